@@ -1,0 +1,1 @@
+"""The commands as typed functions. They import torch only when called, so `--help` is quick."""

@@ -1,0 +1,1 @@
+"""Manifests, label files, corpus recipes, splits, augmentation, simulation and data modules."""

@@ -1,0 +1,79 @@
+"""Labelled features, as models and batches see them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Examples:
+    """A selection of snippets. Selecting copies no features, which may be memory-mapped.
+
+    Attributes:
+        banks: Feature arrays `(snippets, ...)`, addressed as if joined end to end.
+        index: Each example's position in the banks.
+        rows: A row per example, with the manifest's columns (`label`, `patient`, ...).
+        weights: How much each example counts in a fit.
+    """
+
+    banks: Sequence[np.ndarray]
+    index: np.ndarray
+    rows: pd.DataFrame
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, features: np.ndarray, rows: pd.DataFrame) -> "Examples":
+        """All of one feature array, equally weighted."""
+        count = len(rows)
+        return cls([features], np.arange(count), rows, np.ones(count, np.float32))
+
+    @classmethod
+    def join(cls, parts: Sequence["Examples"]) -> "Examples":
+        """One selection after the other."""
+        offsets = np.cumsum([0, *(sum(map(len, part.banks)) for part in parts)])
+        return cls(
+            [bank for part in parts for bank in part.banks],
+            np.concatenate([part.index + at for part, at in zip(parts, offsets, strict=False)]),
+            pd.concat([part.rows for part in parts], ignore_index=True),
+            np.concatenate([part.weights for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """1 for a cough, 0 for any other sound."""
+        return self.rows["label"].to_numpy(np.int64)
+
+    @property
+    def patients(self) -> np.ndarray:
+        return self.rows["patient"].to_numpy(object)
+
+    def take(self, which: np.ndarray) -> "Examples":
+        """The examples at these positions, or where this mask is true."""
+        return Examples(self.banks, self.index[which], self.rows.iloc[which], self.weights[which])
+
+    def weighted(self, factor: float | np.ndarray) -> "Examples":
+        return replace(self, weights=(self.weights * factor).astype(np.float32))
+
+    def features(self, which: np.ndarray | slice = slice(None)) -> Tensor:
+        """Read features into memory: `(examples, ...)`, float32."""
+        index = self.index[which]
+        if len(self.banks) == 1:
+            return torch.from_numpy(np.asarray(self.banks[0][index], np.float32))
+        gathered = np.empty((len(index), *self.banks[0].shape[1:]), np.float32)
+        for bank in self.banks:
+            inside = (index >= 0) & (index < len(bank))
+            gathered[inside] = bank[index[inside]]
+            index = index - len(bank)
+        return torch.from_numpy(gathered)
+
+    def chunks(self, size: int = 256) -> Iterator[Tensor]:
+        """All features in order, a bounded number at a time."""
+        for first in range(0, len(self), size):
+            yield self.features(slice(first, first + size))

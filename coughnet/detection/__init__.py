@@ -1,0 +1,1 @@
+"""Gate, scan and count long recordings."""

@@ -1,0 +1,1 @@
+"""Front ends: waveforms in, model input out."""

@@ -1,0 +1,85 @@
+"""Figures for scored snippets. What cannot be measured is NaN, never 0 or 0.5."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import rankdata
+
+
+def ratio(part: float, whole: float) -> float:
+    return float(part / whole) if whole else math.nan
+
+
+def auc(labels: np.ndarray, scores: np.ndarray) -> float:
+    """The area under the ROC curve; ties count half."""
+    coughs = labels == 1
+    positives, negatives = int(coughs.sum()), int((~coughs).sum())
+    wins = rankdata(scores)[coughs].sum() - positives * (positives + 1) / 2
+    return ratio(wins, positives * negatives)
+
+
+def auc_interval(
+    labels: np.ndarray, scores: np.ndarray, resamples: int = 1000, seed: int = 0
+) -> tuple[float, float]:
+    """A 95% percentile interval, from resampling coughs and other sounds apart."""
+    coughs, others = scores[labels == 1], np.sort(scores[labels == 0])
+    if not len(coughs) or not len(others):
+        return math.nan, math.nan
+    below, up_to = (np.searchsorted(others, coughs, side) for side in ("left", "right"))
+    rng = np.random.default_rng(seed)
+    areas = np.empty(resamples)
+    for draw in range(resamples):
+        drawn = np.bincount(rng.integers(len(others), size=len(others)), minlength=len(others))
+        beaten = np.concatenate([[0], drawn.cumsum()])
+        picks = rng.integers(len(coughs), size=len(coughs))
+        areas[draw] = (beaten[below[picks]] + beaten[up_to[picks]]).mean() / (2 * len(others))
+    low, high = np.quantile(areas, [0.025, 0.975])
+    return float(low), float(high)
+
+
+def cohort_curve(aucs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each measured AUC in rising order, and the fraction of patients at or above it."""
+    levels = np.sort(aucs[~np.isnan(aucs)])
+    return levels, 1 - np.searchsorted(levels, levels) / max(len(levels), 1)
+
+
+@dataclass(frozen=True)
+class Confusion:
+    """Counts of decisions, and the rates that follow from them."""
+
+    tp: int
+    fn: int
+    fp: int
+    tn: int
+
+    @classmethod
+    def of(cls, labels: np.ndarray, decisions: np.ndarray) -> "Confusion":
+        truth, said = labels == 1, decisions.astype(bool)
+        cells = (truth & said, truth & ~said, ~truth & said, ~truth & ~said)
+        return cls(*(int(cell.sum()) for cell in cells))
+
+    @property
+    def accuracy(self) -> float:
+        return ratio(self.tp + self.tn, self.tp + self.fn + self.fp + self.tn)
+
+    @property
+    def recall(self) -> float:
+        """Also called sensitivity."""
+        return ratio(self.tp, self.tp + self.fn)
+
+    @property
+    def specificity(self) -> float:
+        return ratio(self.tn, self.tn + self.fp)
+
+    @property
+    def precision(self) -> float:
+        return ratio(self.tp, self.tp + self.fp)
+
+    @property
+    def f1(self) -> float:
+        return ratio(2 * self.tp, 2 * self.tp + self.fp + self.fn)
+
+    def rates(self) -> dict[str, float]:
+        names = ("accuracy", "recall", "specificity", "precision", "f1")
+        return {name: getattr(self, name) for name in names}

@@ -1,0 +1,1 @@
+"""Fit, cross-validate, fine-tune and run folds."""
