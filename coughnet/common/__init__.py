@@ -1,1 +1,1 @@
-"""Errors, settings and safe file writing: what every other folder needs. No torch here."""
+"""Errors, settings and safe file writing: what every other folder needs."""

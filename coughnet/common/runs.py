@@ -97,6 +97,10 @@ class RunFolder:
         claim = {"kind": self.kind, "fingerprint": fingerprint, "outputs": self.outputs}
         write_json(self.path / _CLAIM, claim)
 
+    def reopen(self) -> None:
+        """Mark a run that is being continued as unfinished."""
+        remove(self.path / SUMMARY)
+
     def finish(self, figures: dict[str, Any]) -> dict[str, Any]:
         """Write the summary and return it."""
         summary = plain({"format_version": RUN_VERSION, "kind": self.kind, **figures})

@@ -8,6 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from coughnet.data.cache import Bank
+
 
 @dataclass(frozen=True)
 class Examples:
@@ -20,13 +22,13 @@ class Examples:
         weights: How much each example counts in a fit.
     """
 
-    banks: Sequence[np.ndarray]
+    banks: Sequence[np.ndarray | Bank]
     index: np.ndarray
     rows: pd.DataFrame
     weights: np.ndarray
 
     @classmethod
-    def of(cls, features: np.ndarray, rows: pd.DataFrame) -> "Examples":
+    def of(cls, features: np.ndarray | Bank, rows: pd.DataFrame) -> "Examples":
         """All of one feature array, equally weighted."""
         count = len(rows)
         return cls([features], np.arange(count), rows, np.ones(count, np.float32))
@@ -35,10 +37,12 @@ class Examples:
     def join(cls, parts: Sequence["Examples"]) -> "Examples":
         """One selection after the other."""
         offsets = np.cumsum([0, *(sum(map(len, part.banks)) for part in parts)])
+        rows = pd.concat([part.rows for part in parts], ignore_index=True)
+        texts = rows.select_dtypes(exclude="number").columns
         return cls(
             [bank for part in parts for bank in part.banks],
             np.concatenate([part.index + at for part, at in zip(parts, offsets, strict=False)]),
-            pd.concat([part.rows for part in parts], ignore_index=True),
+            rows.astype(dict.fromkeys(texts, "category")),
             np.concatenate([part.weights for part in parts]),
         )
 

@@ -44,6 +44,16 @@ def cohort_curve(aucs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return levels, 1 - np.searchsorted(levels, levels) / max(len(levels), 1)
 
 
+def cohort_figures(aucs: np.ndarray) -> dict[str, float]:
+    """The usual summary of per-patient AUCs, over the patients that have one."""
+    measured = aucs[~np.isnan(aucs)]
+    names = ("mean_auc", "median_auc", "worst_auc", "share_above_0.9")
+    if not len(measured):
+        return dict.fromkeys(names, math.nan)
+    values = (measured.mean(), np.median(measured), measured.min(), (measured > 0.9).mean())
+    return dict(zip(names, map(float, values), strict=True))
+
+
 @dataclass(frozen=True)
 class Confusion:
     """Counts of decisions, and the rates that follow from them."""

@@ -40,6 +40,11 @@ def sensitivity_at(labels: np.ndarray, scores: np.ndarray, specificity: float) -
     return ratio((scores[labels == 1] >= threshold).sum(), (labels == 1).sum())
 
 
+def measurable(specificity: float, others: int) -> bool:
+    """Whether there are negatives enough for this specificity to allow one false cough."""
+    return bool((1 - specificity) * others >= 1 - 1e-9)
+
+
 def required_specificity(events: float, false_coughs: float) -> float:
     """What keeps a night with this many sound events within a budget of false coughs."""
     return max(0.0, 1 - false_coughs / events) if events else 0.0

@@ -8,8 +8,11 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
+from torch.nn import functional as F
 
+from coughnet.common.settings import Training
 from coughnet.data.examples import Examples
+from coughnet.data.module import Batch
 from coughnet.features.base import FrontEnd
 
 
@@ -45,6 +48,7 @@ class CoughModel(LightningModule):
         super().__init__()
         self.frontend = frontend
         self.card = Card()
+        self.recipe = Training()
         self.register_buffer("calibration", torch.tensor([1.0, 0.0]))
 
     def forward(self, features: Tensor) -> Tensor:
@@ -69,6 +73,11 @@ class CoughModel(LightningModule):
         """Arrays for the model's own section of a report. They change nothing in the model."""
         return {}
 
+    def size(self) -> int:
+        """How many numbers the model has learnt: its parameters, or else its stored arrays."""
+        weights = list(self.parameters()) or list(self.state_dict().values())
+        return sum(weight.numel() for weight in weights)
+
     def calibrated(self, features: Tensor) -> Tensor:
         """Logits after calibration."""
         return self(features).float() * self.calibration[0] + self.calibration[1]
@@ -84,3 +93,30 @@ class CoughModel(LightningModule):
     def score(self, waveforms: Tensor) -> np.ndarray:
         """Cough probabilities for waveforms `(batch, samples)` at the front end's sample rate."""
         return self.probabilities(self.frontend(w.to(self.device)) for w in waveforms.split(128))
+
+    def _step(self, batch: Batch, smoothing: float) -> dict[str, Tensor]:
+        logits = self.calibrated(batch.features)
+        targets = batch.labels * (1 - smoothing) + smoothing / 2 if smoothing else batch.labels
+        loss = F.binary_cross_entropy_with_logits(logits, targets, batch.weights, reduction="sum")
+        return {"loss": loss, "logits": logits.detach()}
+
+    def training_step(self, batch: Batch, _: int) -> dict[str, Tensor]:
+        return self._step(batch, self.recipe.label_smoothing)
+
+    def validation_step(self, batch: Batch, _: int) -> dict[str, Tensor]:
+        return self._step(batch, 0.0)
+
+    def configure_optimizers(self) -> Any:
+        """Adam; weight decay, if any, is decoupled."""
+        recipe = self.recipe
+        optimizer = torch.optim.AdamW(
+            [parameter for parameter in self.parameters() if parameter.requires_grad],
+            recipe.learning_rate,
+            weight_decay=recipe.weight_decay,
+            fused=self.device.type in ("cpu", "cuda"),
+        )
+        steps = int(self.trainer.estimated_stepping_batches)
+        if recipe.schedule == "constant" or steps < 10:
+            return optimizer
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, recipe.learning_rate, steps, pct_start=0.15)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

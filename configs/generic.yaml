@@ -1,0 +1,21 @@
+# The recipe of the shipped model: generic-solo, with public corpora added to your manifest.
+# docs/model-card.md says which they are and how the folder is laid out.
+base: generic-solo
+augment:
+  rooms: ${COUGHNET_SHARED:-../shared}/data/rooms
+  backgrounds: ${COUGHNET_SHARED:-../shared}/data/noise
+data:
+  extra:
+    - source: ${COUGHNET_SHARED:-../shared}/data/coswara
+      layout: coswara
+    - source: ${COUGHNET_SHARED:-../shared}/data/phone-coughs
+      layout: clips
+      label: cough
+      copies: 8
+    - source: ${COUGHNET_SHARED:-../shared}/data/esc50
+      layout: esc50
+      licences: [CC0, CC-BY]
+    - source: ${COUGHNET_SHARED:-../shared}/data/speech
+      layout: clips
+      label: other
+      copies: 8

@@ -1,0 +1,92 @@
+"""Resample and cut decoded audio in bounded memory."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import soxr
+
+from coughnet.audio.decode import open_audio
+
+AUDIO_SUFFIXES = frozenset(
+    {".3gp", ".3gpp", ".aac", ".aif", ".aifc", ".aiff", ".amr", ".au", ".caf", ".flac", ".m4a"}
+    | {".mka", ".mp3", ".mp4", ".oga", ".ogg", ".opus", ".rf64", ".w64", ".wav", ".webm", ".wma"}
+)
+
+_log = logging.getLogger(__name__)
+
+
+def is_audio_name(path: Path) -> bool:
+    return path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".")
+
+
+def audio_files(folder: Path) -> list[Path]:
+    """The audio files at any depth below a folder, in a fixed order."""
+    return sorted(path for path in folder.rglob("*") if is_audio_name(path) and path.is_file())
+
+
+def stream(path: Path, sample_rate: int, warn: bool = False) -> Iterator[np.ndarray]:
+    """Mono float32 blocks at `sample_rate`. Joined, they do not depend on the block borders."""
+    with open_audio(path) as decoder:
+        if decoder.sample_rate == sample_rate:
+            yield from decoder.blocks()
+        else:
+            resampler = soxr.ResampleStream(decoder.sample_rate, sample_rate, 1)
+            for block in decoder.blocks():
+                yield resampler.resample_chunk(np.ascontiguousarray(block))
+            yield resampler.resample_chunk(np.empty(0, np.float32), last=True)
+        for note in decoder.notes if warn else []:
+            _log.warning("%s %s.", path, note)
+
+
+def read(path: Path, sample_rate: int, warn: bool = False) -> np.ndarray:
+    """A whole file; for clips, not for nights."""
+    return np.concatenate(list(stream(path, sample_rate, warn)))
+
+
+def windows(
+    blocks: Iterable[np.ndarray], firsts: Iterable[int], length: int
+) -> Iterator[np.ndarray]:
+    """The `length` samples from each of the rising positions, with zeros outside the audio."""
+    source = iter(blocks)
+    held, held_from = np.empty(0, np.float32), 0
+    for first in firsts:
+        while held_from + len(held) < first + length and (block := next(source, None)) is not None:
+            passed = min(max(first - held_from, 0), len(held))
+            held, held_from = np.concatenate([held[passed:], block]), held_from + passed
+        yield padded(held, first - held_from, length)
+
+
+def padded(samples: np.ndarray, first: int, length: int) -> np.ndarray:
+    """`samples[first : first + length]`, with zeros where that lies outside."""
+    if first >= 0 and first + length <= len(samples):
+        return samples[first : first + length]
+    window = np.zeros(length, np.float32)
+    part = samples[max(first, 0) : max(first + length, 0)]
+    window[max(-first, 0) : max(-first, 0) + len(part)] = part
+    return window
+
+
+def segments(
+    blocks: Iterable[np.ndarray], length: int, margin: int
+) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Cut a stream on a fixed grid, whatever its blocks are.
+
+    Yields:
+        The segment's first sample, how many samples it has (`length`, but for the last), and
+        `length + 2 * margin` samples around it, with zeros outside the audio.
+    """
+    total = 0
+
+    def counted() -> Iterator[np.ndarray]:
+        nonlocal total
+        for block in blocks:
+            total += len(block)
+            yield block
+
+    firsts = range(-margin, 1 << 62, length)
+    for number, window in enumerate(windows(counted(), firsts, length + 2 * margin)):
+        if number * length >= total:
+            return
+        yield number * length, min(length, total - number * length), window

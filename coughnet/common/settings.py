@@ -1,0 +1,155 @@
+"""The schema of a config. `docs/settings.md` explains each key."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, field_validator
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Fraction = Annotated[float, Field(ge=0, lt=1)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Layout = Literal["labelled", "folders", "clips", "coswara", "esc50"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Protocol(Section):
+    """Which snippets train, validate and test."""
+
+    holdout_per_class: PositiveInt | None = None
+    cap_per_class: PositiveInt | None = None
+    validation_fraction: Fraction = 0.1
+    validation_by: Literal["snippet", "patient"] = "snippet"
+    folds: Annotated[int, Field(ge=2)] | None = None
+    fold_by: Literal["patient", "snippet"] = "patient"
+
+
+class Training(Section):
+    """Gradient descent, and what is set from the validation split afterwards."""
+
+    epochs: PositiveInt = 80
+    batch_size: PositiveInt = 64
+    learning_rate: Positive = 0.001
+    weight_decay: NonNegative = 0.0
+    schedule: Literal["constant", "one-cycle"] = "constant"
+    label_smoothing: Fraction = 0.0
+    patience: PositiveInt | None = None
+    hard_negative_share: Fraction = 0.0
+    calibrate: bool = False
+    operating_point: str = "even"
+
+
+class Augment(Section):
+    """How training snippets are varied. A `Share` is the part of the copies that get it."""
+
+    copies: NonNegativeInt = 0
+    shift: Share = 1.0
+    speed: Annotated[float, Field(ge=0, le=0.4)] = 0.15
+    level_db: NonNegative = 10.0
+    colour_db: NonNegative = 6.0
+    band_limit: Share = 0.4
+    reverb: Share = 0.7
+    rooms: Path | None = None
+    noise: Share = 0.9
+    snr_db: tuple[float, float] = (12.0, 50.0)
+    backgrounds: Path | None = None
+    masking: Share = 0.2
+    reverse: Share = 0.0
+
+
+class Extra(Section):
+    """Training-only data: a manifest, or a corpus in a layout that `prepare` knows."""
+
+    source: Path
+    layout: Layout | None = None
+    label: Literal["cough", "other"] | None = None
+    licences: list[str] = []
+    others_per_clip: PositiveInt = 3
+    copies: NonNegativeInt | None = None
+
+
+class Data(Section):
+    extra: list[Extra] = []
+
+    @field_validator("extra", mode="before")
+    @classmethod
+    def _accept_paths(cls, value: Any) -> Any:
+        entries = value if isinstance(value, list | tuple) else [] if value is None else [value]
+        return [{"source": each} if isinstance(each, str | Path) else each for each in entries]
+
+
+class Finetune(Section):
+    """Adapting a trained model to one patient."""
+
+    layers: Literal["all", "last"] = "all"
+    steps: PositiveInt = 48
+    batch_size: PositiveInt = 48
+    learning_rate: Positive = 0.001
+    pull: Fraction = 0.01
+    own_share: Annotated[float, Field(gt=0, le=1)] = 0.6
+    augment: Augment = Augment(
+        copies=12, speed=0.1, level_db=6.0, colour_db=3.0, band_limit=0.0, reverb=0.0, noise=0.0
+    )
+    guard: bool = True
+    gap_s: NonNegative = 2.0
+
+
+class Compute(Section):
+    """Where and how the work runs."""
+
+    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
+    devices: Literal["auto"] | PositiveInt = "auto"
+    precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
+    threads: PositiveInt | None = None
+    workers_per_gpu: PositiveInt = 4
+
+    @field_validator("precision", mode="before")
+    @classmethod
+    def _accept_short_names(cls, value: Any) -> Any:
+        return {"32": "32-true", "16": "16-mixed", "bf16": "bf16-mixed"}.get(str(value), value)
+
+
+class Config(Section):
+    """Attributes:
+    model: The model's `name`, and the arguments of its constructor.
+    sweep: For `coughnet sweep`, the settings that each named run changes.
+    """
+
+    format_version: Literal[1] = 1
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    model: dict[str, Any]
+    data: Data = Data()
+    protocol: Protocol = Protocol()
+    augment: Augment = Augment()
+    training: Training = Training()
+    finetune: Finetune = Finetune()
+    compute: Compute = Compute()
+    sweep: dict[str, dict[str, Any]] = {}
+
+    def recipe(self) -> dict[str, Any]:
+        """The settings that shape a model, without the paths and devices of one machine."""
+        values = self.model_dump(mode="json", exclude={"compute", "sweep"})
+        for section in (*values["data"]["extra"], values["augment"], values["finetune"]["augment"]):
+            for name in section.keys() & {"source", "rooms", "backgrounds"}:
+                section[name] = section[name] and Path(section[name]).name
+        return values
+
+
+class Scenes(Section):
+    """A design for `coughnet simulate`. Levels are relative to the coughs."""
+
+    format_version: Literal[1] = 1
+    seed: NonNegativeInt = 0
+    people: PositiveInt = 10
+    sessions: PositiveInt = 2
+    minutes: Annotated[float, Field(gt=0, le=7 * 24 * 60)] = 2.0
+    coughs: NonNegativeInt = 8
+    others_per_minute: NonNegative = 8.0
+    kinds_per_home: PositiveInt | None = 12
+    other_level_db: tuple[float, float] = (-15.0, 3.0)
+    snr_db: tuple[float, float] = (18.0, 42.0)
+    reverb: bool = True
+    sample_rate: Annotated[int, Field(ge=4000, le=96000)] = 16000

@@ -1,0 +1,1 @@
+"""One recipe per layout, each turning a folder or table into snippets."""

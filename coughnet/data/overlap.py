@@ -1,0 +1,40 @@
+"""Find snippets that share audio, which must never sit on both sides of a split."""
+
+import numpy as np
+import pandas as pd
+
+_ROUNDING_S = 1e-6
+
+
+def shares_audio(rows: pd.DataFrame, others: pd.DataFrame, within_s: float) -> np.ndarray:
+    """Which `rows` are a copy of one of `others`, or start this near it in the same recording."""
+    audible = others[others["snippet"] != 0]
+    shared = rows["snippet"].isin(audible["snippet"]).to_numpy(copy=True)
+    candidates = np.flatnonzero(rows["recording"].isin(audible["recording"]))
+    theirs = audible.groupby("recording")["start"]
+    for recording, at in rows.iloc[candidates].groupby("recording").indices.items():
+        starts = np.sort(theirs.get_group(recording).to_numpy())
+        own, reach = rows["start"].to_numpy()[candidates[at]], within_s - _ROUNDING_S
+        near = np.searchsorted(starts, own + reach) > np.searchsorted(starts, own - reach)
+        shared[candidates[at]] |= near
+    return shared
+
+
+def under_two_patients(rows: pd.DataFrame, within_s: float = 1.0) -> dict[int, str]:
+    """A problem, by row number, for each snippet whose audio an earlier patient has too."""
+    audible = rows[rows["snippet"] != 0]
+    several = [
+        audible.groupby(column)["patient"].transform("nunique") > 1
+        for column in ("snippet", "recording")
+    ]
+    suspects = audible[several[0] | several[1]]
+    problems = {}
+    for patient in suspects["patient"].unique():
+        own = suspects["patient"] == patient
+        theirs, suspects = suspects[own], suspects[~own]
+        for row in suspects[shares_audio(suspects, theirs, within_s)].itertuples():
+            problems[row.row] = (
+                f"the same audio is under patients '{row.patient}' and '{patient}'; "
+                "keep it under one"
+            )
+    return problems

@@ -1,0 +1,1 @@
+"""Annotated soundscapes, from recorded or synthesised sounds."""

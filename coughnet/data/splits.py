@@ -1,0 +1,131 @@
+"""Who and what trains, validates and tests. These functions see rows, never audio or scores.
+
+Every draw within a patient has its own random stream, so nothing about one patient, labels
+included, changes what is drawn from another.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coughnet.common.errors import InputError
+from coughnet.common.files import digest, safe_name
+from coughnet.common.seeds import generator
+from coughnet.common.settings import Protocol
+from coughnet.data.ids import folded
+from coughnet.data.overlap import shares_audio
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Attributes:
+    name: Safe as the name of a folder.
+    patients: Those left out of training; none where snippets were dealt at random.
+    test: The positions of the rows to score.
+    """
+
+    name: str
+    patients: tuple[str, ...]
+    test: np.ndarray
+
+
+def draw_per_class(rows: pd.DataFrame, most: int, *purpose: object) -> np.ndarray:
+    """A mask of up to `most` snippets of each class from each patient."""
+    drawn = np.zeros(len(rows), bool)
+    for group, at in rows.groupby(["patient", "label"], observed=True).indices.items():
+        drawn[generator(*purpose, group).permutation(at)[:most]] = True
+    return drawn
+
+
+def holdout(rows: pd.DataFrame, protocol: Protocol, seed: int) -> np.ndarray:
+    """The snippets that never train. A patient with too few of a class gives up all of it."""
+    if protocol.holdout_per_class is None:
+        return np.zeros(len(rows), bool)
+    return draw_per_class(rows, protocol.holdout_per_class, seed, "holdout")
+
+
+def make_folds(rows: pd.DataFrame, protocol: Protocol, seed: int) -> list[Fold]:
+    """A fold per patient, K folds of patients, or K random folds outside the hold-out."""
+    held, count = holdout(rows, protocol, seed), protocol.folds
+    if protocol.fold_by == "snippet" and count:
+        order = generator(seed, "folds").permutation(np.flatnonzero(~held))
+        if len(order) < count:
+            raise InputError(
+                f"Only {len(order)} snippets lie outside the hold-out, too few for {count} folds. "
+                "Lower protocol.holdout_per_class, or set it to null."
+            )
+        return [Fold(f"fold-{k + 1}", (), np.sort(order[k::count])) for k in range(count)]
+    patients = list(rows["patient"].unique())
+    if len(patients) < (count or 2):
+        raise InputError(
+            f"{count or 2} folds need at least as many patients, and there are {len(patients)}. "
+            + ("Lower --folds." if count else "Add patients, or use `coughnet train`.")
+        )
+    if count:
+        shuffled = sorted(patients, key=lambda patient: digest(seed, "folds", patient))
+        groups = {f"fold-{k + 1}": tuple(shuffled[k::count]) for k in range(count)}
+    else:
+        groups = {safe_name(patient): (patient,) for patient in patients}
+    scored = held if protocol.holdout_per_class else True
+    return [
+        Fold(name, group, np.flatnonzero(rows["patient"].isin(group).to_numpy() & scored))
+        for name, group in groups.items()
+    ]
+
+
+def belongs_to(rows: pd.DataFrame, patients: list[str], within_s: float) -> np.ndarray:
+    """The rows with these patients' ids, in any spelling, or with their audio under any id."""
+    wanted = {folded(patient) for patient in patients}
+    same = [patient for patient in rows["patient"].unique() if folded(patient) in wanted]
+    theirs = rows["patient"].isin(same).to_numpy()
+    return theirs | shares_audio(rows, rows[theirs], within_s)
+
+
+def training_split(
+    rows: pd.DataFrame, fold: Fold, protocol: Protocol, seed: int, duration_s: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions that train and that validate, given what a fold tests.
+
+    Args:
+        rows: The cohort's rows (`source` 0), then those of training-only manifests.
+    """
+    own = rows["source"].to_numpy() == 0
+    tested = np.zeros(len(rows), bool)
+    tested[: own.sum()] = holdout(rows[own], protocol, seed)
+    tested[fold.test] = True
+    free = ~tested & ~belongs_to(rows, list(fold.patients), duration_s)
+    if not own.all():
+        free[~own] &= ~shares_audio(rows[~own], rows[tested], duration_s)
+    if protocol.cap_per_class:
+        free[free] = draw_per_class(rows[free], protocol.cap_per_class, seed, "cap")
+    positions = np.flatnonzero(free)
+    validating = _validation(rows.iloc[positions], protocol, seed, duration_s)
+    train = positions[~validating]
+    classes = set(rows["label"].to_numpy()[train])
+    if len(classes) < 2:
+        missing = "snippets" if not classes else "other sounds" if 1 in classes else "coughs"
+        cure = "Lower protocol.holdout_per_class" if protocol.holdout_per_class else "Add some"
+        without = f" without {', '.join(fold.patients)}" if fold.patients else ""
+        raise InputError(
+            f"No {missing} are left to train on{without}. {cure}, and see `coughnet check`."
+        )
+    return train, positions[validating]
+
+
+def _validation(rows: pd.DataFrame, protocol: Protocol, seed: int, duration_s: float) -> np.ndarray:
+    fraction = protocol.validation_fraction
+    if protocol.validation_by == "patient":
+        chosen = []
+        for _, patients in rows.groupby("source")["patient"]:
+            # Ranking by hash keeps the choice nearly the same in all folds, and so their scales.
+            ranked = sorted(patients.unique(), key=lambda name: digest(seed, folded(name)))
+            chosen += ranked[: math.floor(len(ranked) * fraction)]
+        if chosen:
+            return belongs_to(rows, chosen, duration_s)
+    validating = np.zeros(len(rows), bool)
+    for label, at in rows.groupby("label").indices.items():
+        order = generator(seed, "validation", label).permutation(at)
+        validating[order[: min(round(len(at) * fraction), len(at) - 1)]] = True
+    return validating

@@ -1,0 +1,185 @@
+"""Read a table as people save it: CSV in any dialect and encoding, or an Excel workbook."""
+
+import csv
+import datetime
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import pandas as pd
+
+from coughnet.common.errors import InputError, listed
+from coughnet.common.files import unescape_cell
+from coughnet.common.text import MOST_BYTES, decode, key, number, read_bytes, tidy
+
+MOST_ROWS = 5_000_000
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN = 30
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+
+Row = tuple[int, list[str]]
+
+
+def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
+    """All cells as text, indexed by their row number in the file.
+
+    The required and optional columns are found whatever their case and spacing, and get the
+    names given here. Titles above the header and empty rows are passed over.
+    """
+    data = read_bytes(path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or locked Excel file. Save it as .xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        readings = _sheets(data, path)
+    else:
+        text = decode(data, path, lambda text: _files_found(text, path.parent))
+        if text.count("\n") > MOST_ROWS + _HEADER_WITHIN:
+            raise _too_long(path)
+        readings = [_records(text, delimiter, path) for delimiter in _DELIMITERS]
+    tables, closest, failure = [], [], None
+    for rows in readings:
+        try:
+            for _, cells in islice((row for row in rows if any(row[1])), _HEADER_WITHIN):
+                found = [name for name in required if name in map(key, cells)]
+                if len(found) == len(required):
+                    tables.append((cells, rows))
+                    break
+                closest = max(closest, found, key=len)
+        except InputError as error:
+            failure = failure or error
+    if not tables:
+        if failure and not closest:
+            raise failure
+        missing = ", ".join(f"'{name}'" for name in required if name not in closest)
+        raise InputError(
+            f"{path} has no column {missing}. Its header row must name: {', '.join(required)}."
+        )
+    if len(tables) > 1 and data.startswith(b"PK"):
+        raise InputError(f"{path} has several sheets with such a table. Keep one of them.")
+    header, rows = max(tables, key=lambda table: len(table[0]))
+    return _frame(path, header, rows, [*required, *optional])
+
+
+def _too_long(path: Path) -> InputError:
+    return InputError(f"{path} has more than {MOST_ROWS:,} rows. Split it, or sample from it.")
+
+
+def _records(text: str, delimiter: str, path: Path) -> Iterator[Row]:
+    # Spaces between a closing quote and the delimiter are typing, not broken quoting.
+    lines = (re.sub(rf'" +(?=[{delimiter}]|$)', '"', line) for line in io.StringIO(text))
+    source = lines if '" ' in text else io.StringIO(text)
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, [unescape_cell(tidy(cell)) for cell in cells]
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, row {line}: {error}. Check its quotation marks.") from error
+
+
+def _sheets(data: bytes, path: Path) -> list[Iterator[Row]]:
+    import openpyxl
+
+    try:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist) > MOST_BYTES:
+            raise _too_long(path)
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheets = []
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()
+                sheets.append([[_cell_text(cell) for cell in row] for row in sheet.iter_rows()])
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
+        raise InputError(f"{path} is not a readable workbook. Save it as .xlsx or CSV.") from error
+    return [enumerate(rows, 1) for rows in sheets]
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(sep=" ")
+    if isinstance(value, int | float) and not isinstance(value, bool) and value == int(value):
+        # Excel shows 7 as 007 under the format "000", and 007 is what the user means.
+        zeros = cell.number_format if re.fullmatch("0+", cell.number_format or "") else ""
+        return str(int(value)).zfill(len(zeros))
+    return "" if value is None else tidy(str(value))
+
+
+def _frame(path: Path, header: list[str], rows: Iterable[Row], known: list[str]) -> pd.DataFrame:
+    names = [key(cell) if key(cell) in known else cell for cell in header]
+    while not names[-1]:
+        names.pop()
+    if twice := {name for name in names if name and names.count(name) > 1}:
+        raise InputError(f"{path} has the column '{min(twice)}' twice. Rename or remove one.")
+    kept, problems = {}, []
+    for line, cells in rows:
+        if not any(cells) or cells == header:
+            continue
+        if any(cells[len(names) :]):
+            problems.append(f"row {line} has more cells than the header has names")
+        kept[line] = (cells + [""] * len(names))[: len(names)]
+    if problems:
+        cure = "Name every column, and put quotes around values that hold the separator."
+        raise InputError(listed(f"{path} has uneven rows:", problems, cure))
+    if not kept:
+        raise InputError(f"{path} has a header but no rows. Add at least one.")
+    table = pd.DataFrame(list(kept.values()), index=list(kept), columns=names, dtype=object)
+    table.columns = [name or f"column_{place}" for place, name in enumerate(names, 1)]
+    unused = [f"column_{place}" for place, name in enumerate(names, 1) if not name]
+    return table.drop(columns=[name for name in unused if not (table[name] != "").to_numpy().any()])
+
+
+def _files_found(text: str, folder: Path) -> int:
+    """How many cells with special letters name a file: right only under the right code page."""
+    cells = islice(re.finditer(r'[^,;\t|"\r\n]+', text), 100_000)
+    special = islice((cell.group() for cell in cells if not cell.group().isascii()), 50)
+    return sum(_exists(local_path(cell.strip(), folder)) for cell in special)
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except (OSError, ValueError):
+        return False
+
+
+def is_url(text: str) -> bool:
+    return bool(_URL.match(text))
+
+
+def local_path(text: str, folder: Path) -> Path:
+    """A path from a table, relative to that table's folder, as Windows or macOS may spell it."""
+    spellings = [text, PureWindowsPath(text).as_posix()] if "\\" in text else [text]
+    if not text.isascii():
+        spellings = [*(unicodedata.normalize("NFD", each) for each in spellings), *spellings]
+    paths = [folder / spelling for spelling in spellings]
+    return paths[0] if len(paths) == 1 else next(chain(filter(_exists, paths), paths[-1:]))
+
+
+def numbers(cells: pd.Series, problems: dict[int, str], default: float | None = None) -> pd.Series:
+    """A column of numbers from 0 up. Cells that are not go into `problems`, by row."""
+    values = {text: number(text) if text else default for text in cells.unique()}
+    marks = {text: max(".,", key=text.rfind) for text in values if "." in text or "," in text}
+    mixed = len(set(marks.values())) > 1
+    for text, value in values.items():
+        if value is None or value < 0:
+            reason = f"{cells.name} '{text}' is not a number from 0 up; write it like 12.5"
+        elif mixed and _THOUSANDS.fullmatch(text):
+            reason = (
+                f"{cells.name} '{text}' could be a fraction or thousands, as the column has both "
+                "points and commas; use one decimal mark and no thousands separator"
+            )
+        else:
+            continue
+        problems.update(dict.fromkeys(cells.index[cells == text], reason))
+    return cells.map(values).astype(float)

@@ -1,0 +1,1 @@
+"""The paper CNN's convolutions as one compiled CPU kernel."""

@@ -1,0 +1,89 @@
+"""Call `kernel.c` from autograd. Installing compiles it; without a compiler it is simply absent."""
+
+import ctypes
+import functools
+import importlib.util
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_INPUT, _OUTPUT = (98, 20), (32, 23, 4)
+# Gradients are summed piece by piece in a fixed order, so they do not depend on the threads.
+_PIECE = 16
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    spec = importlib.util.find_spec("coughnet.models.fused._kernel")
+    try:
+        return ctypes.CDLL(spec.origin) if spec else None
+    except OSError:
+        return None
+
+
+def lanes() -> int:
+    """The widest vector of this CPU, in floats; 0 without the kernel."""
+    compiled = library()
+    return compiled.coughnet_lanes() if compiled else 0
+
+
+def usable(mels: Tensor, weight: Tensor) -> bool:
+    """The kernel gives no gradient for its input, and cannot be traced for export."""
+    return (
+        not (torch.compiler.is_compiling() or torch.jit.is_tracing() or mels.requires_grad)
+        and all(x.device.type == "cpu" and x.dtype == torch.float32 for x in (mels, weight))
+        and mels.shape[1:] == _INPUT
+        and lanes() > 0
+    )
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)
+
+
+def _run(name: str, width: int, count: int, arguments: list[tuple[Tensor, int]]) -> None:
+    """Call the kernel for each piece. An argument moves on by its number of rows per piece."""
+    function = getattr(library(), name)
+    places = [(x.data_ptr(), rows * x.stride(0) * x.element_size()) for x, rows in arguments]
+
+    def piece(number: int) -> int:
+        pointers = (ctypes.c_void_p(first + number * step) for first, step in places)
+        return function(width, min(_PIECE, count - number * _PIECE), *pointers)
+
+    threads, numbers = torch.get_num_threads(), range(-(-count // _PIECE))
+    if sum(_pool(threads).map(piece, numbers) if threads > 1 else map(piece, numbers)):
+        raise MemoryError
+
+
+class FusedStages(torch.autograd.Function):
+    """`(batch, 98, 20)` through both convolution, pooling and ReLU stages: `(batch, 32, 23, 4)`."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, mels: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, width: int
+    ) -> Tensor:
+        mels, w1 = mels.contiguous(), w1.permute(2, 3, 1, 0).contiguous()
+        out = mels.new_empty((len(mels), *_OUTPUT))
+        winners = torch.empty_like(out, dtype=torch.uint8)
+        weights = [(x, 0) for x in (w1, b1, w2.permute(2, 3, 1, 0).contiguous(), b2)]
+        arguments = [(mels, _PIECE), *weights, (out, _PIECE), (winners, _PIECE)]
+        _run("coughnet_forward", width, len(mels), arguments)
+        ctx.save_for_backward(mels, w1, b1, w2, winners)
+        ctx.width = width
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        mels, w1, b1, w2, winners = ctx.saved_tensors
+        w2 = w2.permute(0, 2, 3, 1).contiguous()
+        pieces = -(-len(mels) // _PIECE)
+        sums = [mels.new_zeros((pieces, *shape)) for shape in (w1.shape, (64,), w2.shape, (32,))]
+        arguments = [(mels, _PIECE), (w1, 0), (b1, 0), (w2, 0), (grad.contiguous(), _PIECE)]
+        arguments += [(winners, _PIECE), *((x, 1) for x in sums)]
+        _run("coughnet_backward", ctx.width, len(mels), arguments)
+        dw1, db1, dw2, db2 = (x.sum(0) for x in sums)
+        dw1, dw2 = dw1.permute(3, 2, 0, 1), dw2.permute(0, 3, 1, 2)
+        return None, dw1.contiguous(), db1, dw2.contiguous(), db2, None

@@ -1,0 +1,62 @@
+"""Models by name. A name in a config or checkpoint can only reach code that is installed."""
+
+import inspect
+from importlib import import_module, metadata
+from typing import Any, get_type_hints
+
+import torch
+from pydantic import ValidationError, create_model
+
+from coughnet.common.config import explain
+from coughnet.common.errors import InputError, listed, suggestion
+from coughnet.common.files import plain
+from coughnet.common.settings import Section
+from coughnet.models.base import CoughModel
+
+_BUILT_IN = ("cnn", "rnn", "generic", "svm", "knn", "hmm", "xgboost")
+
+
+def _defined(base: type[CoughModel] = CoughModel) -> dict[str, type[CoughModel]]:
+    found = {}
+    for child in base.__subclasses__():
+        found.update({child.name: child} if "name" in vars(child) else {})
+        found.update(_defined(child))
+    return found
+
+
+def model_class(name: str) -> type[CoughModel]:
+    """A built-in model, an imported subclass, or one from the `coughnet.models` entry points."""
+    if name in _BUILT_IN:
+        import_module(f"coughnet.models.{name}")
+    elif name not in _defined():
+        for entry in metadata.entry_points(group="coughnet.models", name=name):
+            entry.load()
+    if name not in (known := _defined()):
+        raise InputError(f"There is no model '{name}'. {suggestion(name, {*known, *_BUILT_IN})}")
+    return known[name]
+
+
+def build_model(
+    spec: dict[str, Any], seed: int = 0, kind: type[CoughModel] | None = None
+) -> CoughModel:
+    """A new model from a config's `model` section. The typed constructor is its schema."""
+    kind = kind or model_class(spec["name"])
+    hints = get_type_hints(kind.__init__, include_extras=True)
+    fields: dict[str, Any] = {
+        name: (hints.get(name, Any), ... if given.default is given.empty else given.default)
+        for name, given in inspect.signature(kind).parameters.items()
+    }
+    schema = create_model(kind.__name__, __base__=Section, **fields)
+    try:
+        arguments = schema.model_validate({k: v for k, v in spec.items() if k != "name"})
+    except ValidationError as error:
+        problems = explain(error, [f"model.{name}" for name in fields], "model.")
+        raise InputError(listed(f"The {kind.name} model's settings are not valid:", problems)) from None
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        return kind(**dict(arguments))
+
+
+def specification(model: CoughModel) -> dict[str, Any]:
+    """The `model` section that builds this model again, with every default spelled out."""
+    return {"name": model.name, **plain(dict(model.hparams))}

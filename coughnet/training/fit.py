@@ -1,0 +1,69 @@
+"""Fit one model: the same steps for every kind."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from coughnet.common.errors import InputError
+from coughnet.common.settings import Config
+from coughnet.data.examples import Examples
+from coughnet.data.ids import hashed
+from coughnet.data.module import SnippetModule
+from coughnet.metrics.classification import auc
+from coughnet.metrics.operating import specificity_threshold
+from coughnet.models.base import Card, CoughModel
+from coughnet.training.calibration import calibrate, operating_points
+from coughnet.training.callbacks import Advance, Epochs
+from coughnet.training.engine import descend
+
+
+def check_recipe(config: Config) -> None:
+    """Refuse settings that could only fail after training."""
+    point = config.training.operating_point
+    if not re.fullmatch(r"even|youden|specificity_0\.\d+", point):
+        raise InputError(
+            f"training.operating_point '{point}' is unknown. "
+            "Use even, youden, or a specificity like specificity_0.99."
+        )
+    if config.training.patience and not config.protocol.validation_fraction:
+        raise InputError(
+            "training.patience needs a validation split. Set protocol.validation_fraction above 0."
+        )
+
+
+def fit(
+    model: CoughModel,
+    train: Examples,
+    validation: Examples,
+    config: Config,
+    logs: Path,
+    report: Callable[[float], None],
+    progress_file: Path | None = None,
+    gpu: int | None = None,
+) -> dict[str, float]:
+    """Train `model` in place, fill in its card, and return its figures on the validation split."""
+    recipe = model.recipe = config.training
+    model.learn(train, config.seed)
+    if any(parameter.requires_grad for parameter in model.parameters()):
+        share = 0.5 if gpu is None else 0.5 / config.compute.workers_per_gpu
+        data = SnippetModule(train, validation, recipe.batch_size, config.seed, share)
+        callbacks = [Epochs(data, recipe.patience, recipe.hard_negative_share), Advance(report)]
+        descend(model.train(), data, config.compute, callbacks, logs, progress_file, gpu)
+    if recipe.calibrate:
+        calibrate(model, validation)
+    labels, scores = validation.labels, model.probabilities(validation.chunks())
+    points = operating_points(labels, scores)
+    wanted = recipe.operating_point
+    if wanted.startswith("specificity") and (labels == 0).any():
+        points[wanted] = specificity_threshold(labels, scores, float(wanted.split("_")[1]))
+    patients = {name for part in (train, validation) for name in part.rows["patient"].unique()}
+    model.card = Card(
+        points, wanted if wanted in points else "even", sorted(map(hashed, patients)), config.recipe()
+    )
+    return {
+        "trained_snippets": len(np.unique(train.rows["origin"])),
+        "validation_snippets": len(validation),
+        "validation_auc": auc(labels, scores),
+    }

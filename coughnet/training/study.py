@@ -1,0 +1,189 @@
+"""Whole runs: train one model, or validate over folds."""
+
+import logging
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coughnet.common.config import save_config
+from coughnet.common.errors import InputError
+from coughnet.common.files import digest, remove
+from coughnet.common.progress import progress_bar
+from coughnet.common.runs import RunFolder
+from coughnet.common.settings import Config
+from coughnet.common.threads import thread_limit
+from coughnet.data.cohort import open_cohort
+from coughnet.data.ids import require_patients
+from coughnet.data.overlap import under_two_patients
+from coughnet.data.pool import Sources
+from coughnet.data.splits import Fold, holdout, make_folds
+from coughnet.metrics.classification import auc
+from coughnet.models.checkpoint import save_model, threshold
+from coughnet.models.registry import build_model, specification
+from coughnet.training.devices import plan_workers, precision
+from coughnet.training.fit import check_recipe, fit
+from coughnet.training.fold import FoldJob, FoldResult, Tally, finished_fold, run_fold
+from coughnet.training.results import write_results
+
+_TRAINING_REVISION = 1
+
+_log = logging.getLogger(__name__)
+
+
+class Study:
+    """A manifest and a config, with every input checked before any training."""
+
+    def __init__(self, manifest: Path, config: Config, skip_bad: bool) -> None:
+        check_recipe(config)
+        spec = config.model
+        native = spec.get("sample_rate") == "native"
+        build_model({**spec, "sample_rate": 8000} if native else spec)
+        self.cohort = open_cohort(manifest, skip_bad)
+        if native:  # The widest band that every recording has.
+            lowest = int(self.cohort.rows["sample_rate"].min())
+            spec = {**spec, "sample_rate": min(lowest, 44100)}
+        self.model = build_model(spec, config.seed)
+        self.config = config.model_copy(update={"model": specification(self.model)})
+        self.sources = Sources(self.cohort, self.config, self.model.frontend, skip_bad)
+        recipe = {**self.config.recipe(), "finetune": None, "precision": config.compute.precision}
+        self.fingerprint = digest(_TRAINING_REVISION, recipe, self.sources.identity())
+        self.facts = {
+            "model": self.model.name,
+            "manifest": str(manifest.resolve()),
+            "data_fingerprint": self.cohort.identity(),
+            "arithmetic": precision(config.compute),
+            "skipped": [line for cohort in self.sources.cohorts for line in cohort.skipped],
+        }
+
+    def train(self, run: RunFolder) -> dict[str, Any]:
+        """Fit on all but the hold-out, going on from the last finished epoch of the same run."""
+        config, began = self.config, time.perf_counter()
+        held = np.flatnonzero(holdout(self.cohort.rows, config.protocol, config.seed))
+        pool = self.sources.pool()
+        train, validation = pool.split(Fold("all", (), held))
+        progress_file = run.path / "progress.ckpt"
+        run.start(self.fingerprint, progress_file.name)
+        save_config(config, run.path)
+        with _watch("Training", run.path, 1) as (tally,), thread_limit(config.compute.threads):
+            logs = run.path / "logs"
+            figures = fit(self.model, train, validation, config, logs, tally, progress_file)
+        save_model(self.model, run.path / "model.ckpt")
+        remove(progress_file)
+        if len(held):
+            scores = self.model.probabilities(pool.plain.take(held).chunks())
+            limits = np.full(len(held), threshold(self.model, None)[1])
+            figures |= write_results(run.path, self.cohort.take(held), scores, limits)[1]
+        timing = {"parameters": self.model.size(), "seconds": time.perf_counter() - began}
+        return figures | self.facts | timing
+
+    def cross_validate(
+        self, run: RunFolder, patients: Sequence[str], workers: int | None, ray: str | None
+    ) -> "Validation":
+        """Run the folds that are not finished yet: all, or those of the given patients."""
+        config, rows = self.config, self.cohort.rows
+        every = make_folds(rows, config.protocol, config.seed)
+        require_patients(patients, self.cohort.patients, self.cohort.path)
+        folds = [fold for fold in every if not patients or set(fold.patients) & set(patients)]
+        if not folds:
+            raise InputError("--patients needs folds by patient. Drop protocol.fold_by: snippet.")
+        if doubles := under_two_patients(rows):
+            _log.warning(
+                "%d snippet(s) have audio that also stands under another patient. It is kept out "
+                "of training wherever it is tested; `coughnet check` lists the rows.",
+                len(doubles),
+            )
+        pool = self.sources.pool()
+        for fold in folds:
+            pool.positions(fold)  # Refuses a fold with nothing to train on, before any has run.
+        run.start(self.fingerprint, "folds/[!.]*")
+        save_config(config, run.path)
+        home = run.path.resolve() / "folds"
+        todo = [fold for fold in folds if not finished_fold(home / fold.name, self.fingerprint)]
+        if done := len(folds) - len(todo):
+            _log.info("Reusing %d finished fold(s).", done)
+        if todo:
+            run.reopen()
+        with _watch(f"{len(todo)} folds of {self.model.name}", run.path, len(todo)) as tallies:
+            job = partial(FoldJob, self.fingerprint, type(self.model), config)
+            jobs = (
+                job(home / fold.name, *pool.split(fold), pool.plain.take(fold.test), tally)
+                for fold, tally in zip(todo, tallies, strict=True)
+            )
+            spread = plan_workers(config.compute, len(todo), workers, ray)
+            for place, _ in spread.map(run_fold, jobs):
+                tallies[place](1.0)
+        results = [finished_fold(home / fold.name, self.fingerprint) for fold in folds]
+        if None in results:
+            raise InputError(
+                f"The workers' folds did not arrive in {home}. All machines must share that "
+                "folder, and no other run may write to it."
+            )
+        return self._gather(run, folds, list(filter(None, results)), len(folds) == len(every))
+
+    def _gather(
+        self, run: RunFolder, folds: list[Fold], results: list[FoldResult], complete: bool
+    ) -> "Validation":
+        tested = np.concatenate([fold.test for fold in folds])
+        order = np.argsort(tested)
+        scores = np.concatenate([result.scores for result in results])
+        figures = pd.DataFrame([result.figures for result in results])
+        limits = np.repeat(figures["threshold"].to_numpy(), [len(fold.test) for fold in folds])
+        scored = self.cohort.take(tested[order])
+        patients, summary = write_results(run.path, scored, scores[order], limits[order])
+        labels = self.cohort.rows["label"].to_numpy()
+        fold_aucs = pd.Series(
+            [auc(labels[f.test], r.scores) for f, r in zip(folds, results, strict=True)]
+        )
+        summary |= self.facts | {
+            "fold_by": self.config.protocol.fold_by,
+            "folds": {fold.name: fold.patients for fold in folds},
+            "complete": complete,
+            "fold_auc_mean": fold_aucs.mean(),
+            "fold_auc_sd": fold_aucs.std(),
+            "operating_point": ", ".join(figures["operating_point"].unique()),
+            "parameters": int(figures["parameters"].median()),
+            "checkpoint_bytes": int(figures["checkpoint_bytes"].median()),
+            "fold_seconds": figures["seconds"].mean(),
+        }
+        return Validation(patients, summary, [result.diagnostics for result in results])
+
+
+@dataclass(frozen=True)
+class Validation:
+    patients: pd.DataFrame
+    summary: dict[str, Any]
+    diagnostics: list[dict[str, np.ndarray]]
+
+
+@contextmanager
+def _watch(description: str, folder: Path, jobs: int) -> Iterator[list[Tally]]:
+    """A tally for each job, and one progress bar that follows them all."""
+    with (
+        tempfile.TemporaryDirectory(prefix=".progress-", dir=folder) as scratch,
+        progress_bar(description, jobs) as advance,
+    ):
+        tallies = [Tally(Path(scratch).resolve() / str(job)) for job in range(jobs)]
+        done, stop = [0.0] * jobs, threading.Event()
+
+        def follow() -> None:
+            while not stop.wait(0.5):
+                for job, tally in enumerate(tallies):
+                    done[job] = done[job] if done[job] == 1 else tally.read() or done[job]
+                advance(sum(done))
+
+        watcher = threading.Thread(target=follow, daemon=True)
+        watcher.start()
+        try:
+            yield tallies
+        finally:
+            stop.set()
+            watcher.join()
