@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,9 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from coughnet.common.errors import InputError, listed, suggestion
-from coughnet.common.files import StrPath, plain, write_text
+from coughnet.common.files import StrPath, as_paths, plain, write_text
 from coughnet.common.places import shipped
-from coughnet.common.settings import Config, Extra, Scenes
+from coughnet.common.settings import Config, Data, Extra, Scenes
 from coughnet.common.text import read_text
 
 Settings = Mapping[str, Any]
@@ -22,16 +22,21 @@ _PATH_KEYS = ("source", "rooms", "backgrounds", "extra")
 _MOST_BASES = 10
 
 
-def load_config(model: StrPath, settings: Settings | None = None, **flags: Any) -> Config:
+def load_config(
+    model: StrPath, settings: Settings | None = None, extra: Sequence[StrPath] = (), **flags: Any
+) -> Config:
     """A shipped config by name or a YAML file, with dotted `settings` on top.
 
     Args:
+        extra: Training-only manifests to add to the config's.
         flags: Shorthands from the command line; None means not given.
     """
     values = _read(model, shipped("configs"))
     dotted = {"epochs": "training.epochs", "seed": "seed", "folds": "protocol.folds"}
     given = {dotted[name]: value for name, value in flags.items() if value is not None}
-    return resolve(values, {**(settings or {}), **given}, str(model))
+    config = resolve(values, {**(settings or {}), **given}, str(model))
+    added = [Extra(source=path.resolve()) for path in as_paths(extra)]
+    return config.model_copy(update={"data": Data(extra=[*config.data.extra, *added])})
 
 
 def resolve(values: dict[str, Any], settings: Settings | None, origin: str) -> Config:
@@ -64,9 +69,12 @@ def load_scenes(design: StrPath, **changes: Any) -> Scenes:
         raise InputError(listed(f"The design {design} is not valid:", problems)) from None
 
 
-def with_extra(config: Config, manifests: list[Path]) -> Config:
-    extra = [*config.data.extra, *(Extra(source=path.absolute()) for path in manifests)]
-    return config.model_copy(update={"data": config.data.model_copy(update={"extra": extra})})
+def only_sections(settings: Settings | None, *sections: str) -> None:
+    """Refuse settings that a command would silently ignore."""
+    for dotted in settings or {}:
+        if dotted.split(".")[0] not in (*sections, "seed"):
+            allowed = " and ".join(f"{section}.*" for section in sections)
+            raise InputError(f"'{dotted}' has no effect on this command, which takes {allowed}.")
 
 
 def explain(error: ValidationError, known: list[str], prefix: str = "") -> list[str]:

@@ -2,14 +2,19 @@
 
 import difflib
 import importlib
+import math
 from collections.abc import Iterable, Sequence
 from types import ModuleType
+from typing import Any
 
 _MOST_LISTED = 50
 
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the cure; the command line exits with 2."""
+
+    partial: Any = None
+    """The `Result` for the part of the input that was usable, where a command has one."""
 
 
 def listed(heading: str, problems: Sequence[str], cure: str = "") -> str:
@@ -27,6 +32,13 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if close:
         return f"Did you mean '{close[0]}'?"
     return f"Choose from: {', '.join(options[:30])}{', ...' if len(options) > 30 else ''}."
+
+
+def require_range(name: str, value: float | None, low: float, high: float = math.inf) -> None:
+    """Refuse an argument that is given and lies outside its range."""
+    if value is not None and not (low <= value <= high and math.isfinite(value)):
+        allowed = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
+        raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give a value {allowed}.")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -7,10 +7,12 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from coughnet.common.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +23,16 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,78}[A-Za-z0-9_-])?")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+
+
+def as_texts(values: Iterable[StrPath] | StrPath) -> list[str]:
+    """A list, also for a caller who passes one value where several may stand."""
+    single = isinstance(values, str | os.PathLike)
+    return [os.fspath(values)] if single else [os.fspath(value) for value in values]  # type: ignore[arg-type,union-attr]
+
+
+def as_paths(values: Iterable[StrPath] | StrPath) -> list[Path]:
+    return [Path(text) for text in as_texts(values)]
 
 
 def remove(path: Path) -> None:
@@ -103,3 +115,21 @@ def safe_name(text: str) -> str:
         return text
     readable = re.sub(r"[^A-Za-z0-9_-]+", "_", text).strip("_-")[:40]
     return f"{readable or 'id'}-{digest(text)[:8]}"
+
+
+def relative(path: Path, folder: Path) -> str:
+    """`path` as a table in `folder` should name it."""
+    try:
+        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
+    except ValueError:  # On another drive.
+        return str(path.absolute())
+
+
+def refuse_to_replace(out: StrPath, suffix: str, overwrite: bool) -> Path:
+    """The single file that a command is to write."""
+    path = Path(out)
+    if path.is_dir() or path.suffix.lower() != suffix:
+        raise InputError(f"--out is {path}. Give the name of a {suffix} file.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")
+    return path

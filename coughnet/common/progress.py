@@ -1,7 +1,11 @@
 """The one progress bar."""
 
+import tempfile
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -24,3 +28,49 @@ def progress_bar(description: str, total: float) -> Iterator[Callable[[float], N
     ) as progress:
         task = progress.add_task(description, total=total)
         yield lambda done: progress.update(task, completed=done)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How far a job is, kept in a small file so that any process can tell the progress bar."""
+
+    path: Path
+
+    def __call__(self, fraction: float) -> None:
+        with suppress(OSError):
+            self.path.write_text(f"{fraction:.4f}")
+
+    def read(self) -> float | None:
+        try:
+            return float(self.path.read_text())
+        except (OSError, ValueError):
+            return None
+
+
+@contextmanager
+def watch(description: str, jobs: int, folder: Path | None = None) -> Iterator[list[Tally]]:
+    """A tally for each job, and one progress bar that follows them all.
+
+    Args:
+        folder: Where the tallies are kept; a shared one lets other machines reach them.
+    """
+    with (
+        tempfile.TemporaryDirectory(prefix=".progress-", dir=folder) as scratch,
+        progress_bar(description, jobs) as advance,
+    ):
+        tallies = [Tally(Path(scratch).resolve() / str(job)) for job in range(jobs)]
+        done, stop = [0.0] * jobs, threading.Event()
+
+        def follow() -> None:
+            while not stop.wait(0.5):
+                for job, tally in enumerate(tallies):
+                    done[job] = done[job] if done[job] == 1 else tally.read() or done[job]
+                advance(sum(done))
+
+        watcher = threading.Thread(target=follow, daemon=True)
+        watcher.start()
+        try:
+            yield tallies
+        finally:
+            stop.set()
+            watcher.join()

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from filelock import BaseFileLock, FileLock
+
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, plain, remove, unescape_cell, write_json
 
@@ -26,12 +28,14 @@ class Result:
         summary: The figures, as in `summary.json`.
         message: A few lines for a person to read.
         table: The command's main table, if it has one.
+        shown: The columns of the table that the command line prints.
     """
 
     out: Path | None
     summary: dict[str, Any]
     message: str
     table: "pd.DataFrame | None" = field(default=None, repr=False)
+    shown: tuple[str, ...] = field(default=(), repr=False)
 
 
 class RunFolder:
@@ -72,6 +76,10 @@ class RunFolder:
     def finished(self) -> bool:
         return (self.path / SUMMARY).exists()
 
+    def previous(self) -> dict[str, Any]:
+        """The summary of the run that the folder holds, if any."""
+        return _read_json(self.path / SUMMARY) or {}
+
     def _refusal(self, reason: str) -> InputError:
         return InputError(
             f"{self.path} {reason}. Choose another --out, or add --overwrite to replace it."
@@ -96,6 +104,15 @@ class RunFolder:
                     remove(self.path / name)
         claim = {"kind": self.kind, "fingerprint": fingerprint, "outputs": self.outputs}
         write_json(self.path / _CLAIM, claim)
+
+    def keep_apart(self, inputs: Sequence[Path]) -> None:
+        """Refuse to write over a run that the command reads, even with `overwrite`."""
+        if self.path.resolve() in [each.resolve() for each in inputs]:
+            raise InputError(f"{self.path} is an input of this command. Choose another --out.")
+
+    def lock(self) -> BaseFileLock:
+        """Held while results are gathered, for commands that several processes may run at once."""
+        return FileLock(self.path / ".lock")
 
     def reopen(self) -> None:
         """Mark a run that is being continued as unfinished."""
@@ -156,9 +173,13 @@ def read_result_table(path: Path, numeric: Collection[str] = ()) -> "pd.DataFram
 
 def fold_checkpoints(folder: StrPath) -> dict[str, Path]:
     """For each patient of a `lopo` run, the model that never saw them."""
-    folds = read_summary(folder, ["lopo"])["folds"]
+    summary = read_summary(folder, ["lopo"])
+    if summary["fold_by"] != "patient":
+        raise InputError(
+            f"{folder} has random folds, whose models saw every patient. Give a run by patient."
+        )
     return {
         patient: Path(folder) / "folds" / name / "model.ckpt"
-        for name, patients in folds.items()
+        for name, patients in summary["folds"].items()
         for patient in patients
     }

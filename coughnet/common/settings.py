@@ -9,6 +9,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
+SampleRate = Annotated[int, Field(ge=4000, le=96000)]
 Layout = Literal["labelled", "folders", "clips", "coswara", "esc50"]
 
 
@@ -84,7 +85,7 @@ class Data(Section):
 class Finetune(Section):
     """Adapting a trained model to one patient."""
 
-    layers: Literal["all", "last"] = "all"
+    layers: Literal["all", "last", "none"] = "all"
     steps: PositiveInt = 48
     batch_size: PositiveInt = 48
     learning_rate: Positive = 0.001
@@ -152,4 +153,4 @@ class Scenes(Section):
     other_level_db: tuple[float, float] = (-15.0, 3.0)
     snr_db: tuple[float, float] = (18.0, 42.0)
     reverb: bool = True
-    sample_rate: Annotated[int, Field(ge=4000, le=96000)] = 16000
+    sample_rate: SampleRate = 16000

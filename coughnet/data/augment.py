@@ -95,7 +95,9 @@ class Augmenter:
         size = fft.next_fast_len(len(context), real=True)
         fine = 4 * fft.irfft(fft.rfft(context, size), 4 * size)[: 4 * len(context)]
         fine[[0, -1]] = 0
-        at = (4 * step).astype(np.float32)[:, None] * ticks + (4 * origin).astype(np.float32)[:, None]
+        at = (4 * step).astype(np.float32)[:, None] * ticks + (4 * origin).astype(np.float32)[
+            :, None
+        ]
         whole = np.floor(at)
         index = whole.astype(np.int32)
         left = fine.take(index, mode="clip")

@@ -99,7 +99,9 @@ def _records(lines: list[tuple[int, str]], path: Path) -> list[tuple[int, list[s
     records = []
     for at, cells in rows:
         # DCASE lists may put a file name, and a scene, before the times.
-        lead = next((place for place in range(3) if number((cells[place:] or [""])[0]) is not None), 0)
+        lead = next(
+            (place for place in range(3) if number((cells[place:] or [""])[0]) is not None), 0
+        )
         times, rest = cells[lead : lead + 2], cells[lead + 2 :]
         if len(times) == 2 and len(cells) == 2 and number(times[1]) is None:
             times, rest = [times[0], times[0]], [times[1]]  # A time and a word: a point label.

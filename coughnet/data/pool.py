@@ -79,7 +79,9 @@ class Sources:
             rows.append(cohort.rows.assign(source=np.int8(source)))
             plain.append(_moved(extract(cohort, self.frontend), offset))
             if self.augmenter and count:
-                made = extract_copies(cohort, self.frontend, self.augmenter, count, self.config.seed)
+                made = extract_copies(
+                    cohort, self.frontend, self.augmenter, count, self.config.seed
+                )
                 copies.append(_moved(made, offset))
             offset += len(cohort)
         return Pool(

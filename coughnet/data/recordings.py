@@ -1,15 +1,19 @@
 """Recordings manifests: long recordings, whose they are, and their label files."""
 
 import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
+from coughnet.audio.stream import audio_files
+from coughnet.common.errors import InputError
 from coughnet.data.ids import check_ids
 from coughnet.data.manifest import resolve_files, row_problems
 from coughnet.data.tables import local_path, read_table
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})[ T]+(\d{1,2})(:.*)")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}),? +(\d{1,2})(:.*)")
 
@@ -74,3 +78,32 @@ def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
     if problems:
         raise row_problems(path, problems)
     return recordings
+
+
+def gather_recordings(
+    sources: Sequence[Path], patient: str | None, recorded_at: str | None
+) -> list[Recording]:
+    """The recordings that audio files, folders and manifests name, each once."""
+    tables = [source for source in sources if source.suffix.lower() in _TABLE_SUFFIXES]
+    if tables and (patient or recorded_at):
+        raise InputError(f"Put the patient and the time into {tables[0]}, not on the command line.")
+    try:
+        when = parse_time(recorded_at) if recorded_at else None
+    except ValueError as error:
+        raise InputError(f"--recorded-at {error}.") from None
+    found: dict[Path, Recording] = {}
+    for source in sources:
+        files = audio_files(source) if source.is_dir() else [source]
+        named = [Recording(file, str(file), patient or file.stem, "", None, when) for file in files]
+        for recording in read_recordings(source) if source in tables else named:
+            found.setdefault(recording.file.resolve(), recording)
+    if not found:
+        raise InputError("There is no audio file to count. Check the paths.")
+    if when and len(found) > 1:
+        raise InputError("--recorded-at fits one file. For several, use a recordings manifest.")
+    # Two manifests may use one name for different files, and results must keep them apart.
+    names = Counter(recording.name for recording in found.values())
+    return [
+        replace(recording, name=str(file)) if names[recording.name] > 1 else recording
+        for file, recording in found.items()
+    ]

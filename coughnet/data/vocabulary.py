@@ -54,7 +54,9 @@ def read_track(
     """Read a label file and sort its events."""
     track, unclear = Track(), {}
     events = read_labels(path, audio)
-    meanings = {word: (vocabulary or Vocabulary()).meaning(word) for word in {e.label for e in events}}
+    meanings = {
+        word: (vocabulary or Vocabulary()).meaning(word) for word in {e.label for e in events}
+    }
     for event in events:
         meaning = meanings[event.label]
         if key(event.label) in PHASES:

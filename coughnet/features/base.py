@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 
@@ -36,3 +37,13 @@ class FrontEnd(nn.Module):
 
     def forward(self, waveforms: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def constant(self, name: str, value: Tensor) -> None:
+        """Keep a table that moves with the module but stays out of checkpoints."""
+        self.register_buffer(name, value, persistent=False)
+
+
+def power_spectrum(frames: Tensor, size: int) -> Tensor:
+    """`(..., samples)` to `(..., size // 2 + 1)`."""
+    spectrum = torch.view_as_real(torch.fft.rfft(frames, size))
+    return spectrum[..., 0].square() + spectrum[..., 1].square()

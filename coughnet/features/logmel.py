@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from coughnet.features.base import FrontEnd
+from coughnet.features.base import FrontEnd, power_spectrum
 from coughnet.features.filterbank import mel_filters
 
 SAMPLE_RATE = 8000
@@ -28,15 +28,12 @@ class LogMel(FrontEnd):
     def __init__(self, range_db: float | None = None) -> None:
         super().__init__(SAMPLE_RATE, 1.0, range_db=range_db)
         self.range_db = range_db
-        self.register_buffer("window", torch.hann_window(_WINDOW), persistent=False)
-        filters = mel_filters(_FFT // 2 + 1, BANDS, SAMPLE_RATE)
-        self.register_buffer("filters", filters, persistent=False)
+        self.constant("window", torch.hann_window(_WINDOW))
+        self.constant("filters", mel_filters(_FFT // 2 + 1, BANDS, SAMPLE_RATE))
 
     def forward(self, waveforms: Tensor) -> Tensor:
         frames = waveforms.unfold(1, _WINDOW, _HOP)[:, :FRAMES] * self.window
-        spectrum = torch.view_as_real(torch.fft.rfft(frames, _FFT))
-        mel = (spectrum[..., 0].square() + spectrum[..., 1].square()) @ self.filters
-        mel = mel.clamp_min(_POWER_FLOOR)
+        mel = (power_spectrum(frames, _FFT) @ self.filters).clamp_min(_POWER_FLOOR)
         if self.range_db is not None:
             mel = mel / mel.amax(dim=(1, 2), keepdim=True) + 10 ** (-self.range_db / 10)
         return mel.log()

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logit
 from scipy.stats import rankdata
 
 
@@ -36,6 +37,13 @@ def auc_interval(
         areas[draw] = (beaten[below[picks]] + beaten[up_to[picks]]).mean() / (2 * len(others))
     low, high = np.quantile(areas, [0.025, 0.975])
     return float(low), float(high)
+
+
+def ranking_loss(labels: np.ndarray, scores: np.ndarray) -> float:
+    """A smooth stand-in for 1 - AUC, which still tells models apart on a handful of snippets."""
+    logits = logit(scores.clip(1e-12, 1 - 1e-12))
+    coughs, others = (logits[labels == label] for label in (1, 0))
+    return float(np.mean([np.logaddexp(0, others - cough).mean() for cough in coughs]))
 
 
 def cohort_curve(aucs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -42,6 +42,8 @@ class CoughModel(LightningModule):
     """
 
     name: ClassVar[str]
+    exportable: ClassVar[bool] = True
+    decides_frames: ClassVar[bool] = False
     calibration: Tensor
 
     def __init__(self, frontend: FrontEnd) -> None:
@@ -65,9 +67,9 @@ class CoughModel(LightningModule):
         """The part that last-layer fine-tuning changes."""
         return None
 
-    def frame_probabilities(self, features: Tensor) -> tuple[Tensor, float] | None:
-        """For a model that decides per frame: `(batch, frames)` and the frame step in seconds."""
-        return None
+    def frame_probabilities(self, features: Tensor) -> tuple[Tensor, float]:
+        """If the model `decides_frames`: `(batch, frames)` and the frame step in seconds."""
+        raise NotImplementedError
 
     def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
         """Arrays for the model's own section of a report. They change nothing in the model."""
@@ -118,5 +120,7 @@ class CoughModel(LightningModule):
         steps = int(self.trainer.estimated_stepping_batches)
         if recipe.schedule == "constant" or steps < 10:
             return optimizer
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, recipe.learning_rate, steps, pct_start=0.15)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(
+            optimizer, recipe.learning_rate, steps, pct_start=0.15
+        )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -4,7 +4,7 @@ import io
 import logging
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,14 @@ from typing import Any
 import torch
 from pydantic import TypeAdapter
 
+from coughnet.common.config import Settings, only_sections, resolve
 from coughnet.common.errors import InputError, suggestion
 from coughnet.common.files import StrPath, atomic, plain
 from coughnet.common.places import shipped
+from coughnet.common.runs import fold_checkpoints
+from coughnet.common.settings import Config
 from coughnet.common.text import number, read_bytes
-from coughnet.data.ids import hashed
+from coughnet.data.ids import hashed, require_patients
 from coughnet.models.base import Card, CoughModel
 from coughnet.models.registry import build_model, specification
 
@@ -44,6 +47,22 @@ def checkpoint_path(checkpoint: StrPath | None) -> Path:
     """The given file, a run folder's `model.ckpt`, or the shipped generic model."""
     path = shipped("checkpoints") / "generic.ckpt" if checkpoint is None else Path(checkpoint)
     return path / "model.ckpt" if (path / "model.ckpt").is_file() else path
+
+
+def checkpoints_for(checkpoint: StrPath | None, patients: Sequence[str]) -> dict[str, Path]:
+    """Each patient's checkpoint: the one given, or from a `lopo` folder the one that never saw them."""
+    path = checkpoint_path(checkpoint)
+    if not path.is_dir():
+        return dict.fromkeys(patients, path)
+    folds = fold_checkpoints(path)
+    require_patients(patients, list(folds), path)
+    return {patient: folds[patient] for patient in patients}
+
+
+def config_of(model: CoughModel, settings: Settings | None, *sections: str) -> Config:
+    """The config for using a trained model, of which a user may change the given sections."""
+    only_sections(settings, *sections)
+    return resolve({"model": specification(model)}, settings, "this command")
 
 
 def load_model(checkpoint: StrPath | None = None) -> CoughModel:

@@ -51,7 +51,9 @@ def build_model(
         arguments = schema.model_validate({k: v for k, v in spec.items() if k != "name"})
     except ValidationError as error:
         problems = explain(error, [f"model.{name}" for name in fields], "model.")
-        raise InputError(listed(f"The {kind.name} model's settings are not valid:", problems)) from None
+        raise InputError(
+            listed(f"The {kind.name} model's settings are not valid:", problems)
+        ) from None
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         return kind(**dict(arguments))

@@ -19,7 +19,7 @@ from coughnet.common.files import atomic
 from coughnet.common.settings import Compute
 from coughnet.data.module import SnippetModule
 from coughnet.models.base import CoughModel
-from coughnet.training.devices import device_type, gpu_count, precision
+from coughnet.models.devices import device_type, gpu_count, precision
 
 
 def _silence() -> None:
@@ -29,11 +29,12 @@ def _silence() -> None:
 
 
 @contextmanager
-def _contained() -> Iterator[None]:
+def _contained(seed: int) -> Iterator[None]:
     """Lightning answers Ctrl-C and a kill by exiting, at times with the status of success."""
     interrupt = signal.getsignal(signal.SIGINT)
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         _silence()
+        torch.manual_seed(seed)
         try:
             yield
         except SystemExit as stop:
@@ -84,7 +85,7 @@ def descend(
     """
     processes = compute.devices if compute.devices != "auto" and gpu is None else 1
     on_one_gpu = gpu_count(compute) and processes == 1
-    with _contained():
+    with _contained(data.train.seed or 0):
         trainer = Trainer(
             accelerator=device_type(compute),
             devices=[gpu or 0] if on_one_gpu else processes,

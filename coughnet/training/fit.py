@@ -60,7 +60,10 @@ def fit(
         points[wanted] = specificity_threshold(labels, scores, float(wanted.split("_")[1]))
     patients = {name for part in (train, validation) for name in part.rows["patient"].unique()}
     model.card = Card(
-        points, wanted if wanted in points else "even", sorted(map(hashed, patients)), config.recipe()
+        points,
+        wanted if wanted in points else "even",
+        sorted(map(hashed, patients)),
+        config.recipe(),
     )
     return {
         "trained_snippets": len(np.unique(train.rows["origin"])),

@@ -2,7 +2,6 @@
 
 import json
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from coughnet.common.files import atomic, remove, write_json
+from coughnet.common.progress import Tally
 from coughnet.common.settings import Config
 from coughnet.common.threads import thread_limit
 from coughnet.data.examples import Examples
@@ -17,23 +17,6 @@ from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import save_model, threshold
 from coughnet.models.registry import build_model
 from coughnet.training.fit import fit
-
-
-@dataclass(frozen=True)
-class Tally:
-    """How far a job is, kept in a small file so that any process can tell the progress bar."""
-
-    path: Path
-
-    def __call__(self, fraction: float) -> None:
-        with suppress(OSError):
-            self.path.write_text(f"{fraction:.4f}")
-
-    def read(self) -> float | None:
-        try:
-            return float(self.path.read_text())
-        except (OSError, ValueError):
-            return None
 
 
 @dataclass(frozen=True)

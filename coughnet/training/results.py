@@ -12,8 +12,6 @@ from coughnet.data.cohort import Cohort
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_figures
 from coughnet.metrics.operating import measurable, sensitivity_at
 
-RESULT_FILES = ("predictions.csv", "patients.csv", "cohort_curve.png", "roc.png", "report.html")
-
 _log = logging.getLogger(__name__)
 
 

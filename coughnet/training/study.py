@@ -1,12 +1,8 @@
 """Whole runs: train one model, or validate over folds."""
 
 import logging
-import tempfile
-import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +13,7 @@ import pandas as pd
 from coughnet.common.config import save_config
 from coughnet.common.errors import InputError
 from coughnet.common.files import digest, remove
-from coughnet.common.progress import progress_bar
+from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import Config
 from coughnet.common.threads import thread_limit
@@ -28,10 +24,10 @@ from coughnet.data.pool import Sources
 from coughnet.data.splits import Fold, holdout, make_folds
 from coughnet.metrics.classification import auc
 from coughnet.models.checkpoint import save_model, threshold
+from coughnet.models.devices import plan_workers, precision
 from coughnet.models.registry import build_model, specification
-from coughnet.training.devices import plan_workers, precision
 from coughnet.training.fit import check_recipe, fit
-from coughnet.training.fold import FoldJob, FoldResult, Tally, finished_fold, run_fold
+from coughnet.training.fold import FoldJob, finished_fold, run_fold
 from coughnet.training.results import write_results
 
 _TRAINING_REVISION = 1
@@ -73,7 +69,7 @@ class Study:
         progress_file = run.path / "progress.ckpt"
         run.start(self.fingerprint, progress_file.name)
         save_config(config, run.path)
-        with _watch("Training", run.path, 1) as (tally,), thread_limit(config.compute.threads):
+        with watch("Training", 1) as (tally,), thread_limit(config.compute.threads):
             logs = run.path / "logs"
             figures = fit(self.model, train, validation, config, logs, tally, progress_file)
         save_model(self.model, run.path / "model.ckpt")
@@ -85,9 +81,9 @@ class Study:
         timing = {"parameters": self.model.size(), "seconds": time.perf_counter() - began}
         return figures | self.facts | timing
 
-    def cross_validate(
+    def run_folds(
         self, run: RunFolder, patients: Sequence[str], workers: int | None, ray: str | None
-    ) -> "Validation":
+    ) -> None:
         """Run the folds that are not finished yet: all, or those of the given patients."""
         config, rows = self.config, self.cohort.rows
         every = make_folds(rows, config.protocol, config.seed)
@@ -112,7 +108,7 @@ class Study:
             _log.info("Reusing %d finished fold(s).", done)
         if todo:
             run.reopen()
-        with _watch(f"{len(todo)} folds of {self.model.name}", run.path, len(todo)) as tallies:
+        with watch(f"{len(todo)} folds of {self.model.name}", len(todo), run.path) as tallies:
             job = partial(FoldJob, self.fingerprint, type(self.model), config)
             jobs = (
                 job(home / fold.name, *pool.split(fold), pool.plain.take(fold.test), tally)
@@ -121,17 +117,24 @@ class Study:
             spread = plan_workers(config.compute, len(todo), workers, ray)
             for place, _ in spread.map(run_fold, jobs):
                 tallies[place](1.0)
-        results = [finished_fold(home / fold.name, self.fingerprint) for fold in folds]
-        if None in results:
+        if not all(finished_fold(home / fold.name, self.fingerprint) for fold in todo):
             raise InputError(
                 f"The workers' folds did not arrive in {home}. All machines must share that "
                 "folder, and no other run may write to it."
             )
-        return self._gather(run, folds, list(filter(None, results)), len(folds) == len(every))
 
-    def _gather(
-        self, run: RunFolder, folds: list[Fold], results: list[FoldResult], complete: bool
-    ) -> "Validation":
+    def gather(
+        self, run: RunFolder
+    ) -> tuple[pd.DataFrame, dict[str, Any], list[dict[str, np.ndarray]]]:
+        """Write the result tables for all finished folds, whichever call ran them.
+
+        Returns:
+            The patients' table, the summary, and each fold's diagnostics.
+        """
+        every = make_folds(self.cohort.rows, self.config.protocol, self.config.seed)
+        found = [finished_fold(run.path / "folds" / fold.name, self.fingerprint) for fold in every]
+        folds = [fold for fold, result in zip(every, found, strict=True) if result]
+        results = list(filter(None, found))
         tested = np.concatenate([fold.test for fold in folds])
         order = np.argsort(tested)
         scores = np.concatenate([result.scores for result in results])
@@ -146,7 +149,7 @@ class Study:
         summary |= self.facts | {
             "fold_by": self.config.protocol.fold_by,
             "folds": {fold.name: fold.patients for fold in folds},
-            "complete": complete,
+            "complete": len(folds) == len(every),
             "fold_auc_mean": fold_aucs.mean(),
             "fold_auc_sd": fold_aucs.std(),
             "operating_point": ", ".join(figures["operating_point"].unique()),
@@ -154,36 +157,4 @@ class Study:
             "checkpoint_bytes": int(figures["checkpoint_bytes"].median()),
             "fold_seconds": figures["seconds"].mean(),
         }
-        return Validation(patients, summary, [result.diagnostics for result in results])
-
-
-@dataclass(frozen=True)
-class Validation:
-    patients: pd.DataFrame
-    summary: dict[str, Any]
-    diagnostics: list[dict[str, np.ndarray]]
-
-
-@contextmanager
-def _watch(description: str, folder: Path, jobs: int) -> Iterator[list[Tally]]:
-    """A tally for each job, and one progress bar that follows them all."""
-    with (
-        tempfile.TemporaryDirectory(prefix=".progress-", dir=folder) as scratch,
-        progress_bar(description, jobs) as advance,
-    ):
-        tallies = [Tally(Path(scratch).resolve() / str(job)) for job in range(jobs)]
-        done, stop = [0.0] * jobs, threading.Event()
-
-        def follow() -> None:
-            while not stop.wait(0.5):
-                for job, tally in enumerate(tallies):
-                    done[job] = done[job] if done[job] == 1 else tally.read() or done[job]
-                advance(sum(done))
-
-        watcher = threading.Thread(target=follow, daemon=True)
-        watcher.start()
-        try:
-            yield tallies
-        finally:
-            stop.set()
-            watcher.join()
+        return patients, summary, [result.diagnostics for result in results]

@@ -1,6 +1,5 @@
 """What the recipes share: finding snippets in a clip, and the manifest they end in."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 from coughnet.audio.decode import AudioError
 from coughnet.audio.onsets import STEP_S, Sound, envelope_db, find_coughs, find_sounds
 from coughnet.audio.stream import segments, stream
+from coughnet.common.files import relative
 from coughnet.common.seeds import generator
 from coughnet.data.cache import for_each
 
@@ -67,13 +67,6 @@ class Harvest:
             cells = table[column].fillna("")
             table[column] = cells.map({p: p and relative(p, folder) for p in cells.unique()})
         return table
-
-
-def relative(path: Path, folder: Path) -> str:
-    try:
-        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
-    except ValueError:  # On another drive.
-        return str(path.absolute())
 
 
 @dataclass(frozen=True)

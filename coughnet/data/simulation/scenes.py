@@ -147,8 +147,12 @@ def _scene(
             f"The sounds need {lengths.sum() / 60:.1f} minutes and a scene has {design.minutes:g}. "
             "Raise --minutes, or lower --coughs-per-scene or --others-per-minute."
         )
-    starts = _LEAST_PAUSE_S + np.sort(rng.uniform(0, spare, len(takes))) + lengths.cumsum() - lengths
-    placed = [(round(s * rate), takes[at], levels_db[at]) for s, at in zip(starts, order, strict=True)]
+    starts = (
+        _LEAST_PAUSE_S + np.sort(rng.uniform(0, spare, len(takes))) + lengths.cumsum() - lengths
+    )
+    placed = [
+        (round(s * rate), takes[at], levels_db[at]) for s, at in zip(starts, order, strict=True)
+    ]
     events = [
         Event(first / rate + start, first / rate + end, take.sound)
         for first, take, _ in placed
@@ -159,7 +163,11 @@ def _scene(
 
 
 def _mix(
-    placed: list[tuple[int, Take, float]], room: np.ndarray, noise: np.ndarray, total: int, rate: int
+    placed: list[tuple[int, Take, float]],
+    room: np.ndarray,
+    noise: np.ndarray,
+    total: int,
+    rate: int,
 ) -> Iterator[np.ndarray]:
     loop = np.concatenate([noise, noise[::-1]])  # Forward and back, so that it has no seam.
     for begin in range(0, total, _BLOCK_S * rate):

@@ -86,7 +86,9 @@ def synthetic_takes(people: int, sample_rate: int, seed: int) -> tuple[list[Take
             samples, spans = np.zeros(sample_rate // 25), []
             for place in range(rng.integers(1, 4)):
                 cough = person.cough() * 0.8**place
-                spans.append((len(samples) / sample_rate, (len(samples) + len(cough)) / sample_rate))
+                spans.append(
+                    (len(samples) / sample_rate, (len(samples) + len(cough)) / sample_rate)
+                )
                 pause = np.zeros(round(rng.uniform(0.08, 0.25) * sample_rate))
                 samples = np.concatenate([samples, cough, pause])
             coughs.append(Take(samples.astype(np.float32), tuple(spans), "cough", name, str(take)))

@@ -42,7 +42,9 @@ def read_takes(source: Path, label: int, sample_rate: int) -> list[Take]:
     names = cohort.table.get("sound", pd.Series("", index=cohort.rows.index))
     rows = cohort.rows.assign(sound="cough" if label else names.replace("", "other"))
     for name in ("onset", "offset"):
-        rows[name] = cohort.table[name].map(number).astype(float) if name in cohort.table else np.nan
+        rows[name] = (
+            cohort.table[name].map(number).astype(float) if name in cohort.table else np.nan
+        )
 
     def cut(group: tuple[Path, np.ndarray]) -> list[Take]:
         return _cut(group[0], rows.iloc[group[1]], label, sample_rate)
@@ -57,11 +59,15 @@ def _spans(file: Path, rows: pd.DataFrame, rate: int) -> list[tuple[float, float
         return sorted(zip(rows["onset"], rows["offset"], rows["sound"], strict=True))
     firsts = [round((start - 0.2) * rate) for start in rows["start"]]
     spans = []
-    for row, window in zip(rows.itertuples(), windows(stream(file, rate), firsts, 2 * rate), strict=True):
+    for row, window in zip(
+        rows.itertuples(), windows(stream(file, rate), firsts, 2 * rate), strict=True
+    ):
         level = envelope_db(window, rate)
         onset = sharpest_onset_s(level, 0.2, 0.7)
         ends = [sound.end for sound in find_sounds(level) if abs(sound.start - onset) < 0.1]
-        spans.append((row.start - 0.2 + onset, row.start - 0.2 + max([*ends, onset + 0.2]), row.sound))
+        spans.append(
+            (row.start - 0.2 + onset, row.start - 0.2 + max([*ends, onset + 0.2]), row.sound)
+        )
     return sorted(spans)
 
 

@@ -51,5 +51,7 @@ def plan_workers(compute: Compute, jobs: int, workers: int | None, ray: str | No
         share = 0.0 if compute.accelerator == "cpu" else 1 / compute.workers_per_gpu
         return Workers(ray=ray, gpu_share=share)
     gpus, cores = gpu_count(compute), max(joblib.cpu_count() // (compute.threads or 1), 1)
-    usual = 1 if device_type(compute) == "mps" else min(gpus * compute.workers_per_gpu or cores, cores)
+    usual = (
+        1 if device_type(compute) == "mps" else min(gpus * compute.workers_per_gpu or cores, cores)
+    )
     return Workers(min(workers or usual, jobs), gpus=gpus)

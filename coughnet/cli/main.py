@@ -1,0 +1,105 @@
+"""The `coughnet` command."""
+
+import inspect
+import logging
+import os
+import re
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Any
+
+import coughnet
+from coughnet.cli.parser import Command, overview, parse
+from coughnet.common.config import config_text, load_config
+from coughnet.common.errors import InputError, suggestion
+from coughnet.common.runs import Result
+
+_NAMES = (
+    *("demo", "prepare", "check", "train", "lopo", "evaluate", "finetune", "personalize"),
+    *("compare", "sweep", "count", "score", "simulate", "export"),
+)
+_MOST_ROWS = 60
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def _say(text: str, error: bool = False) -> None:
+    """Print, without letting users' text steer the terminal."""
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(
+        _CONTROL.sub("?", text).encode(encoding, "replace").decode(encoding),
+        file=stream,
+        flush=True,
+    )
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), True)
+
+
+def _show(result: Result) -> None:
+    if result.table is not None and result.shown and len(result.table):
+        table = result.table[list(result.shown)]
+        _say(
+            table.to_string(
+                index=False, float_format="{:.3f}".format, na_rep="-", max_rows=_MOST_ROWS
+            )
+        )
+    _say(result.message)
+
+
+def _print_config(command: Command, arguments: dict[str, Any]) -> None:
+    model = arguments.get("model", inspect.signature(command).parameters["model"].default)
+    flags = {name: arguments.get(name) for name in ("epochs", "seed", "folds")}
+    config = load_config(model, arguments.get("settings"), arguments.get("extra", ()), **flags)
+    _say(config_text(config))
+
+
+def _run(words: Sequence[str]) -> None:
+    commands = {name: getattr(coughnet, name) for name in _NAMES}
+    if not words or words[0] in ("-h", "--help"):
+        return _say(overview(commands))
+    if words[0] == "--version":
+        return _say(f"coughnet {metadata.version('coughnet')}")
+    if words[0] not in commands:
+        raise InputError(f"There is no command '{words[0]}'. {suggestion(words[0], commands)}")
+    command = commands[words[0]]
+    arguments = parse(words[0], command, words[1:])
+    if arguments.pop("print_config", False):
+        return _print_config(command, arguments)
+    _show(command(**arguments))
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0, 2 for bad input or a failed write, or 130 if interrupted."""
+    log, handler = logging.getLogger("coughnet"), _Messages()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    if words is None:  # A kill then unwinds like Ctrl-C, which removes half-written files.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        _run(sys.argv[1:] if words is None else words)
+    except InputError as error:
+        if error.partial is not None:
+            _show(error.partial)
+        _say(f"error: {error}", True)
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        place = f" ({error.filename})" if error.filename else ""
+        _say(
+            f"error: {error.strerror or error}{place}. Check the free space and permissions of "
+            "--out and of the cache (COUGHNET_CACHE), then run the command again.",
+            True,
+        )
+        return 2
+    except KeyboardInterrupt:
+        _say("Interrupted. Run the same command again to go on.", True)
+        return 130
+    finally:
+        log.removeHandler(handler)
+    return 0

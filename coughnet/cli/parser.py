@@ -1,0 +1,123 @@
+"""Build the command line from the commands' signatures and docstrings, so the two cannot drift."""
+
+import argparse
+import inspect
+import os
+import re
+import types
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NoReturn, Union, get_args, get_origin, get_type_hints
+
+import docstring_parser
+import yaml
+
+from coughnet.common.config import setting_names
+from coughnet.common.errors import InputError, suggestion
+from coughnet.common.runs import Result
+
+Command = Callable[..., Result]
+
+_SETTING = re.compile(r"--([A-Za-z_]+(?:\.[\w-]+)+)(?:=(.*))?", re.DOTALL)
+_SETTINGS_HELP = (
+    "Any setting of the config can be changed by its dotted key, as in --{example}. "
+    "The keys are in docs/settings.md."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def overview(commands: Mapping[str, Command]) -> str:
+    lines = [f"  {name:12}{_doc(each).short_description}" for name, each in commands.items()]
+    usage = "usage: coughnet COMMAND [arguments]\n\ncommands:"
+    return "\n".join([usage, *lines, "", "`coughnet COMMAND --help` gives a command's arguments."])
+
+
+def _doc(command: Command) -> docstring_parser.Docstring:
+    return docstring_parser.parse(command.__doc__ or "", docstring_parser.Style.GOOGLE)
+
+
+def _options(hint: Any) -> dict[str, Any]:
+    """What argparse needs to read a value of this type."""
+    origin, inner = get_origin(hint), get_args(hint)
+    if origin in (Union, types.UnionType):
+        return _options(next(each for each in inner if each is not type(None)))
+    if origin is Sequence:
+        return {"nargs": "+", **_options(inner[0])}
+    if origin is Literal:
+        return {"choices": inner}
+    return (
+        {"action": "store_true"}
+        if hint is bool
+        else {"type": hint if hint in (int, float) else str}
+    )
+
+
+def _parser(name: str, command: Command) -> tuple[_Parser, list[str]]:
+    doc, hints = _doc(command), get_type_hints(command)
+    helps = {each.arg_name: each.description or "" for each in doc.params}
+    example = "training.batch_size 32" if "model" in hints else "compute.accelerator cpu"
+    parser = _Parser(
+        f"coughnet {name}",
+        description=f"{doc.short_description} {doc.long_description or ''}",
+        epilog=_SETTINGS_HELP.format(example=example) if "settings" in hints else None,
+        allow_abbrev=False,
+    )
+    flags = []
+    for each in inspect.signature(command).parameters.values():
+        if each.name == "settings":
+            continue
+        options, text = _options(hints[each.name]), helps[each.name].replace("%", "%%")
+        if each.kind is not each.KEYWORD_ONLY:
+            options |= {} if each.default is each.empty else {"nargs": "?"}
+            parser.add_argument(each.name, metavar=each.name.upper(), help=text, **options)
+            continue
+        if each.default is not each.empty and each.default:
+            shown = each.default if isinstance(each.default, tuple) else [each.default]
+            text += f" Default: {' '.join(map(str, shown))}."
+        if "nargs" in options:
+            options["action"] = "extend"
+        flags.append("--" + each.name.replace("_", "-"))
+        required = each.default is each.empty
+        parser.add_argument(
+            flags[-1], help=text, required=required, default=argparse.SUPPRESS, **options
+        )
+    if "model" in hints:
+        parser.add_argument(
+            "--print-config", action="store_true", help="Show the settings and stop."
+        )
+    return parser, flags
+
+
+def parse(name: str, command: Command, words: Sequence[str]) -> dict[str, Any]:
+    """The keyword arguments for a command, with dotted flags gathered under `settings`."""
+    parser, flags = _parser(name, command)
+    takes_settings = "settings" in inspect.signature(command).parameters
+    plain, settings, rest = [], {}, iter(words)
+    for word in rest:
+        if takes_settings and (match := _SETTING.fullmatch(word)):
+            text = next(rest, None) if match[2] is None else match[2]
+            if text is None or text.startswith("--"):
+                parser.error(f"--{match[1]} needs a value")
+            try:
+                settings[match[1]] = (
+                    text if os.path.sep in text and "[" not in text else yaml.safe_load(text)
+                )
+            except yaml.YAMLError:
+                parser.error(f"the value of --{match[1]} is not valid YAML")
+        else:
+            flag, equals, value = word.partition("=")
+            plain.append(flag.replace("_", "-") + equals + value if word[:2] == "--" else word)
+    known = [*flags, "--help", *(["--print-config"] if "--model" in flags else [])]
+    for flag in (word.partition("=")[0] for word in plain if word[:2] == "--" and word[2:]):
+        if flag not in known:
+            last = "." + flag[2:].replace("-", "_")
+            dotted = [
+                f"--{key}" for key in setting_names() if takes_settings and key.endswith(last)
+            ]
+            raise InputError(
+                f"`coughnet {name}` has no {flag}. {suggestion(dotted[0] if dotted else flag, known + dotted)}"
+            )
+    return vars(parser.parse_args(plain)) | ({"settings": settings} if settings else {})

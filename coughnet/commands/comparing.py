@@ -1,0 +1,88 @@
+"""`compare` and `sweep`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from coughnet.commands.training import lopo_folder, validate
+from coughnet.common.config import Settings, load_config, resolve
+from coughnet.common.errors import InputError
+from coughnet.common.files import StrPath, as_paths, digest, safe_name
+from coughnet.common.runs import Result, RunFolder
+
+_OUTPUTS = ("comparison.csv", "paired_tests.csv", "cohort_curve.png", "report.html")
+_SHOWN = ("run", "mean_auc", "median_auc", "worst_auc", "sensitivity_at_0.99", "accuracy", "f1")
+
+
+def compare(
+    runs: Sequence[StrPath], *, out: StrPath = "runs/compare", overwrite: bool = False
+) -> Result:
+    """Set runs that were scored on the same snippets side by side.
+
+    Args:
+        runs: Folders of `lopo` or `evaluate`.
+        out: The folder to write into.
+        overwrite: Replace the run in the folder.
+    """
+    run = RunFolder(out, "compare", _OUTPUTS, overwrite)
+    folders = as_paths(runs)
+    run.keep_apart(folders)
+
+    from coughnet.report.comparison import Comparison
+
+    comparison = Comparison(folders)
+    run.start()
+    table, summary = comparison.write(run)
+    return Result(
+        run.path, run.finish(summary), f"Report: {run.path / 'report.html'}", table, _SHOWN
+    )
+
+
+def sweep(
+    manifest: StrPath,
+    *,
+    out: StrPath = "runs/sweep",
+    model: StrPath = "svm-table2",
+    epochs: int | None = None,
+    seed: int | None = None,
+    folds: int | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+    skip_bad: bool = False,
+    overwrite: bool = False,
+    settings: Settings | None = None,
+) -> Result:
+    """Run `lopo` for each entry of a config's sweep, and compare the runs.
+
+    The best entry's figure is optimistic, since the same patients chose it.
+
+    Args:
+        manifest: A table with the columns path, label and patient.
+        out: The folder to write into; each entry gets a folder under runs/ in it.
+        model: A config with a `sweep` section, by name or as a YAML file.
+        epochs: Passes over the training data.
+        seed: The seed of every random choice.
+        folds: Leave out this many groups of patients in turn, instead of each patient.
+        workers: Folds to run at once.
+        ray: The address of a Ray cluster to run the folds on.
+        skip_bad: Go on without audio that cannot be read, and record that.
+        overwrite: Replace the runs in the folder.
+        settings: Changes to the config, by dotted key.
+    """
+    config = load_config(model, settings, epochs=epochs, seed=seed, folds=folds)
+    if not config.sweep:
+        raise InputError(f"{model} has no `sweep` section. See svm-table2 for an example.")
+    shared = config.model_dump(mode="json", exclude={"sweep"})
+    entries = {name: resolve(shared, change, name) for name, change in config.sweep.items()}
+    run = RunFolder(out, "sweep", _OUTPUTS, overwrite, resumable=True)
+
+    from coughnet.report.comparison import Comparison
+
+    folders = [run.path / "runs" / safe_name(name) for name in entries]
+    for folder, entry in zip(folders, entries.values(), strict=True):
+        validate(Path(manifest), entry, lopo_folder(folder, overwrite), (), workers, ray, skip_bad)
+    comparison = Comparison(folders)
+    run.start(digest(list(entries)))
+    table, summary = comparison.write(run)
+    return Result(
+        run.path, run.finish(summary), f"Report: {run.path / 'report.html'}", table, _SHOWN
+    )

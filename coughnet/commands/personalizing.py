@@ -1,0 +1,218 @@
+"""`finetune` and `personalize`."""
+
+import importlib.util
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from coughnet.commands.wording import figure
+from coughnet.common.config import Settings, load_config, only_sections, save_config
+from coughnet.common.errors import InputError, require_range
+from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
+from coughnet.common.progress import progress_bar
+from coughnet.common.runs import Result, RunFolder, fold_checkpoints, read_summary
+
+_BUSIEST_NIGHT = 27_000
+_OUTPUTS = ("patients.csv", "predictions.csv", "learning_curve.csv", "config.yaml", "report.html")
+_PICTURES = ("cohort_curve.png", "learning_curve.png", "requirements.png")
+
+_log = logging.getLogger(__name__)
+
+
+def finetune(
+    manifest: StrPath,
+    *,
+    patient: str,
+    out: StrPath = "runs/finetune",
+    checkpoint: StrPath | None = None,
+    sessions: Sequence[str] = (),
+    specificity: float | None = None,
+    events_per_night: float | None = None,
+    false_coughs: float = 20,
+    seed: int | None = None,
+    skip_bad: bool = False,
+    overwrite: bool = False,
+    settings: Settings | None = None,
+) -> Result:
+    """Adapt a model to one patient, and report before and after on data it did not adapt on.
+
+    Args:
+        manifest: A table with the patient's snippets. Other patients in it are replayed.
+        patient: The patient's id.
+        out: The folder to write into.
+        checkpoint: A model.ckpt, or a `lopo` folder; by default the shipped generic model.
+        sessions: The sessions to adapt on; by default all but the last.
+        specificity: Store an operating point for this specificity, and make it the default.
+        events_per_night: Likewise for the specificity that a home with this many events needs.
+        false_coughs: How many false coughs a night may have.
+        seed: The seed of every random choice.
+        skip_bad: Go on without audio that cannot be read, and record that.
+        overwrite: Replace the run in the folder.
+        settings: Changes to the finetune and compute settings, by dotted key.
+    """
+    require_range("specificity", specificity, 0, 1)
+    require_range("events_per_night", events_per_night, 1)
+    require_range("false_coughs", false_coughs, 0)
+    run = RunFolder(out, "finetune", ["model.ckpt", "predictions.csv", "config.yaml"], overwrite)
+
+    from coughnet.data.cohort import open_cohort
+    from coughnet.metrics.operating import required_specificity
+    from coughnet.models.checkpoint import checkpoints_for, config_of, load_model
+    from coughnet.training.finetuning import Finetuning
+
+    generic = load_model(checkpoints_for(checkpoint, [patient])[patient])
+    config = config_of(
+        generic,
+        {**(settings or {}), **({} if seed is None else {"seed": seed})},
+        "finetune",
+        "compute",
+    )
+    targets = [] if specificity is None else [(f"specificity_{specificity:g}", specificity)]
+    if events_per_night is not None:
+        targets.append(("budget", required_specificity(events_per_night, false_coughs)))
+    cohort = open_cohort(manifest, skip_bad)
+    summary = Finetuning(cohort, patient, generic, config, as_texts(sessions), targets).run(run)
+    lines = [
+        f"Patient {patient}, {summary['adapt_coughs']} coughs and {summary['adapt_others']} other "
+        f"sounds to adapt on: {summary['outcome'].replace('kept', 'the generic model is kept')}.",
+        f"On {summary['test_coughs']} coughs and {summary['test_others']} other sounds set apart by "
+        f"{summary['split_by']}: AUC {figure(summary['auc_before'])} before, "
+        f"{figure(summary['auc_after'])} after.",
+        f"Model: {run.path / 'model.ckpt'}",
+    ]
+    return Result(run.path, run.finish(summary), "\n".join(lines))
+
+
+def personalize(
+    lopo_dir: StrPath,
+    *,
+    out: StrPath = "runs/personalize",
+    events: Sequence[StrPath] = (),
+    false_coughs: float = 20,
+    least_sensitivity: float = 0.8,
+    rounds: int = 4,
+    curve: Sequence[int] = (1, 2, 5, 10, 20, 50),
+    manifest: StrPath | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+    overwrite: bool = False,
+    settings: Settings | None = None,
+) -> Result:
+    """Find out, per patient, whether the generic model, an own threshold or an own model is needed.
+
+    Args:
+        lopo_dir: The folder of a finished `lopo` run.
+        out: The folder to write into.
+        events: Tables with the columns patient and events (a row per night), or `count` folders.
+        false_coughs: How many false coughs a night may have.
+        least_sensitivity: The share of coughs that an option must find to suffice.
+        rounds: The most sessions to adapt on in turn.
+        curve: The numbers of labelled coughs for the learning curve; 0 for none.
+        manifest: The run's manifest, if it has moved.
+        seed: The seed of every random choice.
+        workers: Patients to run at once.
+        ray: The address of a Ray cluster to run them on.
+        overwrite: Replace the run in the folder.
+        settings: Changes to the finetune and compute settings, by dotted key.
+    """
+    require_range("false_coughs", false_coughs, 0)
+    require_range("least_sensitivity", least_sensitivity, 0, 1)
+    require_range("rounds", rounds, 1)
+    study, checkpoints = read_summary(lopo_dir, ["lopo"]), fold_checkpoints(lopo_dir)
+    only_sections(settings, "finetune", "compute")
+    config = load_config(Path(lopo_dir, "config.yaml"), settings, seed=seed)
+    run = RunFolder(out, "personalize", [*_OUTPUTS, *_PICTURES], overwrite)
+    run.keep_apart([Path(lopo_dir), *as_paths(events)])
+    source = Path(manifest or study["manifest"])
+    if not source.exists():
+        raise InputError(f"{source}, the run's manifest, is not there. Give it with --manifest.")
+
+    import numpy as np
+    import pandas as pd
+
+    from coughnet.data.cohort import open_cohort
+    from coughnet.data.ids import folded
+    from coughnet.data.nights import events_per_night
+    from coughnet.metrics.operating import required_specificity
+    from coughnet.models.devices import plan_workers
+    from coughnet.models.registry import build_model
+    from coughnet.report.personal import write_personal_report
+    from coughnet.training.adaptation import Material
+    from coughnet.training.personalization import OPTIONS, PatientJob, try_patient
+    from coughnet.training.verdicts import cohort_verdict, learning_curve, patient_verdict
+
+    counted = events_per_night(as_paths(events)) if events else {}
+    cohort = open_cohort(source, skip_bad=bool(study["skipped"]))
+    if cohort.identity() != study["data_fingerprint"]:
+        raise InputError(
+            f"{source} or its audio has changed since {lopo_dir} was run, so its models may have "
+            "seen what they would be tested on. Run `coughnet lopo` again."
+        )
+    patients = [patient for patient in cohort.patients if patient in checkpoints]
+    if assumed := [patient for patient in patients if folded(patient) not in counted]:
+        _log.warning(
+            "No event count for %d patient(s); assuming the paper's busiest night, %d events. "
+            "See --events.",
+            *(len(assumed), _BUSIEST_NIGHT),
+        )
+    nights = [counted.get(folded(patient), _BUSIEST_NIGHT) for patient in patients]
+    required = [required_specificity(night, false_coughs) for night in nights]
+    frontend, trees = build_model(config.model).frontend, None
+    if importlib.util.find_spec("xgboost"):
+        trees = build_model({"name": "xgboost"}).frontend
+    else:
+        _log.warning('Leaving out the personal boosted trees; for them: pip install ".[xgboost]"')
+    jobs = (
+        PatientJob(
+            checkpoints[patient].resolve(),
+            config,
+            Material.of(cohort, patient, frontend, config),
+            trees and Material.of(cohort, patient, trees, config),
+            *(specificity, rounds, sorted({count for count in curve if count > 0})),
+        )
+        for patient, specificity in zip(patients, required, strict=True)
+    )
+    trials = {}
+    with progress_bar("Personalising", len(patients)) as advance:
+        for place, trial in plan_workers(config.compute, len(patients), workers, ray).map(
+            try_patient, jobs
+        ):
+            trials[place] = trial
+            advance(len(trials))
+    counts = cohort.overview().set_index("patient")[["coughs", "others"]]
+    rows, scores, points = [], [], []
+    for place, patient in enumerate(patients):
+        trial = trials[place]
+        verdict = patient_verdict(trial, nights[place], required[place], least_sensitivity)
+        rows.append({"patient": patient, **counts.loc[patient], **verdict})
+        points += [{"patient": patient, **point} for point in trial.curve]
+        if trial.rounds:
+            own = np.flatnonzero(cohort.rows["patient"] == patient)[trial.scores["position"]]
+            names = {o: f"score_{o}" for o in OPTIONS if o in trial.scores and o != "threshold"}
+            values = trial.scores[["round", *names]].rename(columns=names)
+            scores.append(
+                cohort.table.iloc[own].assign(**{n: v.to_numpy() for n, v in values.items()})
+            )
+    table, gains = pd.DataFrame(rows), learning_curve(pd.DataFrame(points))
+    summary = cohort_verdict(table) | {
+        name: study.get(name) for name in ("model", "simulated", "skipped")
+    }
+    summary |= {"false_coughs": false_coughs, "least_sensitivity": least_sensitivity}
+    summary |= {"events_assumed_for": assumed}
+    run.start()
+    save_config(config, run.path)
+    write_csv(run.path / "patients.csv", table)
+    write_csv(run.path / "predictions.csv", pd.concat(scores or [cohort.table.head(0)]))
+    write_csv(run.path / "learning_curve.csv", gains)
+    write_personal_report(run.path, table, gains, summary)
+    options = ", ".join(f"{name} {count}" for name, count in summary["lightest_options"].items())
+    lines = [
+        f"Mean AUC {figure(summary['mean_auc_generic'])} generic, "
+        f"{figure(summary['mean_auc_finetuned'])} fine-tuned "
+        f"(p = {figure(summary['wilcoxon_p_finetuned'], 4)}); "
+        f"{len(summary['worse_after_finetuning'])} of {len(table)} patient(s) got worse.",
+        f"Lightest option that suffices: {options}.",
+        f"Report: {run.path / 'report.html'}",
+    ]
+    return Result(run.path, run.finish(summary), "\n".join(lines), table)

@@ -1,0 +1,155 @@
+"""`prepare` and `check`."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+from coughnet.common.errors import InputError, listed, require_range
+from coughnet.common.files import StrPath, as_texts, atomic, refuse_to_replace, relative, write_csv
+from coughnet.common.runs import Result
+from coughnet.common.settings import Layout
+
+_MOST_SHOWN = 20
+
+
+def prepare(
+    layout: Layout,
+    source: StrPath,
+    *,
+    out: StrPath = "snippets.csv",
+    label: Literal["cough", "other"] | None = None,
+    cough_labels: Sequence[str] = (),
+    other_labels: Sequence[str] = (),
+    patient_pattern: str | None = None,
+    others_per_clip: int = 3,
+    most_unlabelled: int = 200,
+    min_quality: int = 1,
+    licences: Sequence[str] = (),
+    seed: int = 0,
+    skip_bad: bool = False,
+    overwrite: bool = False,
+) -> Result:
+    """Make a snippet manifest from labelled recordings, folders of clips, or a public corpus.
+
+    Args:
+        layout: labelled (recordings with label files), folders (patient/label/file), clips (a
+            folder with one class), coswara or esc50.
+        source: The top folder; for labelled, also a recordings manifest.
+        out: The manifest to write. What was skipped is listed beside it.
+        label: For clips: their class.
+        cough_labels: Your own words for a cough.
+        other_labels: Words that look like a cough's label but mean another sound.
+        patient_pattern: For a labelled folder: a regular expression for the id in each path.
+        others_per_clip: The most snippets from one clip or label of another sound.
+        most_unlabelled: For labelled: the most snippets of unlabelled activity per recording.
+        min_quality: For coswara: the lowest quality label to keep, from 0 to 2.
+        licences: For esc50: keep only clips under these, such as CC0 CC-BY.
+        seed: The seed for where in its first half a snippet's sound begins.
+        skip_bad: Also go on past unusable label files. Unusable audio is always passed over.
+        overwrite: Replace the manifest.
+    """
+    manifest = refuse_to_replace(out, ".csv", overwrite)
+    if manifest.resolve() == Path(source).resolve():
+        raise InputError(f"{manifest} is the source itself. Choose another --out.")
+    require_range("others_per_clip", others_per_clip, 1)
+    require_range("most_unlabelled", most_unlabelled, 0)
+
+    import pandas as pd
+
+    from coughnet.data.cohort import open_cohort
+    from coughnet.data.corpora.cutting import Options
+    from coughnet.data.corpora.layouts import harvest
+
+    words = {"cough_labels": as_texts(cough_labels), "other_labels": as_texts(other_labels)}
+    options = Options(
+        *(label, as_texts(licences), min_quality, others_per_clip, most_unlabelled),
+        **words,
+        patient_pattern=patient_pattern,
+        skip_bad=skip_bad,
+        seed=seed,
+    )
+    found = harvest(layout, Path(source), options)
+    with atomic(manifest) as scratch:
+        write_csv(scratch, found.table(manifest.parent))
+        try:
+            cohort = open_cohort(scratch)
+        except InputError as error:
+            reason = str(error).replace(str(scratch), f"The manifest for {source}")
+            raise InputError(reason) from error
+    skipped = [(relative(path, manifest.parent), reason) for path, reason in found.skipped]
+    record = manifest.with_suffix(".skipped.csv")
+    write_csv(record, pd.DataFrame(skipped, columns=["path", "reason"]))
+    coughs = int(cohort.rows["label"].sum())
+    lines = [f"Wrote {manifest}: {coughs:,} coughs and {len(cohort) - coughs:,} other sounds."]
+    if names := sorted(set(cohort.table["sound"][cohort.table["label"] == 0])):
+        more = ", ..." if names[_MOST_SHOWN:] else "."
+        lines.append(f"Taken as other sounds: {', '.join(names[:_MOST_SHOWN])}{more}")
+    if skipped:
+        lines.append(
+            listed(f"Skipped (all are in {record}):", _grouped(found.skipped, Path(source)))
+        )
+    summary = {"coughs": coughs, "others": len(cohort) - coughs, "skipped": skipped}
+    overview = cohort.overview()
+    return Result(manifest, summary, "\n".join(lines), overview, tuple(overview))
+
+
+def _grouped(skipped: list[tuple[Path, str]], source: Path) -> list[str]:
+    """A line per file, but one line for a reason that many files share."""
+    by_reason: dict[str, list[str]] = {}
+    for path, reason in skipped:
+        name = path.relative_to(source) if path.is_relative_to(source) else path.name
+        by_reason.setdefault(re.sub(r"^has \d+ ", "has ", reason), []).append(f"{name} {reason}")
+    return [
+        line
+        for lines in by_reason.values()
+        for line in (
+            lines if len(lines) <= 5 else [*lines[:2], f"... and {len(lines) - 2} more such"]
+        )
+    ]
+
+
+def check(manifest: StrPath, *, skip_bad: bool = False) -> Result:
+    """Read a manifest and all its audio, and print the cohort table and every problem.
+
+    Args:
+        manifest: A table with the columns path, label and patient.
+        skip_bad: List audio that cannot be read, but do not count it as a problem.
+    """
+    from coughnet.data.cohort import survey
+    from coughnet.data.manifest import row_problems
+    from coughnet.data.overlap import under_two_patients
+
+    cohort, problems, cure = survey(Path(manifest), skip_bad)
+    problems = problems | under_two_patients(cohort.rows)
+    overview = cohort.overview()
+    one_class = list(overview["patient"][(overview["coughs"] == 0) | (overview["others"] == 0)])
+    labelled = cohort.rows.drop_duplicates(["recording", "start", "label"])
+    torn = labelled[labelled.duplicated(["recording", "start"]) & (labelled["snippet"] != 0)]
+    repeats = cohort.rows[cohort.rows.duplicated(["recording", "start", "label", "patient"])]
+    remarks = {
+        "These patients have only one class, and will get no AUC:": one_class,
+        "These rows repeat a snippet with the other label:": [f"row {n}" for n in torn["row"]],
+        "These rows repeat a snippet, which then counts twice:": [
+            f"row {n}" for n in repeats["row"]
+        ],
+        "These rows are digital silence:": [
+            f"row {n}" for n in cohort.rows["row"][cohort.rows["snippet"] == 0]
+        ],
+        "These rows would be skipped:": cohort.skipped,
+    }
+    coughs = int(overview["coughs"].sum())
+    lines = [
+        f"{len(overview)} patient(s), {coughs:,} coughs and {len(cohort) - coughs:,} other sounds."
+    ]
+    if cohort.partner_coughs:
+        lines.append(f"{cohort.partner_coughs} cough(s) of a partner belong to neither class.")
+    lines += [listed(heading, items) for heading, items in remarks.items() if items]
+    summary = {"patients": len(overview), "coughs": coughs, "others": len(cohort) - coughs}
+    summary |= {"one_class_patients": one_class, "skipped": cohort.skipped}
+    result = Result(None, summary, "\n".join(lines), overview, tuple(overview))
+    if problems:
+        error = row_problems(Path(manifest), problems, cure)
+        error.partial = result
+        raise error
+    return result

@@ -1,0 +1,98 @@
+"""`simulate` and `demo`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from coughnet.commands.personalizing import finetune
+from coughnet.commands.preparing import prepare
+from coughnet.commands.training import lopo_folder, validate
+from coughnet.common.config import load_config, load_scenes
+from coughnet.common.files import StrPath, as_paths
+from coughnet.common.runs import Result, RunFolder
+
+
+def simulate(
+    *,
+    out: StrPath = "runs/simulate",
+    design: StrPath = "homes",
+    coughs: Sequence[StrPath] = (),
+    others: Sequence[StrPath] = (),
+    backgrounds: StrPath | None = None,
+    rooms: StrPath | None = None,
+    people: int | None = None,
+    sessions: int | None = None,
+    minutes: float | None = None,
+    coughs_per_scene: int | None = None,
+    others_per_minute: float | None = None,
+    seed: int | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Mix annotated soundscapes from your sounds. What you do not give is synthesised.
+
+    Args:
+        out: The folder to write into.
+        design: homes, leamy, night, demo, or a YAML file.
+        coughs: Snippet manifests, or folders of cough clips.
+        others: Snippet manifests, or folders of clips of other sounds.
+        backgrounds: A folder of steady background recordings, or one file.
+        rooms: A folder of impulse responses, or one file.
+        people: The most people, each with a home of their own.
+        sessions: Scenes per person.
+        minutes: The length of a scene.
+        coughs_per_scene: How many coughs a scene holds.
+        others_per_minute: How often another sound occurs.
+        seed: The seed of every random choice.
+        overwrite: Replace the run in the folder.
+    """
+    sizes = {"people": people, "sessions": sessions, "minutes": minutes, "coughs": coughs_per_scene}
+    scenes = load_scenes(design, **sizes, others_per_minute=others_per_minute, seed=seed)
+    run = RunFolder(out, "simulate", ["audio", "recordings.csv"], overwrite)
+
+    from coughnet.data.simulation.scenes import Palette, write_scenes
+
+    places = (Path(place) if place else None for place in (backgrounds, rooms))
+    palette = Palette.read(scenes, as_paths(coughs), as_paths(others), *places)
+    run.start()
+    table = write_scenes(palette, scenes, run.path)
+    summary = {"simulated": True, "scenes": len(table), "design": scenes.model_dump()}
+    summary |= {name: table[name].sum() for name in ("coughs", "others")}
+    message = (
+        f"{len(table)} simulated scene(s) of {table['patient'].nunique()} patient(s), with "
+        f"{summary['coughs']:,} {'recorded' if coughs else 'synthetic'} coughs and "
+        f"{summary['others']:,} {'recorded' if others else 'synthetic'} other sounds.\n"
+        f"Recordings manifest: {run.path / 'recordings.csv'}"
+    )
+    return Result(run.path, run.finish(summary), message, table)
+
+
+def demo(
+    *, out: StrPath = "runs/demo", epochs: int = 30, seed: int = 0, overwrite: bool = False
+) -> Result:
+    """Run the whole study on a small simulated cohort, in about a minute.
+
+    Args:
+        out: The folder to write into.
+        epochs: Passes over the training data.
+        seed: The seed of every random choice.
+        overwrite: Replace the run in the folder.
+    """
+    config = load_config("cnn", epochs=epochs, seed=seed)
+    run = RunFolder(out, "demo", ["cohort", "lopo", "finetune"], overwrite)
+    run.start()
+    cohort = run.path / "cohort"
+    manifest = cohort / "snippets.csv"
+    simulate(out=cohort, design="demo", seed=seed)
+    prepare("labelled", cohort / "recordings.csv", out=manifest, others_per_clip=2, seed=seed)
+    study = validate(manifest, config, lopo_folder(run.path / "lopo", False), simulated=True)
+    assert study.table is not None and study.out is not None
+    patient = study.table["patient"][0]
+    tuned = finetune(
+        manifest, patient=patient, checkpoint=study.out, out=run.path / "finetune", seed=seed
+    )
+    summary = {"simulated": True, "lopo": study.summary, "finetune": tuned.summary}
+    lines = [
+        "The audio is simulated: these figures show that coughnet works, not how well a model does.",
+        tuned.message,
+        study.message,
+    ]
+    return Result(run.path, run.finish(summary), "\n".join(lines), study.table)

@@ -1,0 +1,141 @@
+"""Count a batch of recordings, and write the tables and label tracks."""
+
+import hashlib
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from coughnet.audio.decode import AudioError
+from coughnet.common.errors import InputError, listed
+from coughnet.common.files import StrPath, digest, relative, safe_name, write_csv
+from coughnet.common.progress import watch
+from coughnet.common.runs import RunFolder
+from coughnet.common.settings import Compute
+from coughnet.data.labels import Event, write_labels
+from coughnet.data.recordings import Recording
+from coughnet.detection.counting import CountJob, Trained, count_recording, write_summary_audio
+from coughnet.detection.found import Findings
+from coughnet.detection.isa import Isa
+from coughnet.detection.tables import detections_table, tabulate
+from coughnet.models.checkpoint import checkpoints_for, load_model, threshold, warn_if_seen
+from coughnet.models.devices import plan_workers
+
+_MOST_UNCERTAIN = 30
+
+_log = logging.getLogger(__name__)
+
+
+def trained_detectors(
+    recordings: Sequence[Recording], checkpoint: StrPath | None, point: str | None, by_frames: bool
+) -> tuple[Sequence[Trained | Isa], dict[str, Any]]:
+    """Each recording's model and threshold, and what the summary should say of them."""
+    paths = checkpoints_for(checkpoint, [recording.patient for recording in recordings])
+    detectors, facts = {}, {}
+    seen: list[str] = []
+    for path in dict.fromkeys(paths.values()):
+        model = load_model(path)
+        if by_frames and not model.decides_frames:
+            raise InputError(
+                f"The {model.name} model makes no frame decisions. Use --method model."
+            )
+        name, value = threshold(model, "even" if by_frames and point is None else point)
+        detectors[path] = Trained(path.resolve(), value, by_frames)
+        seen += warn_if_seen(model, [patient for patient in paths if paths[patient] == path])
+        facts = {"model": model.name, "operating_point": name}
+    return [detectors[paths[each.patient]] for each in recordings], facts | {
+        "seen_in_training": seen
+    }
+
+
+def refuse_to_lose_corrections(run: RunFolder) -> None:
+    """Label tracks are meant to be edited, and not even --overwrite may discard that work."""
+    for name, written in run.previous().get("label_tracks", {}).items():
+        if (track := run.path / name).is_file() and _fingerprint(track) != written:
+            raise InputError(f"{track} has been corrected. Move it away, or choose another --out.")
+
+
+def _fingerprint(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Batch:
+    recordings: Sequence[Recording]
+    detectors: Sequence[Trained | Isa]
+    compute: Compute
+
+    def count(self, run: RunFolder, workers: int | None, ray: str | None) -> dict[str, Any]:
+        outcomes: dict[int, Findings | AudioError] = {}
+        spread = plan_workers(self.compute, len(self.recordings), workers, ray)
+        with watch("Counting", len(self.recordings)) as tallies:
+            jobs = (
+                CountJob(recording.file.absolute(), detector, self.compute, tally)
+                for recording, detector, tally in zip(
+                    self.recordings, self.detectors, tallies, strict=True
+                )
+            )
+            for place, outcome in spread.map(count_recording, jobs):
+                outcomes[place] = outcome
+                tallies[place](1.0)
+        done = {place: one for place, one in sorted(outcomes.items()) if isinstance(one, Findings)}
+        skipped = [
+            f"{self.recordings[place].name} {one.reason}"
+            for place, one in sorted(outcomes.items())
+            if isinstance(one, AudioError)
+        ]
+        if not done:
+            raise InputError(listed("No recording could be read:", skipped, "Check the files."))
+        if skipped:
+            _log.warning(listed("These recordings were not counted:", skipped))
+        run.start()
+        return self._write(run.path, done) | {"skipped": skipped}
+
+    def _write(self, folder: Path, done: dict[int, Findings]) -> dict[str, Any]:
+        counted, rows, doubtful, tracks = [], [], [], {}
+        stems = pd.Series([safe_name(each.file.stem).casefold() for each in self.recordings])
+        for (place, found), clash in zip(
+            done.items(), stems.duplicated(keep=False)[list(done)], strict=True
+        ):
+            recording, detector = self.recordings[place], self.detectors[place]
+            stem = safe_name(recording.file.stem) + (
+                f"-{digest(recording.name)[:8]}" if clash else ""
+            )
+            track = f"labels/{stem}.txt"
+            write_labels(folder / track, [Event(d.start, d.end, "cough") for d in found.coughs])
+            tracks[track] = _fingerprint(folder / track)
+            if isinstance(detector, Isa):
+                onsets = [each.start for each in found.coughs]
+                write_summary_audio(
+                    recording.file, onsets, folder / "summary_audio" / f"{stem}.wav"
+                )
+            counted.append(tabulate(recording, found))
+            limit = detector.deviations if isinstance(detector, Isa) else detector.threshold
+            rows.append(
+                {"path": relative(recording.file, folder), "patient": recording.patient}
+                | {"session": recording.session, "labels": track}
+                | {"recorded_at": recording.recorded_at or "", "name": recording.name}
+                | {"threshold": limit, **counted[-1].totals}
+            )
+            table = detections_table(recording, found.coughs + found.near_misses)
+            doubtful.append(
+                table.assign(
+                    counted=table.index < len(found.coughs), margin=(table["score"] - limit).abs()
+                )
+            )
+        for name in ("events", "bouts", "hourly"):
+            write_csv(folder / f"{name}.csv", pd.concat(getattr(each, name) for each in counted))
+        uncertain = (
+            pd.concat(doubtful).sort_values("margin").groupby("counted").head(_MOST_UNCERTAIN // 2)
+        )
+        write_csv(folder / "uncertain.csv", uncertain.drop(columns="margin"))
+        totals = pd.DataFrame(rows)
+        write_csv(folder / "recordings.csv", totals)
+        sums = {
+            name: totals[name].sum()
+            for name in ("hours", "coughs", "bouts", "fits", "cough_seconds")
+        }
+        return {"recordings": len(rows), **sums, "label_tracks": tracks}

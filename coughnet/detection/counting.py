@@ -1,0 +1,78 @@
+"""Count one recording: the job that workers map over a batch."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from coughnet.audio.decode import AudioError, open_audio
+from coughnet.audio.stream import stream, windows
+from coughnet.common.files import atomic
+from coughnet.common.progress import Tally
+from coughnet.common.settings import Compute
+from coughnet.common.threads import thread_limit
+from coughnet.detection.found import Findings
+from coughnet.detection.isa import Isa
+from coughnet.detection.scan import Scanner
+from coughnet.models.checkpoint import load_model
+from coughnet.models.devices import device_type
+
+CLIP_RATE = 16000
+_CLIP_LEAD_S = 0.3
+
+
+@dataclass(frozen=True)
+class Trained:
+    checkpoint: Path
+    threshold: float
+    by_frames: bool
+
+
+@dataclass(frozen=True)
+class CountJob:
+    file: Path
+    detector: Trained | Isa
+    compute: Compute
+    tally: Tally
+
+
+def count_recording(job: CountJob, gpu: int = 0) -> Findings | AudioError:
+    """A broken file's error is returned, so that the batch goes on."""
+    try:
+        with thread_limit(job.compute.threads or 1):
+            if isinstance(job.detector, Isa):
+                return job.detector.scan(job.file)
+            device = device_type(job.compute)
+            model = load_model(job.detector.checkpoint).to(
+                f"cuda:{gpu}" if device == "cuda" else device
+            )
+            scanner = Scanner(model, job.detector.threshold, job.detector.by_frames)
+            return scanner.scan(_followed(job, model.frontend.sample_rate))
+    except AudioError as error:
+        return error
+
+
+def _followed(job: CountJob, rate: int) -> Iterator[np.ndarray]:
+    with open_audio(job.file) as decoder:
+        total = (decoder.seconds or np.inf) * rate
+    done = 0
+    for number, block in enumerate(stream(job.file, rate, warn=True)):
+        done += len(block)
+        if number % 64 == 63:
+            job.tally(min(done / total, 0.99))
+        yield block
+
+
+def clips(file: Path, onsets: list[float]) -> Iterator[np.ndarray]:
+    """The second around each of the rising onsets."""
+    firsts = [round((onset - _CLIP_LEAD_S) * CLIP_RATE) for onset in onsets]
+    return (clip.clip(-1, 1) for clip in windows(stream(file, CLIP_RATE), firsts, CLIP_RATE))
+
+
+def write_summary_audio(file: Path, onsets: list[float], path: Path) -> None:
+    """Leamy's summary: all the clips, one after the other."""
+    with atomic(path) as scratch, soundfile.SoundFile(scratch, "w", CLIP_RATE, 1, "PCM_16") as out:
+        for clip in clips(file, onsets):
+            out.write(clip)

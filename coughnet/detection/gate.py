@@ -1,0 +1,51 @@
+"""The event gate of den Brinker et al.: keep the moments at which the spectrum changes.
+
+A low-order linear predictor is fitted to the quieter half of each few seconds, which is the room's
+own sound just then. What it fails to predict is an event. Only ratios count, so no level is fixed.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import uniform_filter1d
+
+RATE = 8000
+FRAME_S = 0.02
+_ORDER = 4
+_STEP, _CONTEXT = 100, 150  # Frames: a predictor per 2 s, fitted on 3 s more on either side.
+_SMOOTH_FRAMES = 3
+_EXCESS_DB = 7.0
+_FAINTEST = 1e-12
+
+
+def surprise_db(samples: np.ndarray) -> np.ndarray:
+    """For each 20 ms of 8 kHz audio, its prediction error over that of the background."""
+    size = round(FRAME_S * RATE)
+    count = len(samples) // size
+    frames = samples[: count * size].reshape(count, size) * np.hanning(size + 2)[1:-1]
+    lags = np.stack(
+        [np.einsum("ij,ij->i", frames[:, k:], frames[:, : size - k]) for k in range(_ORDER + 1)], 1
+    )
+    lags[:, 0] += _FAINTEST
+    spare = -count % _STEP
+    around = np.pad(lags, ((_CONTEXT, _CONTEXT + spare), (0, 0)), "symmetric")
+    near = sliding_window_view(around, _STEP + 2 * _CONTEXT, axis=0)[::_STEP]
+    # Digital silence, as before a file begins, is no room's sound.
+    heard = near[:, 0] > 2 * _FAINTEST
+    heard[~heard.any(1)] = True
+    ranked = np.sort(np.where(heard, near[:, 0], np.inf), axis=1)
+    median = ranked[np.arange(len(near)), heard.sum(1) // 2]
+    quiet = heard & (near[:, 0] <= median[:, None])
+    background = np.einsum("slf,sf->sl", near, quiet / quiet.sum(1, keepdims=True))
+    toeplitz = np.abs(np.arange(_ORDER + 1) - np.arange(_ORDER + 1)[:, None])
+    covariance = background[:, toeplitz] + 1e-6 * background[:, :1, None] * np.eye(_ORDER + 1)
+    inverse = np.linalg.inv(covariance)[:, 0]
+    # A frame's error is a quadratic form in its lags; this scale makes the background's 1.
+    pairs = inverse[:, :, None] * inverse[:, None] / inverse[:, :1, None]
+    weights = np.stack([pairs[:, toeplitz == k].sum(1) for k in range(_ORDER + 1)], 1)
+    error = np.einsum("ij,ij->i", lags, np.repeat(weights, _STEP, axis=0)[:count])
+    return 10 * np.log10(np.maximum(uniform_filter1d(error, _SMOOTH_FRAMES), 1e-6))
+
+
+def active_frames(samples: np.ndarray) -> np.ndarray:
+    """Which 20 ms frames cannot be dismissed as steady background."""
+    return surprise_db(samples) > _EXCESS_DB

@@ -1,0 +1,105 @@
+"""Leamy et al.: find a repeated, prominent sound by independent subspace analysis. No training.
+
+The spectrogram is never held whole: one pass finds its singular vectors, a second writes their
+nine activations to a scratch file, and the rest is done on that file in pieces.
+"""
+
+import bisect
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+from scipy.signal import get_window
+
+from coughnet.audio.decode import open_audio
+from coughnet.audio.stream import segments, stream, windows
+from coughnet.common.seeds import generator
+from coughnet.detection.found import Detection, Findings
+from coughnet.detection.ica import Moments
+
+_HOP_S = 512 / 44100
+_HOPS_PER_WINDOW, _SINGULAR_VECTORS = 4, 9
+_HIGHEST_RATE = 44100
+_COUGH_S = 0.5
+_PIECE_FRAMES = 4096
+
+
+@dataclass(frozen=True)
+class Isa:
+    """Attributes:
+    activation: 1 to 3, by falling kurtosis.
+    deviations: A peak counts above this many standard deviations of the rectified activation.
+    gap_s: The least time between peaks.
+    """
+
+    activation: int = 1
+    deviations: float = 5.0
+    gap_s: float = 0.7
+    seed: int = 0
+
+    def scan(self, path: Path) -> Findings:
+        """A detection's score is its peak's height in standard deviations."""
+        with open_audio(path) as decoder:
+            rate = min(decoder.sample_rate, _HIGHEST_RATE)
+        hop, found = round(_HOP_S * rate), Findings()
+        gram = np.zeros((hop * _HOPS_PER_WINDOW // 2 + 1,) * 2)
+        for samples, spectra in _spectrogram(stream(path, rate, warn=True), hop):
+            gram += spectra.T @ spectra
+            found.seconds += samples / rate
+        basis = np.linalg.eigh(gram)[1][:, : -_SINGULAR_VECTORS - 1 : -1]
+        moments = Moments(basis.shape[1])
+        with tempfile.TemporaryFile() as scratch:
+            for _, spectra in _spectrogram(stream(path, rate), hop):
+                moments.add(activations := spectra @ basis)
+                scratch.write(activations.astype(np.float32).tobytes())
+            components, _ = moments.unmix(generator(self.seed, "ica"))
+            if len(components) < self.activation:  # Silence, or a steady tone.
+                return found
+            offset, *weights = components[self.activation - 1]
+
+            def rectified() -> Iterator[np.ndarray]:
+                scratch.seek(0)
+                while piece := scratch.read(_PIECE_FRAMES * 4 * len(weights)):
+                    yield np.abs(
+                        offset
+                        + np.frombuffer(piece, np.float32).reshape(-1, len(weights)) @ weights
+                    )
+
+            peaks = self._peaks(rectified, self.gap_s * rate / hop)
+        firsts = [max(frame - _HOPS_PER_WINDOW // 2, 0) * hop for frame, _ in peaks]
+        clips = windows(stream(path, rate), firsts, round(_COUGH_S * rate))
+        for first, (_, height), clip in zip(firsts, peaks, clips, strict=True):
+            one = Detection.measured(first / rate, first / rate + _COUGH_S, height, clip, rate)
+            found.coughs.append(one.within(found.seconds))
+        return found
+
+    def _peaks(
+        self, rectified: Callable[[], Iterator[np.ndarray]], gap: float
+    ) -> list[tuple[int, float]]:
+        """Each peak's frame and height. Of two within the gap, the higher stays."""
+        count, total, squares = np.sum([(len(x), x.sum(), x @ x) for x in rectified()], axis=0)
+        deviation = np.sqrt(max(squares / count - (total / count) ** 2, 1e-20))
+        above = []
+        for first, size, x in segments(rectified(), _PIECE_FRAMES, 1):
+            inner = x[1:-1] / deviation
+            summits = (x[1:-1] > x[:-2]) & (x[1:-1] >= x[2:]) & (inner > self.deviations)
+            above += [(float(inner[at]), first + int(at)) for at in np.flatnonzero(summits[:size])]
+        kept: list[tuple[int, float]] = []
+        for height, frame in sorted(above, reverse=True):
+            place = bisect.bisect(kept, (frame, height))
+            if all(abs(frame - other) >= gap for other, _ in kept[max(place - 1, 0) : place + 1]):
+                kept.insert(place, (frame, height))
+        return kept
+
+
+def _spectrogram(blocks: Iterator[np.ndarray], hop: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Pieces of the magnitude STFT, `(frames, bins)`, each with the samples that it covers."""
+    size = hop * _HOPS_PER_WINDOW
+    window = get_window("hann", size).astype(np.float32)
+    for _, samples, piece in segments(blocks, _PIECE_FRAMES * hop, size // 2):
+        frames = sliding_window_view(piece, size)[:samples:hop]
+        yield samples, np.abs(fft.rfft(frames * window)).astype(np.float64)

@@ -1,0 +1,94 @@
+"""Compare a count with reference labels."""
+
+import logging
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coughnet.common.errors import InputError, listed
+from coughnet.common.runs import read_result_table
+from coughnet.data.labels import Event
+from coughnet.data.recordings import read_recordings
+from coughnet.data.vocabulary import Vocabulary, read_track
+from coughnet.metrics import events
+from coughnet.metrics.agreement import bland_altman, concordance
+from coughnet.metrics.classification import Confusion, ratio
+
+_log = logging.getLogger(__name__)
+
+
+def _spans(labelled: list[Event]) -> np.ndarray:
+    return np.array([(event.start, event.end) for event in labelled]).reshape(-1, 2)
+
+
+def score_count(
+    folder: Path, manifest: Path, tolerance_s: float, vocabulary: Vocabulary
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A row per recording that was both counted and labelled, and the pooled figures."""
+    counted = read_result_table(folder / "recordings.csv", ["hours"])
+    detected = read_result_table(folder / "events.csv", ["start", "end"])
+    by_file = {(folder / row.path).resolve(): row for row in counted.itertuples()}
+    # A count folder that has moved no longer finds its audio, but the names still hold.
+    by_name = {row.name: row for file, row in by_file.items() if not file.exists()}
+    rows, skipped, errors = [], [], []
+    totals = Counter[str]()
+    for recording in read_recordings(manifest, need_labels=True):
+        entry = by_file.get(recording.file.resolve()) or by_name.get(recording.name)
+        if entry is None or recording.labels is None:
+            skipped.append(
+                f"{recording.name} {'has no label file' if entry else 'was not counted'}"
+            )
+            continue
+        track = read_track(recording.labels, recording.file, vocabulary)
+        truth = _spans(track.coughs)
+        found = (
+            detected[detected["path"] == entry.name]
+            .sort_values("start")[["start", "end"]]
+            .to_numpy()
+        )
+        found = events.without_partner(truth, found, _spans(track.partner), tolerance_s)
+        tally, offsets = events.tally(truth, found, tolerance_s)
+        totals.update(tally)
+        errors.append(offsets)
+        hits = tally["onset_hits"]
+        rows.append(
+            {"path": recording.name, "patient": recording.patient, "hours": entry.hours}
+            | {"labelled": len(truth), "detected": len(found)}
+            | {"hits": hits, "missed": len(truth) - hits, "false": len(found) - hits}
+        )
+    if not rows:
+        heading = f"No recording of {manifest} can be scored against {folder}:"
+        raise InputError(listed(heading, skipped, "Give the manifest that was counted."))
+    if skipped:
+        _log.warning(listed("These recordings are not scored:", skipped))
+    table = pd.DataFrame(rows)
+    return table, _figures(table, totals, np.concatenate(errors)) | {
+        "tolerance_s": tolerance_s,
+        "skipped": skipped,
+    }
+
+
+def _figures(table: pd.DataFrame, totals: Counter[str], errors: np.ndarray) -> dict[str, Any]:
+    hours, labelled, detected = table["hours"].sum(), totals["onset_true"], totals["onset_found"]
+    figures = {"recordings": len(table), "hours": hours, "labelled": labelled, "detected": detected}
+    for level in ("onset", "frame", "bout", "fit"):
+        hits, true, found = (totals[f"{level}_{part}"] for part in ("hits", "true", "found"))
+        counts = Confusion(hits, true - hits, found - hits, 0)
+        prefix = "" if level == "onset" else f"{level}_"
+        figures |= {prefix + name: getattr(counts, name) for name in ("precision", "recall", "f1")}
+    figures["false_coughs"] = detected - totals["onset_hits"]
+    figures["false_coughs_per_hour"] = figures["false_coughs"] / hours
+    figures["true_positive_ratio"] = ratio(totals["overlap_hits"], labelled)
+    figures["false_positives_per_minute"] = (detected - totals["overlap_hits"]) / hours / 60
+    for name, column in pd.DataFrame(errors, columns=["onset", "offset"]).items():
+        figures |= {f"bout_{name}_error_s": column.mean(), f"bout_{name}_error_sd_s": column.std()}
+    pair = table["labelled"].to_numpy(float), table["detected"].to_numpy(float)
+    bias, low, high = bland_altman(*pair)
+    return figures | {
+        "concordance": concordance(*pair),
+        "bias": bias,
+        "agreement_limits": [low, high],
+    }

@@ -1,0 +1,159 @@
+"""79 tonal, pitch, timbre and spectral descriptors per 50 ms frame, after Lúcio et al."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from coughnet.features.base import FrontEnd, power_spectrum
+from coughnet.features.filterbank import cosine_basis, mel_filters
+
+FRAME_S, HOP_S = 0.05, 0.025
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [f"{name}_{number}" for number in range(count)]
+
+
+NAMES = (
+    *("level", "level_rise", "level_next", "waveform_crest", *_numbered("band_share", 5)),
+    *("centroid", "spread", "skewness", "kurtosis", "flatness", "entropy", "rolloff_85"),
+    *("rolloff_95", "spectral_crest", "slope", "mean_midi", "flux", "rising_flux"),
+    *("zero_crossings", "brightness", "roughness", "irregularity"),
+    *(*_numbered("mfcc", 13), *_numbered("delta_mfcc", 13)),
+    *("pitch_hz", "pitch_midi", "pitch_strength", "cepstral_peak", "inharmonicity"),
+    *(*_numbered("chroma", 12), "key", "key_clarity", "mode", *_numbered("tonal_centroid", 6)),
+    "harmonic_change",
+)
+# Krumhansl and Kessler's ratings of how well each pitch class fits a major and a minor key.
+_MAJOR = (6.35, 2.23, 3.48, 2.33, 4.38, 4.09, 2.52, 5.19, 2.39, 3.66, 2.29, 2.88)
+_MINOR = (6.33, 2.68, 3.52, 5.38, 2.60, 3.53, 2.54, 4.75, 3.98, 2.69, 3.34, 3.17)
+_PITCH_HZ = (70, 600)
+_TINY = 1e-10
+
+
+def _midi(hertz: Tensor) -> Tensor:
+    return 69 + 12 * (hertz.clamp_min(20) / 440).log2()
+
+
+def _change(values: Tensor) -> Tensor:
+    """Each frame minus the one before it."""
+    return values.diff(dim=1, prepend=values[:, :1])
+
+
+def _standardised(values: Tensor) -> Tensor:
+    return F.normalize(values - values.mean(-1, keepdim=True), dim=-1, eps=1e-6)
+
+
+class FrameDescriptors(FrontEnd):
+    """`(batch, 39, 79)` in the order of `NAMES`. None depends on the recording level."""
+
+    window: Tensor
+    hertz: Tensor
+    filters: Tensor
+    basis: Tensor
+    octaves: Tensor
+    dissonance: Tensor
+    pitch_classes: Tensor
+    keys: Tensor
+    circles: Tensor
+
+    def __init__(self, sample_rate: int) -> None:
+        super().__init__(sample_rate, 1.0)
+        self.hop = int(HOP_S * sample_rate)
+        self.size = 2 ** math.ceil(math.log2(2.5 * self.hop))
+        hertz = torch.fft.rfftfreq(self.size, 1 / sample_rate)
+        self.constant("window", torch.hann_window(2 * self.hop))
+        self.constant("hertz", hertz)
+        self.constant("filters", mel_filters(len(hertz), 26, sample_rate))
+        self.constant("basis", cosine_basis(26, 13))
+        octave = torch.bucketize(hertz, hertz[-1] / torch.tensor([16, 8, 4, 2]))
+        self.constant("octaves", F.one_hot(octave, 5).float())
+        # Plomp and Levelt's dissonance of two partials, in Sethares's form.
+        gap = (hertz - hertz[:, None]).abs() * 0.24 / (0.021 * hertz.minimum(hertz[:, None]) + 19)
+        self.constant("dissonance", (-3.5 * gap).exp() - (-5.75 * gap).exp())
+        classes = F.one_hot(_midi(hertz).round().long() % 12, 12) * (hertz[:, None] >= 100)
+        self.constant("pitch_classes", classes.float())
+        keys = [torch.tensor(mode).roll(step) for mode in (_MAJOR, _MINOR) for step in range(12)]
+        self.constant("keys", _standardised(torch.stack(keys)).T)
+        # Harte's tonal space: the circles of fifths, minor thirds and major thirds.
+        angles = torch.arange(12)[:, None] * torch.tensor([7 / 6, 3 / 2, 2 / 3]) * math.pi
+        self.constant("circles", torch.cat([angles.sin(), angles.cos()], dim=1))
+
+    def forward(self, waveforms: Tensor) -> Tensor:
+        waveforms = waveforms / waveforms.abs().amax(1, keepdim=True).clamp_min(_TINY)
+        frames = waveforms.unfold(1, 2 * self.hop, self.hop)
+        power = power_spectrum(frames * self.window, self.size) + _TINY
+        share = power / power.sum(-1, keepdim=True)
+        columns = [
+            *self._energy(frames, share),
+            *self._shape(power, share),
+            *self._timbre(frames, power, share),
+            *self._pitch(power, share),
+            *self._tonality(share),
+        ]
+        return torch.cat([each if each.dim() == 3 else each.unsqueeze(2) for each in columns], 2)
+
+    def _energy(self, frames: Tensor, share: Tensor) -> list[Tensor]:
+        level = 10 * (frames[..., : self.hop].square().mean(-1) + _TINY).log10()
+        crest = frames.abs().amax(-1) / (frames.square().mean(-1) + _TINY).sqrt()
+        ahead = level.diff(dim=1, append=level[:, -1:])
+        relative = level - level.amax(1, keepdim=True)
+        return [relative, _change(level), ahead, crest, (share @ self.octaves + 1e-6).log10()]
+
+    def _shape(self, power: Tensor, share: Tensor) -> list[Tensor]:
+        magnitude, logs = power.sqrt(), power.log()
+        weight = magnitude / magnitude.sum(-1, keepdim=True)
+        centroid = weight @ self.hertz
+        offset = self.hertz - centroid.unsqueeze(2)
+        spread = (weight * offset.square()).sum(-1).sqrt().clamp_min(1.0)
+        moments = [(weight * (offset / spread.unsqueeze(2)) ** n).sum(-1) for n in (3, 4)]
+        flatness = logs.mean(-1) - power.mean(-1).log()
+        entropy = -torch.xlogy(share, share).sum(-1)
+        rolloffs = [(share.cumsum(-1) < part).sum(-1) * self.hertz[1] for part in (0.85, 0.95)]
+        fluxes = [_change(magnitude).norm(dim=-1).log1p(), _change(logs).clamp_min(0).mean(-1)]
+        return [
+            *(centroid, spread, *moments, flatness, entropy, *rolloffs, share.amax(-1).log()),
+            *(logs @ _standardised(self.hertz), weight @ _midi(self.hertz), *fluxes),
+        ]
+
+    def _timbre(self, frames: Tensor, power: Tensor, share: Tensor) -> list[Tensor]:
+        crossings = (frames[..., 1:] * frames[..., :-1] < 0).float().mean(-1)
+        amplitude = share.sqrt()
+        roughness = ((amplitude @ self.dissonance) * amplitude).sum(-1)
+        irregularity = amplitude.diff(dim=-1).square().sum(-1)
+        mfcc = (power @ self.filters + 1e-6).log() @ self.basis
+        brightness = (share * (self.hertz >= 1500)).sum(-1)
+        return [crossings, brightness, roughness, irregularity, mfcc, _change(mfcc)]
+
+    def _pitch(self, power: Tensor, share: Tensor) -> list[Tensor]:
+        lags = slice(self.sample_rate // _PITCH_HZ[1], self.sample_rate // _PITCH_HZ[0])
+        correlation = torch.fft.irfft(share, self.size)
+        strength, lag = (correlation[..., lags] / correlation[..., :1]).max(-1)
+        pitch = self.sample_rate / (lag + lags.start)
+        cepstral = torch.fft.irfft(power.log(), self.size)[..., lags].amax(-1)
+        harmonic = self.hertz / pitch.unsqueeze(2)
+        inharmonicity = 2 * (share * (harmonic - harmonic.round()).abs()).sum(-1)
+        return [pitch, _midi(pitch), strength, cepstral, inharmonicity]
+
+    def _tonality(self, share: Tensor) -> list[Tensor]:
+        chroma = F.normalize(share @ self.pitch_classes, p=1, dim=-1)
+        fits = _standardised(chroma) @ self.keys
+        clarity, key = fits.max(-1)
+        mode = fits[..., :12].amax(-1) - fits[..., 12:].amax(-1)
+        centroid = chroma @ self.circles
+        return [chroma, (key % 12).float(), clarity, mode, centroid, _change(centroid).norm(dim=-1)]
+
+
+class DescriptorStatistics(FrameDescriptors):
+    """Each descriptor's mean, deviation and extremes over the snippet, its mean over the loud
+    frames, and its value in the loudest: `(batch, 474)`."""
+
+    def forward(self, waveforms: Tensor) -> Tensor:
+        frames = super().forward(waveforms)
+        level = frames[..., :1]
+        loud = (frames * (level / 6).softmax(1)).sum(1)
+        loudest = frames.take_along_dim(level.argmax(1, keepdim=True), 1).squeeze(1)
+        plain = [frames.mean(1), frames.std(1), frames.amin(1), frames.amax(1)]
+        return torch.cat([*plain, loud, loudest], dim=1)

@@ -1,0 +1,98 @@
+"""Match detected coughs to labelled ones. Spans are `(events, 2)` arrays of seconds, by start."""
+
+import numpy as np
+
+BOUT_PAUSE_S = 2.0
+_FRAME_S = 0.05
+# Leamy: two 500 ms windows must overlap by more than 30%, so their starts differ by under 350 ms.
+_OVERLAP_TOLERANCE_S = 0.5 * (1 - 0.3) - 1e-6
+_ROUNDING_S = 1e-9
+
+
+def match_onsets(truth: np.ndarray, found: np.ndarray, tolerance_s: float) -> np.ndarray:
+    """As many one-to-one pairs of positions as there can be, with starts within the tolerance."""
+    reach = tolerance_s + _ROUNDING_S
+    return match_overlaps(truth[:, :1] + [0, reach], found[:, :1] + [0, reach])
+
+
+def match_overlaps(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """One-to-one pairs of spans that overlap. On a line, taking the earliest pair is optimal."""
+    pairs, i, j = [], 0, 0
+    while i < len(truth) and j < len(found):
+        if found[j, 1] <= truth[i, 0]:
+            j += 1
+        elif truth[i, 1] <= found[j, 0]:
+            i += 1
+        else:
+            pairs.append((i, j))
+            i, j = i + 1, j + 1
+    return np.array(pairs, int).reshape(-1, 2)
+
+
+def without_partner(
+    truth: np.ndarray, found: np.ndarray, partner: np.ndarray, tolerance_s: float
+) -> np.ndarray:
+    """Drop detections of a partner's coughs, which are neither right nor wrong."""
+    spare = np.setdiff1d(np.arange(len(found)), match_onsets(truth, found, tolerance_s)[:, 1])
+    return np.delete(found, spare[match_onsets(partner, found[spare], tolerance_s)[:, 1]], axis=0)
+
+
+def bout_numbers(spans: np.ndarray) -> np.ndarray:
+    """Lúcio's epochs, numbered from 0: coughs with no pause of 2 s between them."""
+    pauses = spans[1:, 0] - np.maximum.accumulate(spans[:, 1])[:-1]
+    return np.concatenate([[0], np.cumsum(pauses >= BOUT_PAUSE_S - _ROUNDING_S)])[: len(spans)]
+
+
+def bouts(spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each bout's span and number of coughs."""
+    _, firsts, sizes = np.unique(bout_numbers(spans), return_index=True, return_counts=True)
+    return np.column_stack([spans[firsts, 0], np.maximum.reduceat(spans[:, 1], firsts)]), sizes
+
+
+def frames_inside(spans: np.ndarray, count: int, hop_s: float = _FRAME_S) -> np.ndarray:
+    """Lúcio's rule: a 50 ms frame belongs to an event if more than half of it lies inside."""
+    inside = np.zeros(count, bool)
+    for start, end in spans:
+        near = np.arange(max(int((start - _FRAME_S) / hop_s), 0), min(int(end / hop_s) + 1, count))
+        covered = np.minimum(near * hop_s + _FRAME_S, end) - np.maximum(near * hop_s, start)
+        inside[near] |= covered > _FRAME_S / 2 + _ROUNDING_S
+    return inside
+
+
+def runs(mask: np.ndarray, gap: int = 0) -> list[tuple[int, int]]:
+    """Where each stretch of true values begins and ends, bridging up to `gap` false ones."""
+    true = np.flatnonzero(mask)
+    groups = np.split(true, np.flatnonzero(np.diff(true) > gap + 1) + 1)
+    return [(int(group[0]), int(group[-1]) + 1) for group in groups if len(group)]
+
+
+def tally(
+    truth: np.ndarray, found: np.ndarray, tolerance_s: float
+) -> tuple[dict[str, int], np.ndarray]:
+    """One recording's counts at every level, and its matched bouts' onset and offset errors.
+
+    A fit is a bout of several coughs. Its figures count single coughs: those labelled within fits,
+    and the detections that fall within them.
+    """
+    onsets = match_onsets(truth, found, tolerance_s)
+    count = int(np.concatenate([truth, found]).max(initial=0) / _FRAME_S) + 1
+    frames = frames_inside(truth, count), frames_inside(found, count)
+    (true_bouts, sizes), (found_bouts, _) = bouts(truth), bouts(found)
+    paired = match_overlaps(true_bouts, found_bouts)
+    in_fit = np.repeat(sizes > 1, sizes)
+    fits = true_bouts[sizes > 1] + [-tolerance_s, tolerance_s]
+    begun = np.searchsorted(fits[:, 0], found[:, 0], "right")
+    ended = np.searchsorted(fits[:, 1], found[:, 0], "left")
+    levels = {
+        "onset": (len(onsets), len(truth), len(found)),
+        "frame": ((frames[0] & frames[1]).sum(), frames[0].sum(), frames[1].sum()),
+        "bout": (len(paired), len(true_bouts), len(found_bouts)),
+        "fit": (in_fit[onsets[:, 0]].sum(), in_fit.sum(), (begun > ended).sum()),
+    }
+    counts = {
+        f"{level}_{part}": int(value)
+        for level, values in levels.items()
+        for part, value in zip(("hits", "true", "found"), values, strict=True)
+    }
+    counts["overlap_hits"] = len(match_onsets(truth, found, _OVERLAP_TOLERANCE_S))
+    return counts, found_bouts[paired[:, 1]] - true_bouts[paired[:, 0]]

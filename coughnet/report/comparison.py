@@ -1,0 +1,87 @@
+"""Set runs side by side."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from coughnet.common.errors import InputError
+from coughnet.common.files import write_csv
+from coughnet.common.runs import RunFolder, read_summary
+from coughnet.metrics.paired import holm, wilcoxon_p
+from coughnet.report import page
+from coughnet.report.curves import cohort_curves
+from coughnet.report.notices import notices
+from coughnet.report.validation import read_patients
+
+_FIGURES = (
+    *("model", "mean_auc", "median_auc", "worst_auc", "share_above_0.9", "sensitivity_at_0.99"),
+    *("accuracy", "recall", "precision", "f1", "parameters", "checkpoint_bytes", "fold_seconds"),
+)
+
+
+class Comparison:
+    """Finished runs that were scored on the same snippets."""
+
+    def __init__(self, folders: Sequence[Path]) -> None:
+        names = [folder.resolve().name for folder in folders]
+        names = names if len(set(names)) == len(names) else [str(folder) for folder in folders]
+        if not folders or len({folder.resolve() for folder in folders}) < len(folders):
+            raise InputError("Name at least one run to compare, and each only once.")
+        self.folders = dict(zip(names, folders, strict=True))
+        self.summaries = {n: read_summary(f, ["lopo", "evaluate"]) for n, f in self.folders.items()}
+        first = self.summaries[names[0]]
+        for name, other in self.summaries.items():
+            if other["snippets_fingerprint"] != first["snippets_fingerprint"]:
+                raise InputError(
+                    f"{folders[0]} ({_extent(first)}) and {self.folders[name]} ({_extent(other)}) "
+                    "were scored on different snippets or labels, so their figures cannot be "
+                    "compared. Run both on one manifest, with the same hold-out and patients."
+                )
+        columns = {n: read_patients(f).set_index("patient")["auc"] for n, f in self.folders.items()}
+        self.aucs = pd.DataFrame(columns)
+
+    def write(self, run: RunFolder) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Write the tables, the curves and the page; return the main table and the summary."""
+        rows = [{"run": n} | {f: s.get(f) for f in _FIGURES} for n, s in self.summaries.items()]
+        table, tests = pd.DataFrame(rows), self._tests()
+        write_csv(run.path / "comparison.csv", table)
+        write_csv(run.path / "paired_tests.csv", tests)
+        curves = cohort_curves(dict(self.aucs.items()))
+        blocks = [
+            *(
+                page.notice(f"{name}: {block.content}")
+                for name, summary in self.summaries.items()
+                for block in notices(summary)
+            ),
+            page.table(
+                table,
+                "Accuracy, recall, precision and F1 are pooled, at each model's own operating "
+                "point. Seconds are per fold, on the machine and under the load of that run.",
+            ),
+            page.picture(curves, "Cumulative cohort curves.", run.path / "cohort_curve.png"),
+            page.heading("Paired tests"),
+            page.table(
+                tests,
+                "Wilcoxon's signed-rank test on per-patient AUC, with Holm's correction. "
+                "The gain is the second run's mean AUC minus the first's.",
+                digits=4,
+            ),
+        ]
+        page.write_page(run.path / "report.html", f"{len(rows)} runs compared", blocks)
+        return table, {"runs": rows, "paired_tests": tests.to_dict("records")}
+
+    def _tests(self) -> pd.DataFrame:
+        rows = []
+        for first, second in combinations(self.aucs, 2):
+            gain = self.aucs[second] - self.aucs[first]
+            p = wilcoxon_p(self.aucs[first].to_numpy(), self.aucs[second].to_numpy())
+            rows.append((first, second, int(gain.count()), gain.mean(), p))
+        tests = pd.DataFrame(rows, columns=["first", "second", "patients", "gain", "p"])
+        return tests.assign(p_holm=holm(tests["p"].to_numpy(float)))
+
+
+def _extent(summary: dict[str, Any]) -> str:
+    return f"{summary['coughs'] + summary['others']} snippets of {summary['patients']} patients"

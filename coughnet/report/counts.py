@@ -1,0 +1,148 @@
+"""The report of `count`."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import soundfile
+from matplotlib.figure import Figure
+
+from coughnet.common.runs import read_result_table
+from coughnet.detection.counting import CLIP_RATE, clips
+from coughnet.report import page
+from coughnet.report.figures import COLOURS, literal, new_figure
+from coughnet.report.notices import notices
+
+_COUNTS = ["coughs", "bouts", "fits", "cough_seconds"]
+_MOST_TIMELINES, _MOST_HOURLY = 80, 12
+
+
+def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) -> None:
+    recordings = read_result_table(
+        folder / "recordings.csv", [*_COUNTS, "hours", "coughs_per_hour"]
+    )
+    recordings = recordings.astype(dict.fromkeys(_COUNTS, int))
+    events = read_result_table(folder / "events.csv", ["start"])
+    hourly = read_result_table(folder / "hourly.csv", ["coughs", "start", "end", "hour"])
+    uncertain = read_result_table(folder / "uncertain.csv", ["start", "score"])
+    uncertain["at"] = uncertain["start"].map(_elapsed)
+    totals = {name.replace("_", " ").capitalize(): summary[name] for name in _COUNTS}
+    method = (
+        "independent subspace analysis, which finds a repeated loud sound and cannot know that it "
+        "is a cough. Scores are peak heights in standard deviations"
+        if summary["method"] == "isa"
+        else f"the {summary['model']} model at its operating point '{summary['operating_point']}'"
+    )
+    columns = ["name", "patient", "hours", *_COUNTS, "coughs_per_hour", "events_per_night"]
+    blocks = [
+        *notices(summary),
+        page.tiles(totals | {"Recorded (h:mm:ss)": _elapsed(summary["hours"] * 3600)[:-2]}),
+        page.paragraph(
+            f"Counted by {method}. To correct the count, open a recording in Audacity and import "
+            "its track from the labels folder."
+        ),
+        page.heading("Timeline"),
+        page.picture(
+            _timeline(recordings.head(_MOST_TIMELINES), events),
+            "A stroke per cough."
+            + (
+                f" The first {_MOST_TIMELINES} recordings."
+                if len(recordings) > _MOST_TIMELINES
+                else ""
+            ),
+            folder / "timeline.png",
+        ),
+        page.heading("Coughs per hour"),
+        page.picture(
+            _hourly(hourly),
+            "Pale bars are hours that were only partly recorded.",
+            folder / "hourly.png",
+        ),
+        page.table(
+            recordings[columns].rename(columns={"name": "recording"}),
+            "A bout has no pause of 2 s, and a fit is a bout of several coughs. Events per night "
+            "are the seconds that the gate let through, scaled to eight hours.",
+            digits=2,
+        ),
+        page.heading("Least certain"),
+        page.table(
+            uncertain[
+                ["path", "at", *(["clock"] if uncertain["clock"].any() else []), "score", "counted"]
+            ],
+            "The sounds nearest to the threshold, on either side: check these first."
+            + ("" if with_clips else " With --clips they can be played here."),
+        ),
+    ]
+    if with_clips:
+        blocks.append(page.notice("This page holds audio from the recordings. Share it with care."))
+        blocks += _sounds(folder, recordings, uncertain)
+    page.write_page(folder / "report.html", "Cough count", blocks)
+
+
+def _elapsed(seconds: float) -> str:
+    minutes, tenths = divmod(round(seconds * 10), 600)
+    return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
+
+
+def _short(names: Sequence[str]) -> list[str]:
+    """The ends of paths, which is where they differ."""
+    return [literal(name if len(name) <= 34 else f"…{name[-33:]}", 34) for name in names]
+
+
+def _timeline(recordings: pd.DataFrame, events: pd.DataFrame) -> Figure:
+    unit, seconds = ("Hours", 3600) if recordings["hours"].max() >= 2 else ("Minutes", 60)
+    figure, axes = new_figure(size=(9.6, 1.2 + 0.2 * len(recordings)))
+    rows = np.arange(len(recordings))
+    axes.barh(rows, recordings["hours"] * 3600 / seconds, 0.8, color="#e8edf2")
+    for row, name in enumerate(recordings["name"]):
+        axes.vlines(
+            events["start"][events["path"] == name] / seconds, row - 0.4, row + 0.4, linewidth=1
+        )
+    axes.set_yticks(rows, _short(list(recordings["name"])), size=8)
+    axes.set(xlabel=f"{unit} from the beginning of the recording", ylim=(len(rows) - 0.4, -0.6))
+    axes.grid(False, axis="y")
+    return figure
+
+
+def _hourly(hourly: pd.DataFrame) -> Figure:
+    """A panel per recording, or for many recordings one panel with their sum."""
+    hourly = hourly.assign(whole=hourly["end"] - hourly["start"] >= 3599)
+    panels = dict(list(hourly.groupby("path", sort=False)))
+    if len(panels) > _MOST_HOURLY:
+        summed = hourly.groupby("hour", as_index=False).agg({"coughs": "sum", "whole": "all"})
+        panels = {f"Sum of {len(panels)} recordings": summed.assign(clock="")}
+    figure, _ = new_figure(len(panels), 1, (9.6, 0.6 + 1.9 * len(panels)), sharey=True)
+    for axes, title, hours in zip(figure.axes, _short(list(panels)), panels.values(), strict=True):
+        colours = np.where(hours["whole"], COLOURS[0], COLOURS[5])
+        axes.bar_label(axes.bar(hours["hour"], hours["coughs"], 0.85, color=colours), size=8)
+        timed = bool(hours["clock"].all())
+        names = [
+            f"{c[11:13]}:00" if timed else f"{h + 1:.0f}"
+            for h, c in zip(hours["hour"], hours["clock"], strict=True)
+        ]
+        step = len(names) // 25 + 1
+        axes.set_xticks(hours["hour"][::step], names[::step], size=8)
+        axes.set(ylabel="Coughs", xlim=(-0.6, max(len(hours), 8) - 0.4), ymargin=0.15)
+        axes.set_xlabel(
+            f"Clock time from {hours['clock'].iloc[0][:10]}" if timed else "Hour of the recording"
+        )
+        axes.set_title(title, loc="left", size=10)
+    return figure
+
+
+def _sounds(folder: Path, recordings: pd.DataFrame, uncertain: pd.DataFrame) -> list[page.Block]:
+    files, blocks = dict(zip(recordings["name"], recordings["path"], strict=True)), {}
+    for name, rows in uncertain.sort_values("start").groupby("path"):
+        cut = clips(folder / files[name], list(rows["start"]))
+        for row, clip in zip(rows.itertuples(), cut, strict=True):
+            wav = io.BytesIO()
+            audible = 0.7 * clip / max(float(np.abs(clip).max()), 1e-6)
+            soundfile.write(wav, audible, CLIP_RATE, "PCM_16", format="WAV")
+            verdict = "counted" if row.counted == "True" else "not counted"
+            blocks[row.Index] = page.sound(
+                wav.getvalue(), f"{name} at {row.at}: {row.score:.3f}, {verdict}"
+            )
+    return [blocks[place] for place in sorted(blocks)]

@@ -1,0 +1,26 @@
+"""Warnings that belong on top of any page, from a run's summary."""
+
+from typing import Any
+
+from coughnet.common.errors import listed
+from coughnet.report.page import Block, notice
+
+_LISTS = {
+    "seen_in_training": "The model was trained on these patients, so their figures are optimistic:",
+    "one_class_patients": "These patients have only one class, and so no AUC:",
+    "skipped": "Left out because they could not be used:",
+}
+
+
+def notices(summary: dict[str, Any]) -> list[Block]:
+    found = [listed(text, summary[name]) for name, text in _LISTS.items() if summary.get(name)]
+    if summary.get("simulated"):
+        found.append("The audio is simulated. These figures say nothing about real patients.")
+    if summary.get("complete") is False:
+        found.append("Only some folds have run. The same command without --patients runs the rest.")
+    if summary.get("fold_by") == "snippet":
+        found.append(
+            "The folds are random snippets, so each patient is also in training. Use these figures "
+            "to choose between models, not to judge a model for a new patient."
+        )
+    return [notice(text) for text in found]

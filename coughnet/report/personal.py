@@ -1,0 +1,126 @@
+"""The report of `personalize`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from coughnet.report import page
+from coughnet.report.curves import cohort_curves, patient_dots
+from coughnet.report.figures import new_figure
+from coughnet.report.notices import notices
+
+_MODELS = {
+    "generic": "Generic",
+    "last_layer": "Last layer fine-tuned",
+    "finetuned": "All layers fine-tuned",
+    "xgboost": "Personal boosted trees",
+}
+
+
+def write_personal_report(
+    folder: Path, patients: pd.DataFrame, curve: pd.DataFrame, summary: dict[str, Any]
+) -> None:
+    aucs = {label: patients[f"auc_{option}"] for option, label in _MODELS.items()}
+    options = pd.DataFrame(
+        {"option": label, "patients": int(aucs[label].count())}
+        | {
+            name: summary.get(f"{name}_{option}")
+            for name in ("mean_auc", "error_removed", "wilcoxon_p")
+        }
+        for option, label in _MODELS.items()
+    )
+    worse = patients[patients["patient"].isin(summary["worse_after_finetuning"])]
+    dots = {"auc_generic": "Generic", "auc_finetuned": "Fine-tuned"}
+    blocks = [
+        *notices(summary),
+        page.paragraph(
+            "Each patient starts from the fold model that never saw them, adapts on one part of "
+            "their data and is tested on the rest; then the parts swap. AUCs are means over rounds."
+        ),
+        page.table(options, "Error is 1 − AUC. The paired test is against the generic model.", 4),
+        page.picture(cohort_curves(aucs), "Cumulative cohort curves.", folder / "cohort_curve.png"),
+        page.heading("Before and after"),
+        page.picture(patient_dots(patients, dots), "Each patient's AUC."),
+        page.table(worse[["patient", *dots]], f"The {len(worse)} patient(s) who got worse.")
+        if len(worse)
+        else page.paragraph("No patient got worse."),
+        page.heading("How many coughs to label"),
+        page.picture(
+            _learning_curve(curve),
+            "Mean gain with its standard error. Fewer patients have the larger numbers of coughs.",
+            folder / "learning_curve.png",
+        ),
+        page.heading("What each home requires"),
+        *_requirements(folder, patients, summary),
+    ]
+    title = f"Personalising {summary['model']}: generic model, own threshold or own model?"
+    page.write_page(folder / "report.html", title, blocks)
+
+
+def _learning_curve(curve: pd.DataFrame) -> Figure:
+    figure, axes = new_figure(size=(6.4, 3.6))
+    places = np.arange(len(curve))
+    axes.errorbar(places, curve["gain"], curve["gain_error"].fillna(0), marker="o", capsize=3)
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.set_xticks(places, [f"{row.coughs}\n(n = {row.patients})" for row in curve.itertuples()])
+    axes.set(xlabel="Labelled coughs (patients)", ylabel="Gain in AUC")
+    return figure
+
+
+def _requirements(
+    folder: Path, patients: pd.DataFrame, summary: dict[str, Any]
+) -> list[page.Block]:
+    figure, (events, required) = new_figure(1, 2, (9.6, 3.8))
+    fractions = np.arange(1, len(patients) + 1) / len(patients)
+    events.plot(fractions, np.sort(patients["events_per_night"]).clip(1), ".-")
+    events.set(
+        yscale="log", xlabel="Cohort fraction", ylabel="Most events per night", xlim=(0, 1.02)
+    )
+    required.plot(fractions, np.sort(patients["required_specificity"]), ".-")
+    required.set(xlabel="Cohort fraction", ylabel="Specificity that serves it", xlim=(0, 1.02))
+    required.ticklabel_format(useOffset=False)
+    caption = f"Events, and the specificity that keeps to {summary['false_coughs']:g} false coughs a night."
+    blocks = [page.picture(figure, caption, folder / "requirements.png")]
+    if assumed := summary["events_assumed_for"]:
+        blocks.append(
+            page.notice(
+                f"{len(assumed)} patient(s) have no event count, so the paper's busiest home is "
+                "assumed. Give --events a table or a `coughnet count` run."
+            )
+        )
+    if too_few := int(patients["enough_negatives"].eq(False).sum()):
+        blocks.append(
+            page.notice(
+                f"{too_few} patient(s) have too few labelled other sounds to measure the "
+                "specificity that they need. Their option only made no false cough on a small "
+                "test set; the bound is all that the data shows."
+            )
+        )
+    rows = []
+    for row in patients.to_dict("records"):
+        option = (
+            row["lightest_option"]
+            if row["lightest_option"] not in ("none", "unknown")
+            else "finetuned"
+        )
+        names = ("sensitivity", "specificity", "specificity_bound")
+        false = row.get(f"false_coughs_{option}", np.nan)
+        rows.append(
+            {"patient": row["patient"], "events": f"{row['events_per_night']:,.0f}"}
+            | {
+                "required": f"{row['required_specificity']:.4f}",
+                "lightest option": row["lightest_option"],
+            }
+            | {name: row.get(f"{name}_{option}") for name in names}
+            | {"false coughs a night": page.cell(false, 0), "fine-tuning": row["outcome"]}
+        )
+    caption = (
+        f"An option suffices if, at a threshold set without test data, it finds "
+        f"{summary['least_sensitivity']:.0%} of the coughs at the required specificity. The figures "
+        "are that option's, or the fine-tuned model's where none suffices. The bound is one-sided, "
+        "at 95%. False coughs assume that a night's events are as hard as the labelled sounds."
+    )
+    return [*blocks, page.table(pd.DataFrame(rows), caption)]

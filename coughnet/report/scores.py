@@ -1,0 +1,58 @@
+"""The report of `score`."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from coughnet.report import page
+from coughnet.report.figures import COLOURS, new_figure
+from coughnet.report.notices import notices
+
+
+def write_score_report(folder: Path, table: pd.DataFrame, summary: dict[str, Any]) -> None:
+    figure, (scatter, differences) = new_figure(1, 2, (9.6, 4.0))
+    pairs = table.groupby(["labelled", "detected"], as_index=False).size()
+    labelled, detected, area = pairs["labelled"], pairs["detected"], 22 * pairs["size"]
+    scatter.axline((0, 0), slope=1, color=COLOURS[7], linewidth=0.8)
+    scatter.scatter(labelled, detected, area)
+    scatter.set(xlabel="Labelled coughs", ylabel="Detected coughs")
+    differences.scatter((labelled + detected) / 2, detected - labelled, area)
+    for level, style in zip(
+        [summary["bias"], *summary["agreement_limits"]], ("-", "--", "--"), strict=True
+    ):
+        differences.axhline(level, color=COLOURS[1], linestyle=style, linewidth=1)
+    differences.set(xlabel="Mean of the two counts", ylabel="Detected − labelled")
+    levels = pd.DataFrame(
+        {"level": name} | {rate: summary[prefix + rate] for rate in ("precision", "recall", "f1")}
+        for name, prefix in (
+            (f"Coughs, onset within {summary['tolerance_s']:g} s", ""),
+            ("Frames of 50 ms", "frame_"),
+            ("Bouts", "bout_"),
+            ("Coughs within fits", "fit_"),
+        )
+    )
+    errors = (
+        f"{page.cell(summary[f'bout_{edge}_error_s'])} ± {page.cell(summary[f'bout_{edge}_error_sd_s'])} s"
+        for edge in ("onset", "offset")
+    )
+    headline = {
+        "F1": summary["f1"],
+        "False coughs per hour": page.cell(summary["false_coughs_per_hour"], 1),
+        "Concordance of counts": summary["concordance"],
+        "Leamy: true-positive ratio": summary["true_positive_ratio"],
+        "Leamy: false per minute": page.cell(summary["false_positives_per_minute"], 2),
+    }
+    blocks = [
+        *notices(summary),
+        page.tiles(headline),
+        page.table(levels, "A bout's onset is off by {}, and its offset by {}.".format(*errors)),
+        page.picture(
+            figure,
+            "Counts per recording, and their Bland–Altman plot with the 95% limits of agreement. "
+            "A larger dot stands for several recordings.",
+            folder / "agreement.png",
+        ),
+        page.table(table, digits=2),
+    ]
+    page.write_page(folder / "report.html", "Detections against labels", blocks)

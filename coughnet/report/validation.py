@@ -1,0 +1,85 @@
+"""The report of `lopo` and `evaluate`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from coughnet.common.runs import read_result_table
+from coughnet.metrics.operating import specificity_threshold
+from coughnet.report import page
+from coughnet.report.curves import cohort_curves, patient_dots, roc_curves
+from coughnet.report.notices import notices
+
+_MOST_SOUNDS = 25
+
+
+def read_patients(folder: Path) -> pd.DataFrame:
+    counts = ["coughs", "others"]
+    rates = ["auc", "auc_low", "auc_high", "sensitivity", "specificity"]
+    table = read_result_table(folder / "patients.csv", [*counts, *rates])
+    return table.astype(dict.fromkeys(counts, int))
+
+
+def write_validation_report(
+    folder: Path, title: str, summary: dict[str, Any], more: Sequence[page.Block] = ()
+) -> None:
+    patients = read_patients(folder)
+    predictions = read_result_table(folder / "predictions.csv", ["label", "score"])
+    headline = {
+        "Patients": summary["patients"],
+        "Mean AUC": summary["mean_auc"],
+        "Median": summary["median_auc"],
+        "Worst": summary["worst_auc"],
+        "Share above 0.9": summary["share_above_0.9"],
+        "Sensitivity at specificity 0.99": summary["sensitivity_at_0.99"],
+        "At 0.999": summary["sensitivity_at_0.999"],
+    }
+    curve = cohort_curves({summary["model"]: patients["auc"]})
+    blocks = [
+        *notices(summary),
+        page.tiles(headline),
+        page.paragraph(
+            f"{summary['coughs']:,} coughs and {summary['others']:,} other sounds. The two "
+            "sensitivities are pooled over patients; a dash means too few sounds to measure one."
+        ),
+        page.heading("Cohort"),
+        page.picture(curve, "The cumulative cohort curve.", folder / "cohort_curve.png"),
+        page.picture(roc_curves(predictions), "ROC curves.", folder / "roc.png"),
+        page.heading("Patients"),
+        page.picture(
+            patient_dots(patients, {"auc": "AUC"}),
+            "AUC with a 95% bootstrap interval. Snippets of one bout are not independent, and a "
+            "perfect score has no spread, so with few coughs the true uncertainty is larger.",
+        ),
+        page.table(
+            patients,
+            f"Sensitivity and specificity are at the operating point '{summary['operating_point']}', "
+            "which was set without the patient's test data.",
+        ),
+        *_errors_by_sound(predictions),
+        *more,
+    ]
+    page.write_page(folder / "report.html", title, blocks)
+
+
+def _errors_by_sound(predictions: pd.DataFrame) -> list[page.Block]:
+    if "sound" not in predictions or predictions["label"].nunique() < 2:
+        return []
+    labels, scores = predictions["label"].to_numpy(), predictions["score"].to_numpy()
+    errors = predictions.assign(
+        **{
+            f"errors at {level}": (scores >= specificity_threshold(labels, scores, level)) != labels
+            for level in (0.99, 0.95)
+        }
+    ).groupby("sound")
+    table = errors[["errors at 0.99", "errors at 0.95"]].sum()
+    table.insert(0, "snippets", errors.size())
+    table = table.assign(**{"highest score": errors["score"].max()})
+    table = table.sort_values(list(table.columns[1:]), ascending=False).head(_MOST_SOUNDS)
+    caption = (
+        "Missed coughs, and other sounds taken for coughs, where the pooled specificity is 0.99 "
+        "and 0.95. The kinds with the most errors come first."
+    )
+    return [page.heading("Errors by kind of sound"), page.table(table.reset_index(), caption)]
