@@ -117,7 +117,6 @@ def parse(name: str, command: Command, words: Sequence[str]) -> dict[str, Any]:
             dotted = [
                 f"--{key}" for key in setting_names() if takes_settings and key.endswith(last)
             ]
-            raise InputError(
-                f"`coughnet {name}` has no {flag}. {suggestion(dotted[0] if dotted else flag, known + dotted)}"
-            )
+            hint = suggestion(dotted[0] if dotted else flag, known + dotted)
+            raise InputError(f"`coughnet {name}` has no {flag}. {hint}")
     return vars(parser.parse_args(plain)) | ({"settings": settings} if settings else {})

@@ -1,22 +1,16 @@
 """`finetune` and `personalize`."""
 
-import importlib.util
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
 from coughnet.commands.wording import figure
-from coughnet.common.config import Settings, load_config, only_sections, save_config
+from coughnet.common.config import Settings, load_config, only_sections
 from coughnet.common.errors import InputError, require_range
-from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
-from coughnet.common.progress import progress_bar
+from coughnet.common.files import StrPath, as_paths, as_texts
 from coughnet.common.runs import Result, RunFolder, fold_checkpoints, read_summary
 
-_BUSIEST_NIGHT = 27_000
 _OUTPUTS = ("patients.csv", "predictions.csv", "learning_curve.csv", "config.yaml", "report.html")
 _PICTURES = ("cohort_curve.png", "learning_curve.png", "requirements.png")
-
-_log = logging.getLogger(__name__)
 
 
 def finetune(
@@ -75,8 +69,8 @@ def finetune(
     lines = [
         f"Patient {patient}, {summary['adapt_coughs']} coughs and {summary['adapt_others']} other "
         f"sounds to adapt on: {summary['outcome'].replace('kept', 'the generic model is kept')}.",
-        f"On {summary['test_coughs']} coughs and {summary['test_others']} other sounds set apart by "
-        f"{summary['split_by']}: AUC {figure(summary['auc_before'])} before, "
+        f"On {summary['test_coughs']} coughs and {summary['test_others']} other sounds set apart "
+        f"by {summary['split_by']}: AUC {figure(summary['auc_before'])} before, "
         f"{figure(summary['auc_after'])} after.",
         f"Model: {run.path / 'model.ckpt'}",
     ]
@@ -99,7 +93,7 @@ def personalize(
     overwrite: bool = False,
     settings: Settings | None = None,
 ) -> Result:
-    """Find out, per patient, whether the generic model, an own threshold or an own model is needed.
+    """Answer for each patient: generic model, own threshold, or own model?
 
     Args:
         lopo_dir: The folder of a finished `lopo` run.
@@ -128,19 +122,10 @@ def personalize(
     if not source.exists():
         raise InputError(f"{source}, the run's manifest, is not there. Give it with --manifest.")
 
-    import numpy as np
-    import pandas as pd
-
     from coughnet.data.cohort import open_cohort
-    from coughnet.data.ids import folded
     from coughnet.data.nights import events_per_night
-    from coughnet.metrics.operating import required_specificity
-    from coughnet.models.devices import plan_workers
-    from coughnet.models.registry import build_model
     from coughnet.report.personal import write_personal_report
-    from coughnet.training.adaptation import Material
-    from coughnet.training.personalization import OPTIONS, PatientJob, try_patient
-    from coughnet.training.verdicts import cohort_verdict, learning_curve, patient_verdict
+    from coughnet.training.personal_study import PersonalStudy
 
     counted = events_per_night(as_paths(events)) if events else {}
     cohort = open_cohort(source, skip_bad=bool(study["skipped"]))
@@ -149,62 +134,11 @@ def personalize(
             f"{source} or its audio has changed since {lopo_dir} was run, so its models may have "
             "seen what they would be tested on. Run `coughnet lopo` again."
         )
-    patients = [patient for patient in cohort.patients if patient in checkpoints]
-    if assumed := [patient for patient in patients if folded(patient) not in counted]:
-        _log.warning(
-            "No event count for %d patient(s); assuming the paper's busiest night, %d events. "
-            "See --events.",
-            *(len(assumed), _BUSIEST_NIGHT),
-        )
-    nights = [counted.get(folded(patient), _BUSIEST_NIGHT) for patient in patients]
-    required = [required_specificity(night, false_coughs) for night in nights]
-    frontend, trees = build_model(config.model).frontend, None
-    if importlib.util.find_spec("xgboost"):
-        trees = build_model({"name": "xgboost"}).frontend
-    else:
-        _log.warning('Leaving out the personal boosted trees; for them: pip install ".[xgboost]"')
-    jobs = (
-        PatientJob(
-            checkpoints[patient].resolve(),
-            config,
-            Material.of(cohort, patient, frontend, config),
-            trees and Material.of(cohort, patient, trees, config),
-            *(specificity, rounds, sorted({count for count in curve if count > 0})),
-        )
-        for patient, specificity in zip(patients, required, strict=True)
+    trials = PersonalStudy(
+        cohort, checkpoints, config, counted, false_coughs, least_sensitivity, rounds, curve
     )
-    trials = {}
-    with progress_bar("Personalising", len(patients)) as advance:
-        for place, trial in plan_workers(config.compute, len(patients), workers, ray).map(
-            try_patient, jobs
-        ):
-            trials[place] = trial
-            advance(len(trials))
-    counts = cohort.overview().set_index("patient")[["coughs", "others"]]
-    rows, scores, points = [], [], []
-    for place, patient in enumerate(patients):
-        trial = trials[place]
-        verdict = patient_verdict(trial, nights[place], required[place], least_sensitivity)
-        rows.append({"patient": patient, **counts.loc[patient], **verdict})
-        points += [{"patient": patient, **point} for point in trial.curve]
-        if trial.rounds:
-            own = np.flatnonzero(cohort.rows["patient"] == patient)[trial.scores["position"]]
-            names = {o: f"score_{o}" for o in OPTIONS if o in trial.scores and o != "threshold"}
-            values = trial.scores[["round", *names]].rename(columns=names)
-            scores.append(
-                cohort.table.iloc[own].assign(**{n: v.to_numpy() for n, v in values.items()})
-            )
-    table, gains = pd.DataFrame(rows), learning_curve(pd.DataFrame(points))
-    summary = cohort_verdict(table) | {
-        name: study.get(name) for name in ("model", "simulated", "skipped")
-    }
-    summary |= {"false_coughs": false_coughs, "least_sensitivity": least_sensitivity}
-    summary |= {"events_assumed_for": assumed}
-    run.start()
-    save_config(config, run.path)
-    write_csv(run.path / "patients.csv", table)
-    write_csv(run.path / "predictions.csv", pd.concat(scores or [cohort.table.head(0)]))
-    write_csv(run.path / "learning_curve.csv", gains)
+    table, gains, summary = trials.run(run, workers, ray)
+    summary |= {name: study.get(name) for name in ("model", "simulated", "skipped")}
     write_personal_report(run.path, table, gains, summary)
     options = ", ".join(f"{name} {count}" for name, count in summary["lightest_options"].items())
     lines = [

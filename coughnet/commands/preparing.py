@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from coughnet.common.errors import InputError, listed, require_range
 from coughnet.common.files import StrPath, as_texts, atomic, refuse_to_replace, relative, write_csv
@@ -61,10 +61,14 @@ def prepare(
     from coughnet.data.corpora.cutting import Options
     from coughnet.data.corpora.layouts import harvest
 
-    words = {"cough_labels": as_texts(cough_labels), "other_labels": as_texts(other_labels)}
     options = Options(
-        *(label, as_texts(licences), min_quality, others_per_clip, most_unlabelled),
-        **words,
+        label=label,
+        licences=as_texts(licences),
+        min_quality=min_quality,
+        others_per_clip=others_per_clip,
+        most_unlabelled=most_unlabelled,
+        cough_labels=as_texts(cough_labels),
+        other_labels=as_texts(other_labels),
         patient_pattern=patient_pattern,
         skip_bad=skip_bad,
         seed=seed,
@@ -145,7 +149,11 @@ def check(manifest: StrPath, *, skip_bad: bool = False) -> Result:
     if cohort.partner_coughs:
         lines.append(f"{cohort.partner_coughs} cough(s) of a partner belong to neither class.")
     lines += [listed(heading, items) for heading, items in remarks.items() if items]
-    summary = {"patients": len(overview), "coughs": coughs, "others": len(cohort) - coughs}
+    summary: dict[str, Any] = {
+        "patients": len(overview),
+        "coughs": coughs,
+        "others": len(cohort) - coughs,
+    }
     summary |= {"one_class_patients": one_class, "skipped": cohort.skipped}
     result = Result(None, summary, "\n".join(lines), overview, tuple(overview))
     if problems:

@@ -91,7 +91,7 @@ def demo(
     )
     summary = {"simulated": True, "lopo": study.summary, "finetune": tuned.summary}
     lines = [
-        "The audio is simulated: these figures show that coughnet works, not how well a model does.",
+        "The audio is simulated: the figures show that coughnet works, not how good a model is.",
         tuned.message,
         study.message,
     ]

@@ -124,7 +124,7 @@ def _read(model: StrPath, shelf: Path, folder: StrPath = "", depth: int = 0) -> 
     path = named.get(str(model), Path(folder, model))
     if not path.is_file():
         raise InputError(
-            f"'{model}' is neither a shipped config nor a YAML file. {suggestion(str(model), named)}"
+            f"'{model}' is neither a shipped config nor a file. {suggestion(str(model), named)}"
         )
     try:
         values = yaml.load(read_text(path), _Loader)

@@ -10,24 +10,33 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+_SHOWING = threading.Lock()
+
 
 @contextmanager
 def progress_bar(description: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes how much of `total` is done. Silent off a terminal."""
+    """Yield a function that takes how much of `total` is done.
+
+    Nothing is shown off a terminal, or while another bar is.
+    """
     console = Console(stderr=True)
-    with Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-        refresh_per_second=2,
-        speed_estimate_period=600,
-    ) as progress:
-        task = progress.add_task(description, total=total)
-        yield lambda done: progress.update(task, completed=done)
+    if not console.is_terminal or not _SHOWING.acquire(blocking=False):
+        yield lambda done: None
+        return
+    name = TextColumn("{task.description}", markup=False)
+    columns = name, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    try:
+        with Progress(
+            *columns,
+            console=console,
+            transient=True,
+            refresh_per_second=2,
+            speed_estimate_period=600,
+        ) as progress:
+            task = progress.add_task(description, total=total)
+            yield lambda done: progress.update(task, completed=done)
+    finally:
+        _SHOWING.release()
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,22 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    field_validator,
+)
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 SampleRate = Annotated[int, Field(ge=4000, le=96000)]
+Range = Annotated[tuple[float, float], AfterValidator(lambda ends: (min(ends), max(ends)))]
 Layout = Literal["labelled", "folders", "clips", "coswara", "esc50"]
 
 
@@ -39,6 +48,7 @@ class Training(Section):
     label_smoothing: Fraction = 0.0
     patience: PositiveInt | None = None
     hard_negative_share: Fraction = 0.0
+    doubtful_share: Fraction = 0.0
     calibrate: bool = False
     operating_point: str = "even"
 
@@ -49,13 +59,15 @@ class Augment(Section):
     copies: NonNegativeInt = 0
     shift: Share = 1.0
     speed: Annotated[float, Field(ge=0, le=0.4)] = 0.15
+    other_speed: Annotated[float, Field(ge=0, le=0.6)] | None = None
+    isolate: Share = 0.0
     level_db: NonNegative = 10.0
     colour_db: NonNegative = 6.0
     band_limit: Share = 0.4
     reverb: Share = 0.7
     rooms: Path | None = None
     noise: Share = 0.9
-    snr_db: tuple[float, float] = (12.0, 50.0)
+    snr_db: Range = (12.0, 50.0)
     backgrounds: Path | None = None
     masking: Share = 0.2
     reverse: Share = 0.0
@@ -150,7 +162,7 @@ class Scenes(Section):
     coughs: NonNegativeInt = 8
     others_per_minute: NonNegative = 8.0
     kinds_per_home: PositiveInt | None = 12
-    other_level_db: tuple[float, float] = (-15.0, 3.0)
-    snr_db: tuple[float, float] = (18.0, 42.0)
+    other_level_db: Range = (-15.0, 3.0)
+    snr_db: Range = (18.0, 42.0)
     reverb: bool = True
     sample_rate: SampleRate = 16000

@@ -70,8 +70,9 @@ def extract(cohort: Cohort, frontend: FrontEnd) -> Examples:
 def extract_copies(
     cohort: Cohort, frontend: FrontEnd, augmenter: Augmenter, copies: int, seed: int
 ) -> Examples:
-    """The features of `copies` augmented versions of every snippet. Labels play no part."""
+    """The features of `copies` augmented versions of every snippet. Each depends on its row alone."""
     starts, recordings = (cohort.rows[name].to_numpy() for name in ("start", "recording"))
+    labels = cohort.rows["label"].to_numpy()
     backwards = np.zeros((len(cohort), copies), bool)
     if augmenter.settings.reverse:
         for row, name in enumerate(zip(recordings, starts, strict=True)):
@@ -82,9 +83,12 @@ def extract_copies(
         contexts = _cut(file, starts[at], frontend, augmenter.margin)
         for row, context in zip(at, contexts, strict=True):
             rng = generator(seed, recordings[row], starts[row])
-            yield row * copies + np.arange(copies), augmenter(context, backwards[row], rng)
+            yield (
+                row * copies + np.arange(copies),
+                augmenter(context, labels[row] == 1, backwards[row], rng),
+            )
 
-    key = (augmenter.identity, copies, seed)
+    key = (augmenter.identity, copies, seed, cohort.fingerprint("label"))
     bank = _bank(cohort, frontend, len(cohort) * copies, produce, *key)
     rows = _slim(cohort).iloc[np.repeat(np.arange(len(cohort)), copies)].reset_index(drop=True)
     # Phase labels give times in the original audio, which no longer hold.

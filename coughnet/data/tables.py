@@ -43,7 +43,8 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         if text.count("\n") > MOST_ROWS + _HEADER_WITHIN:
             raise _too_long(path)
         readings = [_records(text, delimiter, path) for delimiter in _DELIMITERS]
-    tables, closest, failure = [], [], None
+    tables, failure = [], None
+    closest: list[str] = []
     for rows in readings:
         try:
             for _, cells in islice((row for row in rows if any(row[1])), _HEADER_WITHIN):

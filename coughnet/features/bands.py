@@ -6,7 +6,6 @@ from torch import Tensor
 from coughnet.features.base import FrontEnd, power_spectrum
 
 BIN_S = 0.025
-_RANGE = 1e-8
 
 
 class BandEnergies(FrontEnd):
@@ -14,17 +13,14 @@ class BandEnergies(FrontEnd):
 
     The paper's bands meet at 2 and 4 kHz. Audio with nothing above 4 kHz gets edges at a quarter
     and half of its bandwidth instead.
-
-    Args:
-        relative: Measure from the snippet's loudest bin, not from full scale.
     """
 
     window: Tensor
     bands: Tensor
 
-    def __init__(self, sample_rate: int, relative: bool) -> None:
-        super().__init__(sample_rate, 1.0, relative=relative)
-        self.relative, self.size = relative, int(BIN_S * sample_rate)
+    def __init__(self, sample_rate: int) -> None:
+        super().__init__(sample_rate, 1.0)
+        self.size = int(BIN_S * sample_rate)
         top = sample_rate / 2
         self.edges_hz = (2000.0, 4000.0) if top > 4000 else (top / 4, top / 2)
         hertz = torch.fft.rfftfreq(self.size, 1 / sample_rate)
@@ -35,6 +31,4 @@ class BandEnergies(FrontEnd):
     def forward(self, waveforms: Tensor) -> Tensor:
         bins = waveforms.unfold(1, self.size, self.size)
         energy = (power_spectrum(bins * self.window, self.size) @ self.bands).clamp_min(1e-14)
-        if self.relative:
-            energy = energy / energy.amax(dim=(1, 2), keepdim=True) + _RANGE
         return 10 * energy.log10()

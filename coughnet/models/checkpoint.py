@@ -50,7 +50,7 @@ def checkpoint_path(checkpoint: StrPath | None) -> Path:
 
 
 def checkpoints_for(checkpoint: StrPath | None, patients: Sequence[str]) -> dict[str, Path]:
-    """Each patient's checkpoint: the one given, or from a `lopo` folder the one that never saw them."""
+    """For each patient, the given checkpoint, or a `lopo` folder's that never saw them."""
     path = checkpoint_path(checkpoint)
     if not path.is_dir():
         return dict.fromkeys(patients, path)

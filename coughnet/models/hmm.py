@@ -4,7 +4,9 @@ import warnings
 from typing import Literal
 
 import numpy as np
+import torch
 from pydantic import PositiveInt
+from sklearn.linear_model import LogisticRegression
 from sklearn.mixture import GaussianMixture
 from torch import Tensor
 
@@ -39,14 +41,19 @@ def transition_matrix(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def _occupancy(posteriors: Tensor) -> Tensor:
+    explosion = posteriors[:, : posteriors.shape[1] // 2 + 1, A].amax(1, keepdim=True)
+    return (torch.cat([posteriors.mean(1), explosion], 1) + 1e-3).log().float()
+
+
 class PhaseHMM(ClassicalModel):
-    """A snippet's logit is the log odds that state A occurs in its first half.
+    """The paper classifies bins. For a snippet's logit, a logistic regression reads the posteriors:
+    the time spent in each state, and the likeliest explosion in the first half.
 
     Args:
         multivariate: Observe three bands, taken as independent, instead of the total energy.
         grouping: Whether frame decisions mean a cough (A to C) or coughing (A to D).
         mixtures: Gaussians per state and band, fitted to the energy in dB.
-        relative: Measure energy from the snippet's loudest bin, as homes differ in level.
     """
 
     name = "hmm"
@@ -56,21 +63,21 @@ class PhaseHMM(ClassicalModel):
     transitions: Tensor
     densities: Tensor
     youden: Tensor
+    readout: Tensor
 
     def __init__(
         self,
         multivariate: bool = True,
         grouping: Literal["cough", "coughing"] = "cough",
         mixtures: PositiveInt = 3,
-        relative: bool = True,
         sample_rate: SampleRate = 8000,
     ) -> None:
-        frontend = BandEnergies(sample_rate, relative)
+        frontend = BandEnergies(sample_rate)
         super().__init__(frontend)
         self.save_hyperparameters()
         self.edges_hz = frontend.edges_hz
         self.observed = slice(1, 4) if multivariate else slice(0, 1)
-        self.reserve("initial", "transitions", "densities", "youden")
+        self.reserve("initial", "transitions", "densities", "youden", "readout")
 
     def _states(self, examples: Examples, features: Tensor) -> np.ndarray:
         labeller = Labeller(examples.rows)
@@ -89,7 +96,10 @@ class PhaseHMM(ClassicalModel):
         initial = np.bincount(states[:, 0], examples.weights, 5) + 0.5
         self.keep(initial=initial / initial.sum(), densities=densities)
         self.keep(transitions=transition_matrix(states, examples.weights))
-        grouped = self.posteriors(features).cumsum(2).flatten(0, 1).numpy()
+        posteriors = self.posteriors(features)
+        reader = LogisticRegression().fit(_occupancy(posteriors), examples.labels, examples.weights)
+        self.keep(readout=[*reader.coef_[0], *reader.intercept_])
+        grouped = posteriors.cumsum(2).flatten(0, 1).numpy()
         points = [youden_threshold(states.ravel() <= last, grouped[:, last]) for last in (C, D)]
         self.keep(youden=np.nan_to_num(points, nan=0.5).clip(1e-6, 1 - 1e-6))
 
@@ -99,27 +109,26 @@ class PhaseHMM(ClassicalModel):
             mixture.fit(values[:, None])
         return [mixture.weights_, mixture.means_.ravel(), np.sqrt(mixture.covariances_.ravel())]
 
-    def _logs(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Initial, transition and emission log probabilities."""
-        share, mean, deviation = self.densities.double().unbind(2)  # (states, bands, mixtures)
-        z = (features[..., None, self.observed, None].double() - mean) / deviation
-        emissions = ((share / deviation).log() - z.square() / 2).logsumexp(-1).sum(-1)
-        return self.initial.double().log(), self.transitions.double().log(), emissions
+    def emissions(self, features: Tensor) -> Tensor:
+        """Each state's log density, up to a constant: `(batch, bins, 5)`."""
+        share, mean, deviation = self.densities.unbind(2)  # (states, bands, mixtures)
+        z = (features[..., None, self.observed, None] - mean) / deviation
+        return ((share / deviation).log() - z.square() / 2).logsumexp(-1).sum(-1)
 
     def posteriors(self, features: Tensor) -> Tensor:
         """The probability of each state: `(batch, bins, 5)`."""
-        return markov.posteriors(*self._logs(features))
+        return markov.posteriors(
+            self.initial.log(), self.transitions.log(), self.emissions(features)
+        )
 
     def forward(self, features: Tensor) -> Tensor:
-        odds = markov.visit_log_odds(*self._logs(features), A, features.shape[1] // 2 + 1)
-        # The bins are not independent as assumed, so the odds are extreme; this keeps their order.
-        return odds.asinh().float()
+        return _occupancy(self.posteriors(features)) @ self.readout[:-1] + self.readout[-1]
 
     def frame_probabilities(self, features: Tensor) -> tuple[Tensor, float]:
         """The grouping's posterior, shifted so that Youden's threshold lies at one half."""
         coughing = int(self.hparams["grouping"] == "coughing")
         grouped = self.posteriors(features)[..., : D + coughing].sum(2)
-        return (grouped.logit(1e-12) - self.youden[coughing].logit()).sigmoid(), BIN_S
+        return (grouped.logit(1e-7) - self.youden[coughing].logit()).sigmoid(), BIN_S
 
     def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
         if not len(test):

@@ -88,8 +88,8 @@ def _hmm(folds: Folds, folder: Path) -> Section:
     blocks = [
         page.heading("States, per 25 ms bin"),
         page.paragraph(
-            "A is the explosion, B the flow of air, C the voiced end, D a pause within a bout and E "
-            "all else. Without phase labels, the true states come from the amplitude rule. "
+            "A is the explosion, B the flow of air, C the voiced end, D a pause within a bout and "
+            "E all else. Without phase labels, the true states come from the amplitude rule. "
             f"The three bands meet at {low:g} and {high:g} Hz{rescaled}."
         ),
         page.table(matrix, "The five-state confusion matrix."),

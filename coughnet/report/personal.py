@@ -82,7 +82,7 @@ def _requirements(
     required.plot(fractions, np.sort(patients["required_specificity"]), ".-")
     required.set(xlabel="Cohort fraction", ylabel="Specificity that serves it", xlim=(0, 1.02))
     required.ticklabel_format(useOffset=False)
-    caption = f"Events, and the specificity that keeps to {summary['false_coughs']:g} false coughs a night."
+    caption = f"Events, and what keeps to {summary['false_coughs']:g} false coughs a night."
     blocks = [page.picture(figure, caption, folder / "requirements.png")]
     if assumed := summary["events_assumed_for"]:
         blocks.append(
@@ -119,7 +119,7 @@ def _requirements(
         )
     caption = (
         f"An option suffices if, at a threshold set without test data, it finds "
-        f"{summary['least_sensitivity']:.0%} of the coughs at the required specificity. The figures "
+        f"{summary['least_sensitivity']:.0%} of the coughs at the required specificity. Figures "
         "are that option's, or the fine-tuned model's where none suffices. The bound is one-sided, "
         "at 95%. False coughs assume that a night's events are as hard as the labelled sounds."
     )

@@ -32,8 +32,8 @@ def write_score_report(folder: Path, table: pd.DataFrame, summary: dict[str, Any
             ("Coughs within fits", "fit_"),
         )
     )
-    errors = (
-        f"{page.cell(summary[f'bout_{edge}_error_s'])} ± {page.cell(summary[f'bout_{edge}_error_sd_s'])} s"
+    onset, offset = (
+        " ± ".join(page.cell(summary[f"bout_{edge}_error{part}_s"]) for part in ("", "_sd"))
         for edge in ("onset", "offset")
     )
     headline = {
@@ -46,7 +46,7 @@ def write_score_report(folder: Path, table: pd.DataFrame, summary: dict[str, Any
     blocks = [
         *notices(summary),
         page.tiles(headline),
-        page.table(levels, "A bout's onset is off by {}, and its offset by {}.".format(*errors)),
+        page.table(levels, f"A bout's onset is off by {onset} s, and its offset by {offset} s."),
         page.picture(
             figure,
             "Counts per recording, and their Bland–Altman plot with the 95% limits of agreement. "

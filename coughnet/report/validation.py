@@ -55,8 +55,7 @@ def write_validation_report(
         ),
         page.table(
             patients,
-            f"Sensitivity and specificity are at the operating point '{summary['operating_point']}', "
-            "which was set without the patient's test data.",
+            f"Sensitivity and specificity at the operating point '{summary['operating_point']}'.",
         ),
         *_errors_by_sound(predictions),
         *more,

@@ -39,18 +39,6 @@ class Material:
     copies: Examples | None
     replay: Examples
 
-    @classmethod
-    def of(cls, cohort: Cohort, patient: str, frontend: FrontEnd, config: Config) -> "Material":
-        own = np.flatnonzero(cohort.rows["patient"] == patient)
-        others = np.flatnonzero(~belongs_to(cohort.rows, [patient], frontend.duration_s))
-        others = np.sort(generator(config.seed, "replay").permutation(others)[:_MOST_REPLAYED])
-        theirs, augment, copies = cohort.take(own), config.finetune.augment, None
-        if augment.copies:
-            augmenter = Augmenter(augment, frontend.sample_rate, frontend.samples)
-            copies = extract_copies(theirs, frontend, augmenter, augment.copies, config.seed)
-        replay = extract(cohort, frontend).take(others)
-        return cls(theirs.rows, extract(theirs, frontend), copies, replay)
-
     def take(self, which: np.ndarray) -> "Material":
         plain, copies = self.plain.take(which), self.copies
         if copies is not None:
@@ -67,6 +55,25 @@ class Material:
             [p.weighted(share / len(p)) for p, share in parts if len(p) and share]
         )
         return mixed.weighted(1 / mixed.weights.mean())
+
+
+class Materials:
+    """Makes each patient's material from a cohort's features."""
+
+    def __init__(self, cohort: Cohort, frontend: FrontEnd, config: Config) -> None:
+        self.cohort, self.frontend, self.seed = cohort, frontend, config.seed
+        self.plain = extract(cohort, frontend)
+        self.augmenter = Augmenter(config.finetune.augment, frontend.sample_rate, frontend.samples)
+
+    def of(self, patient: str) -> Material:
+        rows, count = self.cohort.rows, self.augmenter.settings.copies
+        own = self.cohort.take(np.flatnonzero(rows["patient"] == patient))
+        others = np.flatnonzero(~belongs_to(rows, [patient], self.frontend.duration_s))
+        others = np.sort(generator(self.seed, "replay").permutation(others)[:_MOST_REPLAYED])
+        copies = (
+            extract_copies(own, self.frontend, self.augmenter, count, self.seed) if count else None
+        )
+        return Material(own.rows, extract(own, self.frontend), copies, self.plain.take(others))
 
 
 @dataclass(frozen=True)

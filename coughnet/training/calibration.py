@@ -16,7 +16,7 @@ _LEAST_PER_CLASS = 5
 
 
 def calibrate(model: CoughModel, validation: Examples) -> None:
-    """Platt scaling. The slope stays positive, so the order of scores, and the AUC, do not change."""
+    """Platt scaling. The slope stays positive, so the AUC does not change."""
     labels = validation.labels
     others, coughs = np.bincount(labels, minlength=2)
     if min(others, coughs) < _LEAST_PER_CLASS:

@@ -22,7 +22,7 @@ from coughnet.metrics.classification import Confusion, auc
 from coughnet.metrics.operating import measurable, specificity_bound, specificity_threshold
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import save_model, threshold, warn_if_seen
-from coughnet.training.adaptation import Adapted, Material, adapt
+from coughnet.training.adaptation import Adapted, Materials, adapt
 from coughnet.training.calibration import operating_points
 
 _log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class Finetuning:
         own = cohort.take(np.flatnonzero(cohort.rows["patient"] == self.patient))
         apart_s = generic.frontend.duration_s + config.finetune.gap_s
         split = single_round(own.rows, apart_s, self.sessions)
-        material = Material.of(cohort, self.patient, generic.frontend, config)
+        material = Materials(cohort, generic.frontend, config).of(self.patient)
         if not len(material.replay) and not list(generic.parameters()):
             _log.warning(
                 "%s has no other patient, so the refit knows this one alone. Give the manifest "

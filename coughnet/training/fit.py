@@ -49,7 +49,10 @@ def fit(
     if any(parameter.requires_grad for parameter in model.parameters()):
         share = 0.5 if gpu is None else 0.5 / config.compute.workers_per_gpu
         data = SnippetModule(train, validation, recipe.batch_size, config.seed, share)
-        callbacks = [Epochs(data, recipe.patience, recipe.hard_negative_share), Advance(report)]
+        callbacks = [
+            Epochs(data, recipe.patience, recipe.hard_negative_share, recipe.doubtful_share),
+            Advance(report),
+        ]
         descend(model.train(), data, config.compute, callbacks, logs, progress_file, gpu)
     if recipe.calibrate:
         calibrate(model, validation)

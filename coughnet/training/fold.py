@@ -46,7 +46,7 @@ class FoldResult:
 
 
 def run_fold(job: FoldJob, gpu: int = 0) -> None:
-    """Train and score. One thread by default, so the result is the same however folds are spread."""
+    """Train and score. On one thread by default, so that the number of workers changes nothing."""
     began = time.perf_counter()
     with thread_limit(job.config.compute.threads or 1), atomic(job.folder) as scratch:
         scratch.mkdir()

@@ -9,7 +9,7 @@ import pandas as pd
 from coughnet.metrics.classification import Confusion, auc, ratio
 from coughnet.metrics.operating import measurable, sensitivity_at, specificity_bound
 from coughnet.metrics.paired import wilcoxon_p
-from coughnet.training.personalization import OPTIONS, PatientTrials
+from coughnet.training.trials import OPTIONS, PatientTrials
 
 
 def _mean(values: list[float]) -> float:

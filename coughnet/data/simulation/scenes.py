@@ -129,7 +129,7 @@ def _scene(
     room = rooms[home.integers(len(rooms))] if design.reverb else np.ones(1, np.float32)
     noises = palette.backgrounds or [coloured_noise(home, 30 * rate, home.uniform(0.8, 2.0))]
     noise = noises[home.integers(len(noises))]
-    noise = noise / noise.std() * _COUGH_RMS * 10 ** (-home.uniform(*sorted(design.snr_db)) / 20)
+    noise = noise / noise.std() * _COUGH_RMS * 10 ** (-home.uniform(*design.snr_db) / 20)
 
     own = _share([t for t in palette.coughs if t.person == person], session, design.sessions)
     takes = list(_bouts(_shuffled_forever(own, rng), design.coughs, rate))
@@ -137,7 +137,7 @@ def _scene(
     kinds = [_shuffled_forever(kind, rng) for kind in _household(palette, design, person, session)]
     for _ in range(round(design.others_per_minute * design.minutes)):
         takes.append(next(kinds[rng.integers(len(kinds))]))
-        levels_db.append(rng.uniform(*sorted(design.other_level_db)))
+        levels_db.append(rng.uniform(*design.other_level_db))
 
     order = rng.permutation(len(takes))
     lengths = np.array([len(takes[at].samples) / rate + _LEAST_PAUSE_S for at in order])
@@ -176,7 +176,7 @@ def _mix(
         for first, take, level_db in placed:
             if first < end and first + len(take.samples) + len(room) - 1 > begin:
                 sound = fftconvolve(take.samples, room)
-                sound *= _COUGH_RMS * 10 ** (level_db / 20) / max(loudest_rms(sound, rate), 1e-9)
+                sound *= _COUGH_RMS * 10 ** (level_db / 20) / (loudest_rms(sound, rate) + 1e-9)
                 part = sound[max(begin - first, 0) : end - first]
                 block[max(first - begin, 0) :][: len(part)] += part
         yield block

@@ -11,7 +11,7 @@ from coughnet.models.classical.pls import fit_pls
 
 
 class PlsSelector(SelectorMixin, BaseEstimator):
-    """Keeps the `n_features` most important features, or with None those above the method's cut-off.
+    """Keeps the `n_features` best features, or with None those above the method's cut-off.
 
     Attributes:
         importances_: Larger is better.

@@ -1,4 +1,4 @@
-"""Try every way of personalising on every patient of a leave-one-patient-out run."""
+"""Try every way of personalising on one patient."""
 
 import math
 from collections.abc import Sequence
