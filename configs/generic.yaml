@@ -11,11 +11,14 @@ data:
     - source: ${COUGHNET_SHARED:-../shared}/data/phone-coughs
       layout: clips
       label: cough
-      copies: 8
+      copies: 12
     - source: ${COUGHNET_SHARED:-../shared}/data/esc50
       layout: esc50
       licences: [CC0, CC-BY]
+      others_per_clip: 5
+      copies: 16
     - source: ${COUGHNET_SHARED:-../shared}/data/speech
       layout: clips
       label: other
+      others_per_clip: 4
       copies: 8

@@ -5,8 +5,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+import torch
+from hypothesis import settings
+
+import coughnet
 
 RATE = 8000
+
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -50,3 +58,53 @@ def cohort(tmp_path_factory):
     table = pd.DataFrame(rows, columns=["path", "start", "label", "patient", "session"])
     table.to_csv(folder / "snippets.csv", index=False)
     return folder / "snippets.csv"
+
+
+@pytest.fixture(scope="session")
+def edited(cohort, tmp_path_factory):
+    """Write a changed copy of the toy manifest."""
+
+    def write(change):
+        table = pd.read_csv(cohort, dtype={"patient": str})
+        table["path"] = [str(cohort.parent / name) for name in table["path"]]
+        path = tmp_path_factory.mktemp("edited") / "snippets.csv"
+        change(table).to_csv(path, index=False)
+        return path
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def study(cohort, tmp_path_factory):
+    """A finished leave-one-patient-out run on the toy cohort."""
+    return coughnet.lopo(cohort, out=tmp_path_factory.mktemp("study"), epochs=12, workers=1)
+
+
+@pytest.fixture(scope="session")
+def checkpoint(study):
+    """The model that never saw patient 007."""
+    return study.out / "folds" / "007" / "model.ckpt"
+
+
+@pytest.fixture(scope="session")
+def predictions():
+    return lambda folder: pd.read_csv(Path(folder) / "predictions.csv", dtype={"patient": str})
+
+
+@pytest.fixture(scope="session")
+def scenes(tmp_path_factory):
+    """Simulated recordings with labels: 3 patients, 2 nights each."""
+    out = tmp_path_factory.mktemp("scenes")
+    return coughnet.simulate(out=out, design="demo", people=3).out / "recordings.csv"
+
+
+@pytest.fixture(scope="session")
+def scene_snippets(scenes):
+    return coughnet.prepare("labelled", scenes, out=scenes.parent / "snippets.csv").out
+
+
+@pytest.fixture(scope="session")
+def scene_model(scene_snippets, tmp_path_factory):
+    """A network that knows the simulated sounds."""
+    out = tmp_path_factory.mktemp("scene_model")
+    return coughnet.train(scene_snippets, out=out, epochs=40).out / "model.ckpt"

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import soxr
@@ -68,15 +69,22 @@ def padded(samples: np.ndarray, first: int, length: int) -> np.ndarray:
     return window
 
 
-def segments(
-    blocks: Iterable[np.ndarray], length: int, margin: int
-) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Cut a stream on a fixed grid, whatever its blocks are.
-
-    Yields:
-        The segment's first sample, how many samples it has (`length`, but for the last), and
-        `length + 2 * margin` samples around it, with zeros outside the audio.
+class Segment(NamedTuple):
+    """Attributes:
+    first: Its first sample's place in the stream.
+    size: How many samples are its own: the grid's length, but for the last.
+    samples: The grid's length with a margin on either side, and zeros outside the audio.
+    after: How much of the margin after it is audio.
     """
+
+    first: int
+    size: int
+    samples: np.ndarray
+    after: int
+
+
+def segments(blocks: Iterable[np.ndarray], length: int, margin: int) -> Iterator[Segment]:
+    """Cut a stream on a fixed grid, whatever its blocks are."""
     total = 0
 
     def counted() -> Iterator[np.ndarray]:
@@ -87,6 +95,8 @@ def segments(
 
     firsts = range(-margin, 1 << 62, length)
     for number, window in enumerate(windows(counted(), firsts, length + 2 * margin)):
-        if number * length >= total:
+        first = number * length
+        if first >= total:
             return
-        yield number * length, min(length, total - number * length), window
+        size = min(length, total - first)
+        yield Segment(first, size, window, min(margin, total - first - size))

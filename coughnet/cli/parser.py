@@ -55,7 +55,7 @@ def _options(hint: Any) -> dict[str, Any]:
     )
 
 
-def _parser(name: str, command: Command) -> tuple[_Parser, list[str]]:
+def _parser(name: str, command: Command, needs_input: bool) -> tuple[_Parser, list[str]]:
     doc, hints = _doc(command), get_type_hints(command)
     helps = {each.arg_name: each.description or "" for each in doc.params}
     example = "training.batch_size 32" if "model" in hints else "compute.accelerator cpu"
@@ -71,7 +71,7 @@ def _parser(name: str, command: Command) -> tuple[_Parser, list[str]]:
             continue
         options, text = _options(hints[each.name]), helps[each.name].replace("%", "%%")
         if each.kind is not each.KEYWORD_ONLY:
-            options |= {} if each.default is each.empty else {"nargs": "?"}
+            options |= {} if each.default is each.empty and needs_input else {"nargs": "?"}
             parser.add_argument(each.name, metavar=each.name.upper(), help=text, **options)
             continue
         if each.default is not each.empty and each.default:
@@ -86,14 +86,17 @@ def _parser(name: str, command: Command) -> tuple[_Parser, list[str]]:
         )
     if "model" in hints:
         parser.add_argument(
-            "--print-config", action="store_true", help="Show the settings and stop."
+            "--print-config",
+            action="store_true",
+            default=argparse.SUPPRESS,
+            help="Show the settings and stop.",
         )
     return parser, flags
 
 
 def parse(name: str, command: Command, words: Sequence[str]) -> dict[str, Any]:
     """The keyword arguments for a command, with dotted flags gathered under `settings`."""
-    parser, flags = _parser(name, command)
+    parser, flags = _parser(name, command, not {"--print-config", "--print_config"} & set(words))
     takes_settings = "settings" in inspect.signature(command).parameters
     plain, settings, rest = [], {}, iter(words)
     for word in rest:

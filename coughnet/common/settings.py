@@ -48,9 +48,10 @@ class Training(Section):
     label_smoothing: Fraction = 0.0
     patience: PositiveInt | None = None
     hard_negative_share: Fraction = 0.0
-    doubtful_share: Fraction = 0.0
     calibrate: bool = False
-    operating_point: str = "even"
+    operating_point: (
+        Annotated[str, Field(pattern=r"^(even|youden|specificity_0\.\d+)$")] | Share
+    ) = "even"
 
 
 class Augment(Section):
@@ -59,8 +60,6 @@ class Augment(Section):
     copies: NonNegativeInt = 0
     shift: Share = 1.0
     speed: Annotated[float, Field(ge=0, le=0.4)] = 0.15
-    other_speed: Annotated[float, Field(ge=0, le=0.6)] | None = None
-    isolate: Share = 0.0
     level_db: NonNegative = 10.0
     colour_db: NonNegative = 6.0
     band_limit: Share = 0.4
@@ -98,14 +97,12 @@ class Finetune(Section):
     """Adapting a trained model to one patient."""
 
     layers: Literal["all", "last", "none"] = "all"
-    steps: PositiveInt = 48
+    steps: PositiveInt = 56
     batch_size: PositiveInt = 48
-    learning_rate: Positive = 0.001
+    learning_rate: Positive = 0.002
     pull: Fraction = 0.01
     own_share: Annotated[float, Field(gt=0, le=1)] = 0.6
-    augment: Augment = Augment(
-        copies=12, speed=0.1, level_db=6.0, colour_db=3.0, band_limit=0.0, reverb=0.0, noise=0.0
-    )
+    augment: Augment = Augment(copies=16, level_db=6.0, band_limit=0.0, reverb=0.0, noise=0.0)
     guard: bool = True
     gap_s: NonNegative = 2.0
 

@@ -56,7 +56,7 @@ class Augmenter:
         self.bumps = np.exp(-2 * (place - knots) ** 2)
 
     def __call__(
-        self, context: np.ndarray, cough: bool, backwards: np.ndarray, rng: np.random.Generator
+        self, context: np.ndarray, backwards: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """From `(margin + samples + margin,)` to `(copies, samples)`.
 
@@ -65,7 +65,7 @@ class Augmenter:
                 a cough's spectrum and its corpus's channel, so neither works as a shortcut.
         """
         copies = len(backwards)
-        sounds = self._filter(self._place(context, cough, backwards, rng), rng)
+        sounds = self._filter(self._place(context, backwards, rng), rng)
         original = loudest_rms(context[self.margin : -self.margin], self.rate)
         sounds /= np.maximum(loudest_rms(sounds, self.rate), 1e-9)[:, None]
         for sound in sounds:
@@ -80,16 +80,14 @@ class Augmenter:
         return sounds.clip(-full_scale, full_scale)
 
     def _place(
-        self, context: np.ndarray, cough: bool, backwards: np.ndarray, rng: np.random.Generator
+        self, context: np.ndarray, backwards: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Change the speed and move the onset within the first half, with a lead for reverb."""
         copies, half_s = len(backwards), self.samples / self.rate / 2
         onset_s = sharpest_onset_s(envelope_db(context, self.rate), MARGIN_S, MARGIN_S + half_s)
         moved = rng.random(copies) < self.settings.shift
         target_s = np.where(moved, rng.uniform(0.01, half_s - 0.01, copies), onset_s - MARGIN_S)
-        # Any other sound stays one at any speed, so it may be varied further than a cough.
-        reach = self.settings.speed if cough else self.settings.other_speed or self.settings.speed
-        speed = (1 + reach) ** rng.uniform(-1, 1, copies)
+        speed = (1 + self.settings.speed) ** rng.uniform(-1, 1, copies)
         step = np.where(backwards, -speed, speed)
         origin = (onset_s + 0.3 * backwards) * self.rate - step * target_s * self.rate
         ticks = np.arange(-self.ring_in, self.samples, dtype=np.float32)
@@ -103,21 +101,7 @@ class Augmenter:
         whole = np.floor(at)
         index = whole.astype(np.int32)
         left = fine.take(index, mode="clip")
-        sounds = left + (fine.take(index + 1, mode="clip") - left) * (at - whole)
-        for sound, onset in zip(sounds, (target_s * self.rate).tolist(), strict=True):
-            self._isolate(sound, (ticks - onset) / self.rate, rng)
-        return sounds
-
-    def _isolate(self, sound: np.ndarray, time_s: np.ndarray, rng: np.random.Generator) -> None:
-        """Mute what precedes the onset, or fade what follows it.
-
-        That makes a lone cough out of a fit, and a burst like a cough out of any steady sound.
-        """
-        if rng.random() < self.settings.isolate:
-            sound *= (1 + time_s / 0.02).clip(0, 1)
-        if rng.random() < self.settings.isolate:
-            after_s = (time_s - rng.uniform(0.2, 0.6)).clip(0)
-            sound *= np.exp(np.maximum(after_s / -rng.uniform(0.01, 0.1), -20))
+        return left + (fine.take(index + 1, mode="clip") - left) * (at - whole)
 
     def _filter(self, sounds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Room, microphone colouring, band limits and a masked band, in one pass."""

@@ -70,9 +70,8 @@ def extract(cohort: Cohort, frontend: FrontEnd) -> Examples:
 def extract_copies(
     cohort: Cohort, frontend: FrontEnd, augmenter: Augmenter, copies: int, seed: int
 ) -> Examples:
-    """The features of `copies` augmented versions of every snippet. Each depends on its row alone."""
+    """Features of `copies` augmented versions of each snippet, which depend on its audio alone."""
     starts, recordings = (cohort.rows[name].to_numpy() for name in ("start", "recording"))
-    labels = cohort.rows["label"].to_numpy()
     backwards = np.zeros((len(cohort), copies), bool)
     if augmenter.settings.reverse:
         for row, name in enumerate(zip(recordings, starts, strict=True)):
@@ -85,10 +84,10 @@ def extract_copies(
             rng = generator(seed, recordings[row], starts[row])
             yield (
                 row * copies + np.arange(copies),
-                augmenter(context, labels[row] == 1, backwards[row], rng),
+                augmenter(context, backwards[row], rng),
             )
 
-    key = (augmenter.identity, copies, seed, cohort.fingerprint("label"))
+    key = (augmenter.identity, copies, seed)
     bank = _bank(cohort, frontend, len(cohort) * copies, produce, *key)
     rows = _slim(cohort).iloc[np.repeat(np.arange(len(cohort)), copies)].reset_index(drop=True)
     # Phase labels give times in the original audio, which no longer hold.

@@ -73,10 +73,10 @@ def _too_long(path: Path) -> InputError:
 
 
 def _records(text: str, delimiter: str, path: Path) -> Iterator[Row]:
-    # Spaces between a closing quote and the delimiter are typing, not broken quoting.
-    lines = (re.sub(rf'" +(?=[{delimiter}]|$)', '"', line) for line in io.StringIO(text))
-    source = lines if '" ' in text else io.StringIO(text)
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
+    if '" ' in text:  # Spaces after a closing quote are typing, not broken quoting.
+        quoted = rf'(?m)((?:^|(?<=[{delimiter}])) *+"(?:[^"]|"")*+") *'
+        text = re.sub(quoted, r"\1", text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1
     try:
         for cells in reader:

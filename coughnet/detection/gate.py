@@ -17,8 +17,8 @@ _EXCESS_DB = 7.0
 _FAINTEST = 1e-12
 
 
-def surprise_db(samples: np.ndarray) -> np.ndarray:
-    """For each 20 ms of 8 kHz audio, its prediction error over that of the background."""
+def _surprise_db(samples: np.ndarray, recorded: slice) -> np.ndarray:
+    """For each frame, its prediction error over that of the background."""
     size = round(FRAME_S * RATE)
     count = len(samples) // size
     frames = samples[: count * size].reshape(count, size) * np.hanning(size + 2)[1:-1]
@@ -27,11 +27,12 @@ def surprise_db(samples: np.ndarray) -> np.ndarray:
     )
     lags[:, 0] += _FAINTEST
     spare = -count % _STEP
-    around = np.pad(lags, ((_CONTEXT, _CONTEXT + spare), (0, 0)), "symmetric")
-    near = sliding_window_view(around, _STEP + 2 * _CONTEXT, axis=0)[::_STEP]
-    # Digital silence, as before a file begins, is no room's sound.
-    heard = near[:, 0] > 2 * _FAINTEST
-    heard[~heard.any(1)] = True
+    inside = np.zeros(count, bool)
+    inside[recorded] = True
+    around = np.pad(np.column_stack([lags, inside]), ((_CONTEXT, _CONTEXT + spare), (0, 0)))
+    windows = sliding_window_view(around, _STEP + 2 * _CONTEXT, axis=0)[::_STEP]
+    near, heard = windows[:, :-1], windows[:, -1] > 0
+    heard[~heard.any(1), _CONTEXT] = True
     ranked = np.sort(np.where(heard, near[:, 0], np.inf), axis=1)
     median = ranked[np.arange(len(near)), heard.sum(1) // 2]
     quiet = heard & (near[:, 0] <= median[:, None])
@@ -46,6 +47,11 @@ def surprise_db(samples: np.ndarray) -> np.ndarray:
     return 10 * np.log10(np.maximum(uniform_filter1d(error, _SMOOTH_FRAMES), 1e-6))
 
 
-def active_frames(samples: np.ndarray) -> np.ndarray:
-    """Which 20 ms frames cannot be dismissed as steady background."""
-    return surprise_db(samples) > _EXCESS_DB
+def active_frames(samples: np.ndarray, first_s: float = 0.0, last_s: float = 1e9) -> np.ndarray:
+    """Which 20 ms frames of 8 kHz audio cannot be dismissed as steady background.
+
+    Args:
+        first_s: Where the recording begins; padding before it, or after `last_s`, is no background.
+    """
+    recorded = slice(max(round(first_s / FRAME_S), 0), round(last_s / FRAME_S))
+    return _surprise_db(samples, recorded) > _EXCESS_DB

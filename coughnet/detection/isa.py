@@ -84,7 +84,7 @@ class Isa:
         count, total, squares = np.sum([(len(x), x.sum(), x @ x) for x in rectified()], axis=0)
         deviation = np.sqrt(max(squares / count - (total / count) ** 2, 1e-20))
         above = []
-        for first, size, x in segments(rectified(), _PIECE_FRAMES, 1):
+        for first, size, x, _ in segments(rectified(), _PIECE_FRAMES, 1):
             inner = x[1:-1] / deviation
             summits = (x[1:-1] > x[:-2]) & (x[1:-1] >= x[2:]) & (inner > self.deviations)
             above += [(float(inner[at]), first + int(at)) for at in np.flatnonzero(summits[:size])]
@@ -100,6 +100,6 @@ def _spectrogram(blocks: Iterator[np.ndarray], hop: int) -> Iterator[tuple[int, 
     """Pieces of the magnitude STFT, `(frames, bins)`, each with the samples that it covers."""
     size = hop * _HOPS_PER_WINDOW
     window = get_window("hann", size).astype(np.float32)
-    for _, samples, piece in segments(blocks, _PIECE_FRAMES * hop, size // 2):
+    for _, samples, piece, _ in segments(blocks, _PIECE_FRAMES * hop, size // 2):
         frames = sliding_window_view(piece, size)[:samples:hop]
         yield samples, np.abs(fft.rfft(frames * window)).astype(np.float64)

@@ -21,8 +21,9 @@ from coughnet.models.base import CoughModel
 
 SEGMENT_S = 60
 _MARGIN_S = 6
-_LEADS_S = (0.06, 0.2, 0.34, 0.44)
-_NEIGHBOUR_S, _WEAKER_DB = 1.5, 15.0
+_LEADS_S = (0.1, 0.2, 0.3, 0.45)
+_RISE_DB = 6.0  # In a fit, the room still rings with the cough before.
+_NEIGHBOUR_S, _WEAKER_DB = 1.5, 12.0
 _NEAR_MISSES = 20
 _WINDOW_HOP_S, _FRAME_GAP_S = 0.5, 0.1
 
@@ -60,12 +61,13 @@ class Scanner:
         """`blocks` are at the model's sample rate."""
         rate, found, events = self.model.frontend.sample_rate, Findings(), 0
         margin_s = _MARGIN_S + 2 * int(self.model.frontend.duration_s // 2)
-        for first, size, samples in segments(blocks, segment_s * rate, margin_s * rate):
+        for first, size, samples, after in segments(blocks, segment_s * rate, margin_s * rate):
             narrow = samples if rate == gate.RATE else soxr.resample(samples, rate, gate.RATE)
             own = (margin_s, margin_s + size / rate)
-            segment = _Segment(samples, narrow, gate.active_frames(narrow), own)
-            events += sum(segment.gated(second, 1) for second in np.arange(*own))
             zero = first / rate - margin_s
+            active = gate.active_frames(narrow, -zero, own[1] + after / rate)
+            segment = _Segment(samples, narrow, active, own)
+            events += sum(segment.gated(second, 1) for second in np.arange(*own))
             for start, end, score in (self._frames if self.by_frames else self._onsets)(segment):
                 if own[0] <= round(start, 3) < own[1]:
                     sound = narrow[round(start * gate.RATE) : round(end * gate.RATE)]
@@ -90,7 +92,9 @@ class Scanner:
         # The step from padding to audio is an onset only if the gate finds an event there.
         first, last = segment.own[0] - 2 * _NEIGHBOUR_S, segment.own[1] + 2 * _NEIGHBOUR_S
         sounds = [
-            s for s in find_sounds(level) if first <= s.start < last and segment.gated(s.start, 0.2)
+            s
+            for s in find_sounds(level, _RISE_DB)
+            if first <= s.start < last and segment.gated(s.start, 0.2)
         ]
         if not sounds:
             return

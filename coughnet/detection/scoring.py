@@ -58,6 +58,7 @@ def score_count(
             {"path": recording.name, "patient": recording.patient, "hours": entry.hours}
             | {"labelled": len(truth), "detected": len(found)}
             | {"hits": hits, "missed": len(truth) - hits, "false": len(found) - hits}
+            | {"overlap_hits": tally["overlap_hits"]}
         )
     if not rows:
         heading = f"No recording of {manifest} can be scored against {folder}:"

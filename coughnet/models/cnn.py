@@ -11,6 +11,13 @@ from coughnet.models.neural import MelNetwork
 _CPU_PIECE = 16
 
 
+def _dropout(maps: Tensor, share: float) -> Tensor:
+    """Dropout with four decisions per random number; torch's own takes an eighth of a CPU step."""
+    draws = torch.empty(maps.numel() // 4, dtype=torch.int64).random_(-(2**63), None)
+    kept = draws.view(torch.int16).view(maps.shape) >= int(share * 2**16) - 2**15
+    return maps * kept.to(maps.dtype).mul_(1 / (1 - share))
+
+
 class PaperCNN(MelNetwork):
     """Two stages of 3×3 convolution, ReLU and 2×2 pooling, then dropout and one dense unit.
 
@@ -39,8 +46,9 @@ class PaperCNN(MelNetwork):
         if not binding.usable(mels, self.conv1.weight):
             return self._head(self.reordered_stages(mels))
         weights = (*self.conv1.parameters(), *self.conv2.parameters())
+        maps = binding.FusedStages.apply(mels, *weights, binding.lanes()).flatten(1)
         with torch.autocast("cpu", enabled=False):
-            return self._head(binding.FusedStages.apply(mels, *weights, binding.lanes()))
+            return self.dense(_dropout(maps, self.dropout.p) if self.training else maps).squeeze(1)
 
     def _head(self, maps: Tensor) -> Tensor:
         return self.dense(self.dropout(maps.flatten(1))).squeeze(1)

@@ -52,10 +52,7 @@ class Epochs(Callback):
         hard_share: This part of the negatives, the easiest, gives way to repeats of hard ones.
     """
 
-    def __init__(
-        self, data: SnippetModule, patience: int | None, hard_share: float, doubt: float = 0
-    ) -> None:
-        self.doubt = doubt
+    def __init__(self, data: SnippetModule, patience: int | None, hard_share: float) -> None:
         self.data, self.patience, self.hard_share = data, patience, hard_share
         self.train, self.validation = _Logits(), _Logits()
         self.figures: dict[str, float] = {}
@@ -117,13 +114,6 @@ class Epochs(Callback):
         rng = generator(batches.seed, "mining", batches.epoch)
         visits = np.arange(len(alarm))
         visits[easiest] = rng.choice(others, len(easiest), p=hardness / hardness.sum())
-        if self.doubt:
-            coughs = np.flatnonzero(batches.examples.labels == 1)
-            origin = batches.examples.rows["origin"].to_numpy()[coughs]
-            belief = np.bincount(origin, alarm[coughs])[origin] / np.bincount(origin)[origin]
-            ranked = coughs[np.argsort(belief)]
-            n = int(self.doubt * len(coughs))
-            visits[ranked[:n]] = rng.choice(ranked[n:], n)
         return visits
 
 

@@ -1,8 +1,8 @@
 """Fit one model: the same steps for every kind."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,12 +21,6 @@ from coughnet.training.engine import descend
 
 def check_recipe(config: Config) -> None:
     """Refuse settings that could only fail after training."""
-    point = config.training.operating_point
-    if not re.fullmatch(r"even|youden|specificity_0\.\d+", point):
-        raise InputError(
-            f"training.operating_point '{point}' is unknown. "
-            "Use even, youden, or a specificity like specificity_0.99."
-        )
     if config.training.patience and not config.protocol.validation_fraction:
         raise InputError(
             "training.patience needs a validation split. Set protocol.validation_fraction above 0."
@@ -42,7 +36,7 @@ def fit(
     report: Callable[[float], None],
     progress_file: Path | None = None,
     gpu: int | None = None,
-) -> dict[str, float]:
+) -> dict[str, Any]:
     """Train `model` in place, fill in its card, and return its figures on the validation split."""
     recipe = model.recipe = config.training
     model.learn(train, config.seed)
@@ -50,7 +44,7 @@ def fit(
         share = 0.5 if gpu is None else 0.5 / config.compute.workers_per_gpu
         data = SnippetModule(train, validation, recipe.batch_size, config.seed, share)
         callbacks = [
-            Epochs(data, recipe.patience, recipe.hard_negative_share, recipe.doubtful_share),
+            Epochs(data, recipe.patience, recipe.hard_negative_share),
             Advance(report),
         ]
         descend(model.train(), data, config.compute, callbacks, logs, progress_file, gpu)
@@ -59,7 +53,9 @@ def fit(
     labels, scores = validation.labels, model.probabilities(validation.chunks())
     points = operating_points(labels, scores)
     wanted = recipe.operating_point
-    if wanted.startswith("specificity") and (labels == 0).any():
+    if not isinstance(wanted, str):
+        points["fixed"], wanted = wanted, "fixed"
+    elif wanted.startswith("specificity") and (labels == 0).any():
         points[wanted] = specificity_threshold(labels, scores, float(wanted.split("_")[1]))
     patients = {name for part in (train, validation) for name in part.rows["patient"].unique()}
     model.card = Card(

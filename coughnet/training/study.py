@@ -76,7 +76,8 @@ class Study:
         remove(progress_file)
         if len(held):
             scores = self.model.probabilities(pool.plain.take(held).chunks())
-            limits = np.full(len(held), threshold(self.model, None)[1])
+            figures["operating_point"], limit = threshold(self.model, None)
+            limits = np.full(len(held), limit)
             figures |= write_results(run.path, self.cohort.take(held), scores, limits)[1]
         timing = {"parameters": self.model.size(), "seconds": time.perf_counter() - began}
         return figures | self.facts | timing

@@ -84,7 +84,7 @@ def file_envelope(path: Path) -> np.ndarray:
     """The level of a file of any length, every 10 ms."""
     step = round(STEP_S * _RATE)
     parts = segments(stream(path, _RATE, warn=True), 6000 * step, step)
-    return np.concatenate([envelope_db(w, _RATE)[1 : 1 + size // step] for _, size, w in parts])
+    return np.concatenate([envelope_db(w, _RATE)[1 : 1 + size // step] for _, size, w, _ in parts])
 
 
 def window_start(onset: float, rng: np.random.Generator) -> float:

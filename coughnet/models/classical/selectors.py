@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import validate_data
 
+from coughnet.common.seeds import generator
 from coughnet.models.classical.pls import fit_pls
 
 
@@ -30,7 +31,7 @@ class PlsSelector(SelectorMixin, BaseEstimator):
         root = np.sqrt(np.ones(len(y)) if sample_weight is None else sample_weight)
         X = (X - np.average(X, axis=0, weights=sample_weight)) * root[:, None]
         y = (y - np.average(y, weights=sample_weight)) * root
-        self.importances_, cutoff = self._rate(X, y, np.random.default_rng(self.random_state))
+        self.importances_, cutoff = self._rate(X, y, generator(self.random_state, "selector"))
         ranking = np.argsort(-self.importances_, kind="stable")
         self.kept_ = ranking[: self.n_features or max(int((self.importances_ > cutoff).sum()), 1)]
         self.cutoff_ = float(self.importances_[self.kept_[-1]])

@@ -16,6 +16,7 @@ enum {
     COLS2 = 7,                       /* before the second */
     ROWS = 23, COLS = 4, CH2 = 32,   /* the output */
     HIDDEN = ROWS1 * COLS1 * CH1, OUTPUT = CH2 * ROWS * COLS,
+    SPACED = HIDDEN + 320, /* Arrays a multiple of 4 KiB apart would stall each other's loads. */
 };
 
 #define UNROLL _Pragma("GCC unroll 16")
@@ -70,7 +71,7 @@ int coughnet_forward(int lanes, int count, const float *mels, const float *w1, c
 int coughnet_backward(int lanes, int count, const float *mels, const float *w1, const float *b1,
                       const float *w2, const float *grad, const uint8_t *winners, float *dw1,
                       float *db1, float *dw2, float *db2) {
-    float *scratch = aligned_alloc(64, 3 * HIDDEN * sizeof(float));
+    float *scratch = aligned_alloc(64, 3 * SPACED * sizeof(float));
     if (!scratch) return 1;
     for (size_t n = 0; n < (size_t)count; n++)
         FOR_WIDTH(lanes, backward, mels + n * FRAMES * BANDS, w1, b1, w2, grad + n * OUTPUT,

@@ -78,8 +78,8 @@ TARGET static void NAME(forward)(const float *mel, const float *w1, const float 
 TARGET static void NAME(backward)(const float *mel, const float *w1, const float *b1,
                                   const float *w2, const float *grad, const uint8_t *winners,
                                   float *scratch, float *dw1, float *db1, float *dw2, float *db2) {
-    float *hidden = scratch, *dhidden = scratch + HIDDEN;
-    int32_t *corners = (int32_t *)(scratch + 2 * HIDDEN);
+    float *hidden = scratch, *dhidden = scratch + SPACED;
+    int32_t *corners = (int32_t *)(scratch + 2 * SPACED);
     /* Computing the first layer again is cheaper than fetching it from memory. */
     NAME(first)(mel, w1, b1, hidden, corners);
     memset(dhidden, 0, HIDDEN * sizeof(float));

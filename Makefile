@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DATA ?= $(or $(COUGHNET_SHARED),../shared)/data
+
+.PHONY: install demo test lint generic
+
+install: .venv/.installed
+
+.venv/.installed: pyproject.toml setup.py $(wildcard coughnet/models/fused/*.[ch])
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: install
+	$(BIN)/coughnet demo --out runs/demo --overwrite
+
+test: install
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Rebuild the shipped weights from the public corpora; see docs/model-card.md.
+generic: install
+	$(BIN)/coughnet prepare coswara $(DATA)/coswara --out runs/shipped/coswara.csv --overwrite
+	COUGHNET_SHARED=$(DATA)/.. $(BIN)/coughnet train runs/shipped/coswara.csv --model generic \
+		--out runs/shipped/model --overwrite
+	cp runs/shipped/model/model.ckpt checkpoints/generic.ckpt

@@ -1,0 +1,53 @@
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from coughnet import InputError
+from coughnet.common.files import atomic, escape_cell, safe_name, unescape_cell, write_csv
+from coughnet.common.runs import RunFolder, read_result_table, read_summary
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(OSError, match="full"), atomic(tmp_path / "a") as scratch:
+        scratch.write_text("half")
+        raise OSError("disk full")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]
+
+
+@given(st.text("=+-@'a1. \t"))
+def test_escaping_can_be_undone(text):
+    assert unescape_cell(escape_cell(text)) == text
+
+
+def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):
+    write_csv(tmp_path / "a.csv", pd.DataFrame({"=id": ["=1+1", "007", "NA"], "x": [-1.5, 0, 2]}))
+    assert (tmp_path / "a.csv").read_text() == "'=id,x\n'=1+1,-1.5\n007,0.0\nNA,2.0\n"
+    assert list(read_result_table(tmp_path / "a.csv", ["x"])["=id"]) == ["=1+1", "007", "NA"]
+
+
+def test_folder_names_are_safe_and_distinct():
+    names = [
+        safe_name(text) for text in ("../x", "..", "x", "/x", "CON", "a.", "é", "è", "a" * 300)
+    ]
+    assert len(set(names)) == len(names)
+    assert all(
+        name.replace("-", "").replace("_", "").isalnum() and len(name) < 81 for name in names
+    )
+
+
+def test_a_run_replaces_nothing_unasked_and_only_its_own_files(tmp_path):
+    (tmp_path / "table.csv").write_text("the user's")
+    (tmp_path / "notes.txt").write_text("the user's")
+    with pytest.raises(InputError, match=r"table\.csv.*--overwrite"):
+        RunFolder(tmp_path, "a", ["table.csv"], False)
+    run = RunFolder(tmp_path, "a", ["table.csv"], True)
+    assert (tmp_path / "table.csv").exists()
+    run.start()
+    run.finish({"format_version": 99})
+    assert (tmp_path / "notes.txt").exists() and not (tmp_path / "table.csv").exists()
+    with pytest.raises(InputError, match="finished run"):
+        RunFolder(tmp_path, "a", ["table.csv"], False)
+    with pytest.raises(InputError, match="newer coughnet"):
+        read_summary(tmp_path, ["a"])

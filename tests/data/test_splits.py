@@ -1,0 +1,98 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from coughnet import InputError
+from coughnet.common.settings import Protocol
+from coughnet.data.personal import halves, single_round, swapped_rounds
+from coughnet.data.splits import holdout, make_folds, training_split
+
+
+def cohort_rows(**counts):
+    pairs = [
+        (p, label)
+        for p, both in counts.items()
+        for label, n in zip((1, 0), both, strict=True)
+        for _ in range(n)
+    ]
+    rows = pd.DataFrame(pairs, columns=["patient", "label"])
+    return rows.assign(
+        recording=rows.index + 1, snippet=rows.index + 1, start=0.0, source=0, session=""
+    )
+
+
+def test_the_papers_holdout_takes_100_of_each_class_or_all_of_it():
+    rows, protocol = (
+        cohort_rows(a=(81, 300), b=(150, 150), c=(400, 900)),
+        Protocol(holdout_per_class=100, cap_per_class=250),
+    )
+    held = holdout(rows, protocol, 0)
+    assert list(rows[held].groupby(["patient", "label"]).size()) == [100, 81, 100, 100, 100, 100]
+    fold = make_folds(rows, protocol, 0)[1]
+    train, validation = training_split(rows, fold, protocol, 0, 1.0)
+    used = np.concatenate([train, validation])
+    assert len(fold.test) == 200 and held[fold.test].all() and not held[used].any()
+    assert rows.iloc[used].groupby(["patient", "label"]).size().to_dict() == {
+        ("a", 0): 200,
+        ("c", 0): 250,
+        ("c", 1): 250,
+    }
+    assert len(validation) == 70 and len(set(used)) == len(used)
+
+
+@pytest.mark.parametrize(
+    "protocol",
+    [
+        Protocol(),
+        Protocol(folds=3, validation_by="patient", validation_fraction=0.3),
+        Protocol(folds=10, fold_by="snippet"),
+    ],
+)
+def test_folds_test_everything_once_and_never_train_on_it(protocol):
+    rows = cohort_rows(**dict.fromkeys("abcdefg", (5, 9)))
+    folds = make_folds(rows, protocol, 0)
+    assert len(folds) == (protocol.folds or 7)
+    assert sorted(np.concatenate([fold.test for fold in folds])) == list(rows.index)
+    for fold in folds:
+        train, validation = (rows.iloc[at] for at in training_split(rows, fold, protocol, 0, 1.0))
+        used = pd.concat([train, validation])
+        assert not set(used.index) & set(fold.test) and not set(used["patient"]) & set(
+            fold.patients
+        )
+        if protocol.validation_by == "patient":
+            assert len(validation) and not set(train["patient"]) & set(validation["patient"])
+
+
+def test_a_patient_leaves_extra_data_by_id_and_by_audio():
+    own = cohort_rows(P1=(2, 2), P2=(2, 2))
+    extra = pd.DataFrame({"patient": ["p1", "copy", "overlap", "later"], "label": 1, "source": 1})
+    extra = extra.assign(recording=[90, 91, 2, 2], snippet=[90, 1, 92, 93], start=[0, 0, 0.5, 1.0])
+    rows, protocol = pd.concat([own, extra], ignore_index=True), Protocol(validation_fraction=0)
+    train, _ = training_split(rows, make_folds(own, protocol, 0)[0], protocol, 0, 1.0)
+    assert set(rows["patient"][train]) == {"P2", "later"}
+
+
+def test_a_fold_with_nothing_to_learn_is_refused():
+    rows = cohort_rows(a=(3, 3), b=(0, 5))
+    with pytest.raises(InputError, match="No coughs are left to train on without a"):
+        training_split(rows, make_folds(rows, Protocol(), 0)[0], Protocol(), 0, 1.0)
+
+
+def test_a_patient_is_split_by_session_then_recording_then_time():
+    rows = cohort_rows(a=(10, 10)).assign(recording=1, start=np.arange(20) / 2)
+    for split_by, variant in [
+        ("session", rows.assign(session=["x"] * 12 + ["y"] * 8)),
+        ("recording", rows.assign(recording=[1, 2] * 10)),
+        ("time", rows),
+    ]:
+        rounds = swapped_rounds(variant, 3.0, 4)
+        assert [each.split_by for each in rounds] == [split_by] * 2
+        assert sorted(np.concatenate([each.test for each in rounds])) == list(range(20))
+        for each in [*rounds, single_round(variant, 3.0)]:
+            pairs = variant.iloc[each.adapt].merge(variant.iloc[each.test], on="recording")
+            assert len(each.adapt) and ((pairs["start_x"] - pairs["start_y"]).abs() >= 3).all()
+
+
+def test_the_guards_halves_keep_a_bout_together():
+    rows = cohort_rows(a=(4, 2)).assign(recording=1, start=[0, 0.4, 9, 9.5, 20, 30])
+    assert list(halves(rows, 1.0)) == [False, False, True, True, False, True]

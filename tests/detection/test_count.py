@@ -1,0 +1,123 @@
+import shutil
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import soundfile
+
+import coughnet
+from coughnet.data.nights import events_per_night
+from coughnet.data.recordings import Recording
+from coughnet.detection.found import Detection, Findings
+from coughnet.detection.tables import tabulate
+
+
+@pytest.fixture(scope="module")
+def counted(scenes, scene_model, tmp_path_factory):
+    return coughnet.count(
+        scenes, checkpoint=scene_model, workers=1, out=tmp_path_factory.mktemp("count")
+    )
+
+
+def test_counts_agree_with_the_labels(counted, scenes, tmp_path):
+    summary = coughnet.score(counted.out, scenes, out=tmp_path).summary
+    assert summary["labelled"] == 96 and summary["f1"] > 0.85 and summary["bout_recall"] > 0.85
+    assert summary["seen_in_training"] == ["sim01", "sim02", "sim03"]
+    assert list(pd.read_csv(counted.out / "events.csv").columns[:4]) == [
+        "path",
+        "start",
+        "end",
+        "score",
+    ]
+    assert b"data:audio" not in (counted.out / "report.html").read_bytes()
+
+
+def test_a_count_scored_against_its_own_tracks_is_perfect(counted, tmp_path):
+    summary = coughnet.score(counted.out, counted.out / "recordings.csv", out=tmp_path).summary
+    assert [
+        summary[name] for name in ("f1", "frame_f1", "bout_f1", "fit_f1", "true_positive_ratio")
+    ] == [1] * 5
+
+
+def test_the_gates_events_reach_personalize(counted):
+    table = pd.read_csv(counted.out / "recordings.csv")
+    assert events_per_night([counted.out])["sim01"] == pytest.approx(
+        table["gate_events"][:2].sum() / 180 * 28_800
+    )
+
+
+def test_bouts_fits_and_hours_in_clock_time():
+    coughs = [Detection(at, at + 0.3, 0.9, -20, 1.0) for at in (10, 10.5, 13, 1800.2, 5000)]
+    recording = Recording(Path("a.wav"), "a.wav", "p", recorded_at=datetime(2026, 3, 14, 23, 30))
+    counted = tabulate(recording, Findings(7200, coughs, gate_events=100))
+    assert list(counted.bouts["coughs"]) == [2, 1, 1, 1] and counted.bouts["energy"][0] == 2
+    assert list(counted.hourly["coughs"]) == [3, 2, 0]
+    assert list(counted.hourly["clock"]) == [
+        "2026-03-14 23:30:00",
+        "2026-03-15 00:00:00",
+        "2026-03-15 01:00:00",
+    ]
+    assert [counted.totals[name] for name in ("fits", "cough_seconds", "events_per_night")] == [
+        1,
+        4,
+        400,
+    ]
+
+
+def test_a_batch_goes_on_past_a_broken_file_and_keeps_namesakes_apart(cohort, checkpoint, tmp_path):
+    for folder in ("a", "b"):
+        (tmp_path / "in" / folder).mkdir(parents=True)
+    shutil.copy(cohort.parent / "007-night1.wav", tmp_path / "in" / "a" / "night.wav")
+    soundfile.write(tmp_path / "in" / "b" / "night.wav", np.zeros(40), 44100)
+    (tmp_path / "in" / "broken.wav").write_text("x")
+    summary = coughnet.count(
+        tmp_path / "in", checkpoint=checkpoint, workers=1, out=tmp_path / "out"
+    ).summary
+    assert (
+        summary["recordings"] == len(summary["label_tracks"]) == 2
+        and "broken.wav" in summary["skipped"][0]
+    )
+    with pytest.raises(coughnet.InputError, match="No recording could be read"):
+        coughnet.count(tmp_path / "in" / "broken.wav", checkpoint=checkpoint, out=tmp_path / "none")
+
+
+def test_a_lopo_folder_counts_each_patient_with_the_model_that_never_saw_them(
+    study, cohort, tmp_path
+):
+    audio = cohort.parent / "anna-night1.wav"
+    assert (
+        coughnet.count(audio, patient="anna", checkpoint=study.out, out=tmp_path / "a").summary[
+            "seen_in_training"
+        ]
+        == []
+    )
+    with pytest.raises(coughnet.InputError, match="no patient 'anne'"):
+        coughnet.count(audio, patient="anne", checkpoint=study.out, out=tmp_path / "b")
+
+
+def test_corrected_tracks_go_back_through_prepare_into_finetune(scenes, checkpoint, tmp_path):
+    nights = [scenes.parent / "audio" / f"sim01-night{n}.flac" for n in (1, 2)]
+    options = {"patient": "sim01", "workers": 1}
+    first = coughnet.count(nights, checkpoint=checkpoint, out=tmp_path / "first", **options)
+    for night in nights:  # The reviewer leaves exactly the true coughs.
+        lines = night.with_suffix(".txt").read_text().splitlines(keepends=True)
+        (first.out / "labels" / f"{night.stem}.txt").write_text(
+            "".join(x for x in lines if "cough" in x)
+        )
+    with pytest.raises(coughnet.InputError, match="has been corrected"):
+        coughnet.count(nights, checkpoint=checkpoint, out=first.out, overwrite=True, **options)
+    manifest = coughnet.prepare("labelled", first.out / "recordings.csv", out=tmp_path / "own.csv")
+    assert manifest.summary["coughs"] == 32
+    own = coughnet.finetune(
+        manifest.out, patient="sim01", checkpoint=checkpoint, out=tmp_path / "own"
+    )
+    second = coughnet.count(nights[1], checkpoint=own.out, out=tmp_path / "second", **options)
+    unseen = tmp_path / "unseen.csv"
+    unseen.write_text(f"path,patient,labels\n{nights[1]},sim01,{nights[1].with_suffix('.txt')}")
+    before, after = (
+        coughnet.score(run.out, unseen, out=run.out / "score").summary["f1"]
+        for run in (first, second)
+    )
+    assert own.summary["auc_after"] > own.summary["auc_before"] and after > before

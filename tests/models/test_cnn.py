@@ -1,0 +1,72 @@
+import pytest
+import torch
+
+from coughnet.common.threads import thread_limit
+from coughnet.models.cnn import _dropout
+from coughnet.models.fused import binding
+from coughnet.models.registry import build_model
+
+
+def network(**settings):
+    model = build_model({"name": "cnn", **settings})
+    torch.manual_seed(0)
+    for conv in (model.conv1, model.conv2):
+        torch.nn.init.normal_(conv.bias, 0, 0.1)
+    return model
+
+
+def outcome(model, stages, count):
+    torch.manual_seed(1)
+    mels = torch.randn(count, 98, 20)
+    mels[0, 40:] = -1  # Digital silence makes every pooling window a tie.
+    weights = [*model.conv1.parameters(), *model.conv2.parameters()]
+    maps = stages(mels, weights)
+    upstream = torch.randn(maps.shape) * (torch.rand(maps.shape) > 0.3)
+    return [maps, *torch.autograd.grad(maps, weights, upstream)]
+
+
+def assert_like_plain(model, stages, count):
+    plain = outcome(model, lambda mels, _: model.plain_stages(mels), count)
+    for fast, reference in zip(outcome(model, stages, count), plain, strict=True):
+        assert (fast - reference).abs().max() < 1e-4 * reference.abs().max()
+
+
+def test_the_papers_parameter_counts():
+    model = network()
+    sizes = [
+        sum(p.numel() for p in layer.parameters())
+        for layer in (model.conv1, model.conv2, model.dense)
+    ]
+    assert sizes == [640, 18_464, 2_945] and model.size() == 22_049
+
+
+@pytest.mark.parametrize("count", [1, 19])
+@pytest.mark.parametrize("lanes", [4, 8, 16])
+def test_the_kernel_matches_the_plain_network(lanes, count):
+    if lanes > binding.lanes():
+        pytest.skip("no compiled kernel, or no vectors this wide on this CPU")
+    assert_like_plain(network(), lambda mels, w: binding.FusedStages.apply(mels, *w, lanes), count)
+
+
+def test_the_route_without_the_kernel_matches_too():
+    model = network()
+    assert_like_plain(model, lambda mels, _: model.reordered_stages(mels), 19)
+
+
+def test_the_whole_network_is_the_same_fast_or_plain_on_any_threads():
+    mels = torch.randn(40, 98, 20)
+    with thread_limit(2):
+        assert torch.allclose(network().eval()(mels), network(fast=False).eval()(mels), atol=1e-5)
+
+
+def test_saliency_gets_a_gradient_for_the_input():
+    mels = torch.randn(2, 98, 20, requires_grad=True)
+    network()(mels).sum().backward()
+    assert mels.grad.abs().sum() > 0
+
+
+def test_the_fast_dropout_drops_its_share_and_keeps_the_mean():
+    torch.manual_seed(0)
+    dropped = _dropout(torch.ones(64, 2944), 0.3)
+    assert (dropped == 0).float().mean() == pytest.approx(0.3, abs=0.005)
+    assert dropped.mean() == pytest.approx(1, abs=0.01) and _dropout(dropped, 0).equal(dropped)

@@ -1,0 +1,116 @@
+"""What must hold for every model, through the same commands."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import coughnet
+from coughnet.data.cohort import open_cohort
+from coughnet.data.extraction import extract
+from coughnet.data.module import Batches
+from coughnet.models.registry import build_model
+
+QUICK = {
+    "cnn": {},
+    "rnn": {},
+    "generic-solo": {
+        "augment.copies": 2,
+        "model.channels": [4, 8, 8, 8],
+        "model.width": 8,
+        "training.batch_size": 16,
+    },
+    "svm": {},
+    "knn": {"model.patience": 2},
+    "hmm": {},
+    "xgboost": {"model.trees": 20},
+}
+
+
+def one_fold(manifest, model, out):
+    options = {"patients": ["007"], "epochs": 8, "workers": 1, "settings": QUICK[model]}
+    return coughnet.lopo(manifest, model=model, out=out, **options)
+
+
+@pytest.fixture(scope="module", params=QUICK)
+def fold(request, cohort, tmp_path_factory):
+    run = one_fold(cohort, request.param, tmp_path_factory.mktemp("fold"))
+    return request.param, run, run.out / "folds" / "007" / "model.ckpt"
+
+
+def test_it_learns(fold):
+    assert fold[1].summary["mean_auc"] > 0.85
+
+
+def test_the_left_out_labels_change_no_score_and_no_threshold(fold, edited, tmp_path, predictions):
+    model, run, path = fold
+    flipped = edited(
+        lambda t: t.assign(label=np.where(t["patient"] == "007", 1 - t["label"], t["label"]))
+    )
+    other = one_fold(flipped, model, tmp_path)
+    assert predictions(other.out)["score"].equals(predictions(run.out)["score"])
+    assert coughnet.load_model(tmp_path / "folds" / "007").card == coughnet.load_model(path).card
+
+
+def test_a_reloaded_checkpoint_scores_the_same(fold, cohort, tmp_path, predictions):
+    _, run, path = fold
+    summary = coughnet.evaluate(cohort, checkpoint=path, out=tmp_path).summary
+    assert np.allclose(
+        predictions(tmp_path)["score"][:32], predictions(run.out)["score"], atol=1e-5
+    )
+    assert summary["seen_in_training"] == ["anna", "P3", "P4"]
+    assert torch.load(path, weights_only=True)["format_version"] == 1
+
+
+def test_it_fine_tunes(fold, cohort, tmp_path):
+    settings = {"finetune.guard": False, "finetune.augment.copies": 2, "finetune.steps": 12}
+    summary = coughnet.finetune(
+        cohort, patient="007", checkpoint=fold[2], out=tmp_path, settings=settings
+    ).summary
+    before, after = (coughnet.load_model(path).state_dict() for path in (fold[2], tmp_path))
+    changed = {name for name in before if not torch.equal(before[name], after[name])}
+    assert summary["outcome"] == "adapted" and summary["auc_after"] > 0.85 and changed
+    assert not [name for name in changed if name in ("mean", "deviation") or "running" in name]
+
+
+def test_it_counts(fold, cohort, tmp_path):
+    methods = ["model", "frames"] if coughnet.load_model(fold[2]).decides_frames else ["model"]
+    for method in methods:
+        result = coughnet.count(
+            cohort.parent / "007-night1.wav",
+            checkpoint=fold[2],
+            method=method,
+            out=tmp_path / method,
+        )
+        assert 3 <= result.summary["coughs"] <= 15, method  # There are six.
+
+
+def test_it_exports_or_says_why_not(fold, cohort, tmp_path):
+    model = coughnet.load_model(fold[2])
+    if not model.exportable:
+        with pytest.raises(coughnet.InputError, match="no ONNX form"):
+            coughnet.export(fold[2], out=tmp_path / "m.onnx")
+        return
+    session = onnxruntime.InferenceSession(coughnet.export(fold[2], out=tmp_path / "m.onnx").out)
+    for count in (1, 5):
+        waveforms = torch.randn(count, 8000) * torch.rand(count, 8000) ** 8
+        (scores,) = session.run(None, {"waveform": waveforms.numpy()})
+        assert np.abs(scores - model.score(waveforms)).max() < 1e-4
+
+
+@pytest.mark.parametrize("name", ["cnn", "rnn", "generic"])
+def test_a_training_step_touches_no_tensor_off_its_device(name, cohort):
+    model = build_model({"name": name})
+    batches = Batches(extract(open_cohort(cohort), model.frontend), 8, seed=0)
+    batches.keep_on(torch.device("meta"))
+    batch = next(iter(batches))
+    assert batch.features.is_meta
+    model.to("meta")
+    # Fake tensors refuse to mix devices, as a GPU does.
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert model.frontend(torch.zeros(2, 8000, device="meta")).is_meta
+        loss = model.training_step(model.transfer_batch_to_device(batch, model.device, 0), 0)[
+            "loss"
+        ]
+        assert loss.is_meta and loss.requires_grad

@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import coughnet
+from coughnet.common.settings import Compute
+from coughnet.data.examples import Examples
+from coughnet.data.module import Batches, SnippetModule
+from coughnet.models import devices
+from coughnet.models.registry import build_model
+from coughnet.training.calibration import calibrate
+from coughnet.training.callbacks import Epochs
+
+
+def weights(result):
+    return torch.cat([p.flatten() for p in coughnet.load_model(result.out).parameters()])
+
+
+def logged(result, tag):
+    return [
+        event.value for event in EventAccumulator(str(result.out / "logs")).Reload().Scalars(tag)
+    ]
+
+
+def numbered(labels):
+    rows = pd.DataFrame({"label": labels, "patient": "a", "origin": range(len(labels))})
+    return Examples.of(np.arange(len(labels), dtype=np.float32)[:, None], rows)
+
+
+def test_an_interrupted_train_resumes_to_the_same_model(cohort, tmp_path, monkeypatch):
+    settings = {"training.hard_negative_share": 0.2, "training.schedule": "one-cycle"}
+    options = {"epochs": 6, "settings": settings}
+    unbroken, began, start = (
+        coughnet.train(cohort, out=tmp_path / "a", **options),
+        [],
+        Epochs.on_train_epoch_start,
+    )
+
+    def interrupt_once(self, trainer, model):
+        began.append(trainer.current_epoch)
+        if began == [0, 1, 2, 3]:
+            raise KeyboardInterrupt
+        start(self, trainer, model)
+
+    monkeypatch.setattr(Epochs, "on_train_epoch_start", interrupt_once)
+    with pytest.raises(KeyboardInterrupt):
+        coughnet.train(cohort, out=tmp_path / "b", **options)
+    assert not (tmp_path / "b" / "model.ckpt").exists()
+    resumed = coughnet.train(cohort, out=tmp_path / "b", **options)
+    assert began == [0, 1, 2, 3, 3, 4, 5] and torch.equal(weights(resumed), weights(unbroken))
+
+
+def test_two_processes_give_the_figures_of_one(cohort, tmp_path):
+    # 115 training snippets in batches of 19 leave a last batch of one, for two processes.
+    settings = {"model.dropout": 0, "training.batch_size": 19, "compute.accelerator": "cpu"}
+    one, two = (
+        coughnet.train(
+            cohort, out=tmp_path / str(n), epochs=2, settings=settings | {"compute.devices": n}
+        )
+        for n in (1, 2)
+    )
+    assert (one.summary["trained_snippets"], one.summary["validation_snippets"]) == (115, 13)
+    for tag in ("train/loss", "train/auc", "validation/loss", "validation/auc"):
+        assert logged(two, tag) == pytest.approx(logged(one, tag), abs=1e-3)
+    assert (weights(one) - weights(two)).abs().mean() < 1e-5
+    assert len(list((two.out / "logs").glob("events.*"))) == 1
+
+
+def test_processes_share_each_batch_without_counting_anything_twice():
+    counted = []
+    for rank in range(3):
+        batches = Batches(numbered([0] * 17), 8, seed=0)
+        batches.rank, batches.processes = rank, 3
+        assert len(list(batches)) == 3
+        counted += [int(x) for batch in batches for x in batch.features[batch.weights > 0]]
+    assert sorted(counted) == list(range(17))
+
+
+def test_early_stopping_keeps_the_best_epoch(edited, tmp_path):
+    noise = edited(lambda t: t.assign(label=np.random.default_rng(0).permutation(t["label"])))
+    stopped = coughnet.train(
+        noise, out=tmp_path / "a", epochs=80, settings={"training.patience": 3}
+    )
+    losses = logged(stopped, "validation/loss")
+    assert len(losses) == np.argmin(losses) + 4 < 80
+    best = coughnet.train(noise, out=tmp_path / "b", epochs=len(losses) - 3)
+    assert torch.equal(weights(stopped), weights(best))
+
+
+def test_mining_trades_easy_negatives_for_hard_ones():
+    examples = numbered([0] * 100 + [1] * 10)
+    epochs = Epochs(SnippetModule(examples, examples, 8, 0), None, 0.3)
+    visits = np.bincount(
+        epochs._mined(np.array([0.9] * 3 + [1e-4] * 97 + [0.9] * 10)), minlength=110
+    )
+    assert visits.sum() == 110 and visits[:3].sum() > 30 and (visits[100:] == 1).all()
+
+
+def test_calibration_recovers_the_true_scale(monkeypatch):
+    rng, model = np.random.default_rng(0), build_model({"name": "cnn"})
+    logits = rng.normal(0, 6, 20_000).astype(np.float32)
+    labels = rng.random(len(logits)) < 1 / (1 + np.exp(1 - logits / 3))
+    monkeypatch.setattr(model, "forward", lambda features: features)
+    calibrate(model, Examples.of(logits, pd.DataFrame({"label": labels})))
+    assert model.calibration.tolist() == pytest.approx([1 / 3, -1], abs=0.05)
+
+
+def test_devices_default_to_the_best_present(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    assert devices.precision(Compute()) == "32-true"
+    with pytest.raises(coughnet.InputError, match="no such device"):
+        devices.device_type(Compute(accelerator="gpu"))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(devices.joblib, "cpu_count", lambda: 32)
+    plan = devices.plan_workers(Compute(), 28, None, None)
+    assert (devices.device_type(Compute()), plan.count, plan.gpus) == ("cuda", 8, 2)
