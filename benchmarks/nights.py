@@ -67,9 +67,8 @@ def accuracy(folder: Path, sounds: dict, lopo: Path, nights: int) -> Path:
     counted(scenes / "recordings.csv", folder / "count", checkpoint=lopo)
     table = pd.read_csv(folder / "count" / "score" / "scores.csv")
     print(table[["patient", "labelled", "hits", "false"]].to_string(index=False))
-    print(
-        f"8 h nights: {table['hits'].sum() / table['labelled'].sum():.1%} found, {table['false'].mean():.1f} false a night"
-    )
+    found, false = table["hits"].sum() / table["labelled"].sum(), table["false"].mean()
+    print(f"8 h nights: {found:.1%} found, {false:.1f} false a night")
     return scenes / "recordings.csv"
 
 

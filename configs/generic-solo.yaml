@@ -15,3 +15,5 @@ training:
   hard_negative_share: 0.25
   calibrate: true
   operating_point: 0.85  # For counting, where false coughs cost more than in a test set.
+finetune:
+  learning_rate: 0.0004

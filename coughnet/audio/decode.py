@@ -168,7 +168,8 @@ def _with_av(path: Path, file: BinaryIO, stack: ExitStack, ignore_length: bool) 
         try:
             for frame in frames():
                 frame.pts = None
-                if form != (form := (frame.format.name, frame.layout.name, frame.sample_rate)):
+                before, form = form, (frame.format.name, frame.layout.name, frame.sample_rate)
+                if form != before:
                     yield from map(_samples, converter.resample(None))
                     converter = av.AudioResampler("flt", frame.layout, rate, _BLOCK_FRAMES)
                 yield from map(_samples, converter.resample(frame))

@@ -98,7 +98,7 @@ def main(words: Sequence[str] | None = None) -> int:
         )
         return 2
     except KeyboardInterrupt:
-        _say("Interrupted. Run the same command again to go on.", True)
+        _say("Interrupted. Run it again, without --overwrite, to keep what is finished.", True)
         return 130
     finally:
         log.removeHandler(handler)

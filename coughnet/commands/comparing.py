@@ -24,12 +24,10 @@ def compare(
         overwrite: Replace the run in the folder.
     """
     run = RunFolder(out, "compare", _OUTPUTS, overwrite)
-    folders = as_paths(runs)
-    run.keep_apart(folders)
 
     from coughnet.report.comparison import Comparison
 
-    comparison = Comparison(folders)
+    comparison = Comparison(as_paths(runs))
     run.start()
     table, summary = comparison.write(run)
     return Result(

@@ -43,7 +43,7 @@ def count(
         method: model (snippet scores), frames (the frame decisions of knn or hmm), or isa, which
             needs no training and also writes its detections' audio.
         operating_point: One that the checkpoint stores, or a probability.
-        patient: Whose the audio files are; by default each file's name.
+        patient: Whose the audio files are; by default each one's subfolder, or its own name.
         recorded_at: When a single audio file began, like "2026-03-14 22:30".
         clips: Put playable clips of the least certain sounds into the report.
         activation: For isa: which of the three activations of highest kurtosis to use.
@@ -65,7 +65,6 @@ def count(
     only_sections(settings, "compute")
     compute = resolve({"model": {"name": ""}}, settings, "this command").compute
     run = RunFolder(out, "count", [*_TABLES, *_OTHERS], overwrite)
-    run.keep_apart([path.parent for path in as_paths(recordings) if path.name in _TABLES])
 
     from coughnet.data.recordings import gather_recordings
     from coughnet.detection import batch
@@ -73,7 +72,6 @@ def count(
     from coughnet.detection.isa import Isa
     from coughnet.report.counts import write_count_report
 
-    batch.refuse_to_lose_corrections(run)
     found = gather_recordings(as_paths(recordings), patient, recorded_at)
     detectors: Sequence[Trained | Isa]
     if method == "isa":
@@ -121,7 +119,6 @@ def score(
     require_range("tolerance_s", tolerance_s, 0, 1)
     counted = read_summary(count_dir, ["count"])
     run = RunFolder(out, "score", ["scores.csv", "agreement.png", "report.html"], overwrite)
-    run.keep_apart([Path(count_dir)])
 
     from coughnet.data.vocabulary import Vocabulary
     from coughnet.detection.scoring import score_count

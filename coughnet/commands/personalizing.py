@@ -117,7 +117,6 @@ def personalize(
     only_sections(settings, "finetune", "compute")
     config = load_config(Path(lopo_dir, "config.yaml"), settings, seed=seed)
     run = RunFolder(out, "personalize", [*_OUTPUTS, *_PICTURES], overwrite)
-    run.keep_apart([Path(lopo_dir), *as_paths(events)])
     source = Path(manifest or study["manifest"])
     if not source.exists():
         raise InputError(f"{source}, the run's manifest, is not there. Give it with --manifest.")
@@ -138,7 +137,7 @@ def personalize(
         cohort, checkpoints, config, counted, false_coughs, least_sensitivity, rounds, curve
     )
     table, gains, summary = trials.run(run, workers, ray)
-    summary |= {name: study.get(name) for name in ("model", "simulated", "skipped")}
+    summary |= {name: study.get(name) for name in ("model", "simulated", "skipped", "complete")}
     write_personal_report(run.path, table, gains, summary)
     options = ", ".join(f"{name} {count}" for name, count in summary["lightest_options"].items())
     lines = [

@@ -160,4 +160,5 @@ def check(manifest: StrPath, *, skip_bad: bool = False) -> Result:
         error = row_problems(Path(manifest), problems, cure)
         error.partial = result
         raise error
+    cohort.require_snippets()
     return result

@@ -6,7 +6,7 @@ from typing import Any
 
 from coughnet.commands.wording import cohort_line, figure
 from coughnet.common.config import Settings, load_config, save_config
-from coughnet.common.files import StrPath
+from coughnet.common.files import StrPath, as_texts
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import Config
 
@@ -55,7 +55,10 @@ def train(
     ]
     if "mean_auc" in summary:
         write_validation_report(run.path, f"{summary['model']} on the hold-out", summary)
-        lines += [f"Hold-out: {cohort_line(summary)}", f"Report: {run.path / 'report.html'}"]
+        lines += [
+            f"On held-out snippets of the same {cohort_line(summary)}",
+            f"Report: {run.path / 'report.html'}",
+        ]
     return Result(run.path, run.finish(summary), "\n".join(lines))
 
 
@@ -96,7 +99,7 @@ def lopo(
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed, folds=folds)
     run = lopo_folder(out, overwrite)
-    return validate(Path(manifest), config, run, patients, workers, ray, skip_bad)
+    return validate(Path(manifest), config, run, as_texts(patients), workers, ray, skip_bad)
 
 
 def lopo_folder(out: StrPath, overwrite: bool) -> RunFolder:
@@ -183,7 +186,7 @@ def evaluate(
     scores = model.to(device_type(config.compute)).probabilities(examples.chunks())
     diagnostics = model.cpu().diagnose(examples)
     run.start()
-    save_config(config, run.path)
+    save_config(config, run.path, "model", "compute")
     table, summary = write_results(run.path, cohort, scores, np.full(len(scores), limit))
     blocks, figures = model_section(model.name, [diagnostics], run.path)
     summary |= {"model": model.name, "operating_point": point, "threshold": limit}

@@ -100,13 +100,17 @@ def setting_names(section: type[BaseModel] = Config, prefix: str = "") -> Iterat
             yield from setting_names(type(field.default), f"{prefix}{name}.")
 
 
-def config_text(config: Config) -> str:
-    values = config.model_dump(mode="json", exclude=set() if config.sweep else {"sweep"})
+def config_text(config: Config, *sections: str) -> str:
+    """As YAML: the named sections, or all."""
+    include = {"format_version", *sections} if sections else None
+    values = config.model_dump(
+        mode="json", include=include, exclude=None if config.sweep else {"sweep"}
+    )
     return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 
-def save_config(config: Config, folder: Path) -> None:
-    write_text(folder / "config.yaml", config_text(config))
+def save_config(config: Config, folder: Path, *sections: str) -> None:
+    write_text(folder / "config.yaml", config_text(config, *sections))
 
 
 class _Loader(yaml.SafeLoader):

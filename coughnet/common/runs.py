@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from filelock import BaseFileLock, FileLock
 
 from coughnet.common.errors import InputError
-from coughnet.common.files import StrPath, plain, remove, unescape_cell, write_json
+from coughnet.common.files import StrPath, digest, plain, remove, unescape_cell, write_json
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,28 +62,40 @@ class RunFolder:
         self.outputs = [SUMMARY, *outputs]
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give --out the name of a folder.")
-        self._claim = _read_json(self.path / _CLAIM) or {}
-        if overwrite:
-            return
-        if not self._claim and (taken := [n for n in self.outputs if (self.path / n).exists()]):
-            raise self._refusal(f"already holds {', '.join(taken)}")
-        if self._claim and self._claim.get("kind") != kind:
-            raise self._refusal(f"holds a {self._claim.get('kind')} run")
-        if self.finished and not resumable:
-            raise self._refusal("holds a finished run")
+        earlier = self._claim()
+        if not earlier and (taken := [n for n in self.outputs if (self.path / n).exists()]):
+            raise self._refusal(f"holds {', '.join(taken)}, which no {kind} run wrote", False)
+        if earlier and earlier["kind"] != kind:
+            raise self._refusal(f"holds a run of `coughnet {earlier['kind']}`", False)
+        if self.finished and not (overwrite or resumable):
+            raise self._refusal("holds a finished run", True)
+        if self.finished and overwrite and "written" in earlier:
+            for name, mark in self._inventory().items():
+                if earlier["written"].get(name) != mark:
+                    raise self._refusal(f"holds {name}, which you added or corrected", False)
 
     @property
     def finished(self) -> bool:
         return (self.path / SUMMARY).exists()
 
-    def previous(self) -> dict[str, Any]:
-        """The summary of the run that the folder holds, if any."""
-        return _read_json(self.path / SUMMARY) or {}
+    def _claim(self) -> dict[str, Any]:
+        """What says that coughnet wrote here. A copy made without hidden files has its summary."""
+        found = (_read_json(self.path / name) or {} for name in (_CLAIM, SUMMARY))
+        return next((claim for claim in found if "kind" in claim), {})
 
-    def _refusal(self, reason: str) -> InputError:
-        return InputError(
-            f"{self.path} {reason}. Choose another --out, or add --overwrite to replace it."
-        )
+    def _inventory(self) -> dict[str, str]:
+        """The files in the output folders. Label tracks are there to be edited, so with a hash."""
+        files = (file for name in self.outputs for file in (self.path / name).rglob("*"))
+        names = {file.relative_to(self.path).as_posix(): file for file in files if file.is_file()}
+        return {
+            name: digest(file.read_bytes().hex()) if file.suffix == ".txt" else ""
+            for name, file in sorted(names.items())
+            if "/." not in name
+        }
+
+    def _refusal(self, reason: str, replaceable: bool) -> InputError:
+        cure = "add --overwrite to replace it" if replaceable else "move that away"
+        return InputError(f"{self.path} {reason}. Choose another --out, or {cure}.")
 
     def start(self, fingerprint: str | None = None, progress: str | None = None) -> None:
         """Clear old results, unless they stem from the same fingerprint and can be continued.
@@ -91,27 +103,20 @@ class RunFolder:
         Args:
             progress: A glob for finished work, which a different run must not discard unasked.
         """
-        self._claim = _read_json(self.path / _CLAIM) or {}
-        if not self.overwrite:
-            if fingerprint is not None and self._claim.get("fingerprint") == fingerprint:
-                return
-            if self.finished or (progress and any(self.path.glob(progress))):
-                raise self._refusal("holds a run with other settings or data")
-        if self._claim or self.overwrite:
-            present = {entry.name for entry in self.path.glob("*")}
-            for name in [*self.outputs, *self._claim.get("outputs", [])]:
-                if name in present:
-                    remove(self.path / name)
-        claim = {"kind": self.kind, "fingerprint": fingerprint, "outputs": self.outputs}
-        write_json(self.path / _CLAIM, claim)
-
-    def keep_apart(self, inputs: Sequence[Path]) -> None:
-        """Refuse to write over a run that the command reads, even with `overwrite`."""
-        if self.path.resolve() in [each.resolve() for each in inputs]:
-            raise InputError(f"{self.path} is an input of this command. Choose another --out.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        with self.lock():
+            if not self.overwrite:
+                if fingerprint is not None and self._claim().get("fingerprint") == fingerprint:
+                    return
+                if self.finished or (progress and any(self.path.glob(progress))):
+                    raise self._refusal("holds a run with other settings or data", True)
+            write_json(self.path / _CLAIM, {"kind": self.kind})
+            for name in self.outputs:
+                remove(self.path / name)
+            write_json(self.path / _CLAIM, {"kind": self.kind, "fingerprint": fingerprint})
 
     def lock(self) -> BaseFileLock:
-        """Held while results are gathered, for commands that several processes may run at once."""
+        """Held while the folder changes, since several processes may share one run."""
         return FileLock(self.path / ".lock")
 
     def reopen(self) -> None:
@@ -121,6 +126,7 @@ class RunFolder:
     def finish(self, figures: dict[str, Any]) -> dict[str, Any]:
         """Write the summary and return it."""
         summary = plain({"format_version": RUN_VERSION, "kind": self.kind, **figures})
+        write_json(self.path / _CLAIM, self._claim() | {"written": self._inventory()})
         write_json(self.path / SUMMARY, summary)
         return summary
 

@@ -66,11 +66,21 @@ def read_text(path: Path) -> str:
 def _decode_legacy(data: bytes, path: Path, evidence: Callable[[str], int] | None) -> str:
     import charset_normalizer
 
+    # Read in any one encoding, a mix would spell the same patient in two ways.
+    lenient = data.decode("utf-8", "replace")
+    bad = lenient.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f]", lenient)) - bad >= max(bad, 2):
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise InputError(
+            f"{path} is UTF-8 but for line {line}. Retype that line's special letters."
+        )
     names = [*_CODE_PAGES, *_CODE_PAGES_RARER]
     # Western text has accents here and there; other scripts fill whole words with high bytes.
     if re.search(rb"[\x80-\xff]{3}", data):
         guess = charset_normalizer.from_bytes(data, cp_isolation=names).best()
         names = [guess.encoding, *names] if guess else names
+        if not re.search(rb"[\x80-\xa7\xa9-\xb7\xb9-\xbf]", data):  # All are Cyrillic letters.
+            names.insert(0, "cp1251")
     best = None
     for name in names:
         try:

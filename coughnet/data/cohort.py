@@ -30,8 +30,9 @@ class Cohort:
     """Attributes:
     table: The user's columns, a row per usable snippet.
     rows: The same rows for the program: `row` (its number in the file), `file`, `start`, `label`,
-        `patient`, `session`, `phases`, `sample_rate`, and fingerprints of the decoded audio,
-        `recording` and `snippet` (0 for digital silence).
+        `patient`, `session`, `phases`, `sample_rate`, and three hashes: of the decoded `recording`,
+        of the decoded `snippet` (0 for digital silence), and of the file's `content`, which unlike
+        those is the same under every decoder.
     skipped: The problems of rows that `skip_bad` left out.
     """
 
@@ -48,26 +49,30 @@ class Cohort:
     def patients(self) -> list[str]:
         return list(self.rows["patient"].unique())
 
+    def require_snippets(self) -> None:
+        if not len(self):
+            raise InputError(f"{self.path} has no usable snippet. Add rows with readable audio.")
+
     def take(self, which: np.ndarray) -> "Cohort":
         table, rows = (part.iloc[which].reset_index(drop=True) for part in (self.table, self.rows))
         return replace(self, table=table, rows=rows)
 
-    def fingerprint(self, *columns: str) -> str:
-        """Of the audio and the named columns, in order. Where the files lie does not count."""
-        cells = self.rows[["recording", "start", *columns]]
-        hashes = pd.util.hash_pandas_object(cells, index=False).to_numpy()
-        return hashlib.sha256(hashes.tobytes()).hexdigest()[:32]
+    def _hash(self, columns: list[str], ordered: bool = True) -> str:
+        hashes = pd.util.hash_pandas_object(self.rows[columns], index=False).to_numpy()
+        return hashlib.sha256((hashes if ordered else np.sort(hashes)).tobytes()).hexdigest()[:32]
+
+    def fingerprint(self) -> str:
+        """Of the decoded snippets, for the cache. Where the files lie does not count."""
+        return self._hash(["recording", "start", "patient"])
 
     def unordered_fingerprint(self) -> str:
         """Of which labelled snippets there are, so that runs can be told to be comparable."""
-        cells = self.rows[["recording", "start", "label", "patient"]]
-        hashes = np.sort(pd.util.hash_pandas_object(cells, index=False).to_numpy())
-        return hashlib.sha256(hashes.tobytes()).hexdigest()[:32]
+        return self._hash(["content", "start", "label", "patient"], ordered=False)
 
     def identity(self) -> str:
         """Of all that training and testing depend on."""
         phases = [_file_hash(file) for file in self.rows["phases"].unique() if file]
-        return digest(self.fingerprint("label", "patient", "session"), phases)
+        return digest(self._hash(["content", "start", "label", "patient", "session"]), phases)
 
     def overview(self) -> pd.DataFrame:
         """The cohort table: what each patient contributes."""
@@ -89,8 +94,7 @@ def open_cohort(path: StrPath, skip_bad: bool = False) -> Cohort:
         raise row_problems(Path(path), problems, cure)
     if cohort.skipped:
         _log.warning(listed(f"Going on without these rows of {path}:", cohort.skipped))
-    if not len(cohort):
-        raise InputError(f"{path} has no usable snippet. Add rows with readable audio.")
+    cohort.require_snippets()
     return cohort
 
 
@@ -142,13 +146,14 @@ def _examine(rows: pd.DataFrame, names: np.ndarray) -> dict[int, str]:
 
     name = digest(_SCAN_REVISION, contents, [starts[at] for _, at in groups])
     scans = cached(f"scan-{name}.json", write, lambda path: json.loads(path.read_text()))
-    recording, snippet, rate = np.zeros((3, len(rows)), np.int64)
+    content, recording, snippet, rate = np.zeros((4, len(rows)), np.int64)
     problems, notes = {}, []
-    for (_, at), scan in zip(groups, scans, strict=True):
+    for (_, at), scan, hashed in zip(groups, scans, contents, strict=True):
         if "error" in scan:
             problems.update(dict.fromkeys(numbers[at], f"{names[at[0]]} {scan['error']}"))
             continue
         recording[at], snippet[at], rate[at] = scan["recording"], scan["snippets"], scan["rate"]
+        content[at] = _as_integer(bytes.fromhex(hashed))
         notes += [f"{names[at[0]]} {note}" for note in scan["notes"]]
         for late in at[starts[at] >= scan["seconds"]]:
             problems[numbers[late]] = (
@@ -158,6 +163,7 @@ def _examine(rows: pd.DataFrame, names: np.ndarray) -> dict[int, str]:
     if notes:
         _log.warning(listed("Some files are incomplete:", notes))
     rows["recording"], rows["snippet"], rows["sample_rate"] = recording, snippet, rate
+    rows["content"] = content
     return problems
 
 

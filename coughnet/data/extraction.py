@@ -40,7 +40,7 @@ def _bank(cohort: Cohort, frontend: FrontEnd, size: int, produce: Produce, *key:
                 pass
 
     shape = frontend(torch.zeros(1, frontend.samples)).shape[1:]
-    fingerprint = digest(cohort.fingerprint("patient"), frontend.identity, key)
+    fingerprint = digest(cohort.fingerprint(), frontend.identity, key)
     return cached_bank(fingerprint, (size, *shape), fill)
 
 

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 import pandas as pd
 
@@ -51,3 +52,8 @@ def require_patients(wanted: Iterable[str], present: Sequence[str], source: obje
     for patient in wanted:
         if patient not in present:
             raise InputError(f"{source} has no patient '{patient}'. {suggestion(patient, present)}")
+
+
+def patient_from_path(name: Path) -> str:
+    """For a file in a folder of recordings: its top subfolder, or else its own name."""
+    return tidy(name.parts[0] if name.parts[1:] else name.stem)

@@ -37,7 +37,9 @@ def read_labels(path: Path, audio: Path | None = None) -> list[Event]:
         return sorted(_textgrid(text, path))
     lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if tidy(line)]
     # Audacity puts a label's frequency range on a line of its own, after a backslash.
-    lines = [(at, line) for at, line in lines if not re.match(r'\s*"?(\\"?(\s|[,;])|#)', line)]
+    lines = [
+        (at, line) for at, line in lines if not re.match(r'\s*"?(\\"?(\s|[,;])|#(\s|#|$))', line)
+    ]
     by_file: dict[str, list[Event]] = {}
     problems = []
     for at, cells in _records(lines, path):

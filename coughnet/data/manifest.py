@@ -74,6 +74,10 @@ def read_manifest(path: Path) -> Manifest:
     problems: dict[int, str] = {}
     files = resolve_files(table["path"], path.absolute().parent, problems)
     if "start" in table:
+        blank = table.index[(table["start"] == "") & table["path"].duplicated(keep=False)]
+        problems.update(
+            dict.fromkeys(blank, "start is empty, but the file has several rows; give it")
+        )
         table["start"] = numbers(table["start"], problems, default=0.0)
     elif near := [name for name in table if key(name).startswith(("start", "begin", "offset"))]:
         _log.warning(

@@ -9,7 +9,7 @@ from coughnet.common.errors import InputError
 from coughnet.common.runs import read_result_table, read_summary
 from coughnet.data.ids import check_ids, folded
 from coughnet.data.manifest import row_problems
-from coughnet.data.tables import read_table
+from coughnet.data.tables import THOUSANDS, numbers, read_table
 
 NIGHT_HOURS = 8
 
@@ -32,10 +32,10 @@ def _typed(path: Path) -> pd.DataFrame:
     table = read_table(path, ["patient", "events"])
     problems: dict[int, str] = {}
     check_ids(table, problems)
-    # "27,000" or "27.000" could be a mean with three decimals, so only plain counts are taken.
-    digits = table["events"].str.fullmatch(r"\d+([.,]\d\d?)?")
-    for row, text in table["events"][~digits].items():
-        problems[row] = f"events '{text}' is unclear; write a count without separators, like 27000"
+    events = numbers(table["events"], problems)
+    # "27,000" or "27.000" could also be a mean with three decimals.
+    for row, text in table["events"][table["events"].str.fullmatch(THOUSANDS)].items():
+        problems[row] = f"events '{text}' is unclear; write it without a separator, like 27000"
     if problems:
         raise row_problems(path, problems)
-    return table.assign(events=table["events"].str.replace(",", ".").astype(float), nights=1.0)
+    return table.assign(events=events, nights=1.0)

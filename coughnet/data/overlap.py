@@ -20,6 +20,16 @@ def shares_audio(rows: pd.DataFrame, others: pd.DataFrame, within_s: float) -> n
     return shared
 
 
+def clusters(rows: pd.DataFrame, duration_s: float) -> np.ndarray:
+    """A number for each row, the same for snippets that a chain of overlaps joins."""
+    order = np.lexsort((rows["start"], rows["recording"]))
+    starts, recordings = (rows[name].to_numpy()[order] for name in ("start", "recording"))
+    apart = (np.diff(starts) >= duration_s - _ROUNDING_S) | (np.diff(recordings) != 0)
+    numbers = np.zeros(len(rows), np.int64)
+    numbers[order[1:]] = apart.cumsum()
+    return pd.factorize(numbers)[0]  # In row order, so that no decoder's rounding shows in it.
+
+
 def under_two_patients(rows: pd.DataFrame, within_s: float = 1.0) -> dict[int, str]:
     """A problem, by row number, for each snippet whose audio an earlier patient has too."""
     audible = rows[rows["snippet"] != 0]

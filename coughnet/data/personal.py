@@ -1,5 +1,6 @@
 """Split one patient's snippets into those to adapt on and those to test on."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
-from coughnet.data.overlap import shares_audio
+from coughnet.data.overlap import clusters, shares_audio
 
 
 @dataclass(frozen=True)
@@ -19,15 +20,27 @@ class Round:
     split_by: str
 
 
+def _ranks(names: pd.Series) -> np.ndarray:
+    """Each name's place in natural order, where night2 comes before night10."""
+
+    def padded(name: str) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) + name
+
+    ordered = sorted(names.unique(), key=padded)
+    return names.map({name: place for place, name in enumerate(ordered)}).to_numpy(int)
+
+
 def _parts(rows: pd.DataFrame) -> tuple[np.ndarray, str]:
     """Each row's session, or else one of two halves of the recordings, or of the time.
 
-    Labels play no part, so that those of the test side cannot shape the adapted model.
+    Neither labels nor row order play a part, so that the labels of the test side cannot
+    shape the adapted model.
     """
     if rows["session"].nunique() > 1:
-        return pd.factorize(rows["session"])[0], "session"
+        return _ranks(rows["session"]), "session"
     if rows["recording"].nunique() > 1:
-        return pd.factorize(rows["recording"])[0] % 2, "recording"
+        names = rows["file"].astype(str).groupby(rows["recording"]).transform("min")
+        return _ranks(names) % 2, "recording"
     return (rows["start"] > rows["start"].median()).to_numpy(int), "time"
 
 
@@ -39,8 +52,10 @@ def _round(rows: pd.DataFrame, adapting: np.ndarray, split_by: str, within_s: fl
 def swapped_rounds(rows: pd.DataFrame, within_s: float, most: int) -> list[Round]:
     """Adapt on each part in turn, up to `most` spread over the study, and test on the others."""
     parts, split_by = _parts(rows)
+    if not parts.any():
+        return []
     turns = np.unique(np.linspace(0, parts.max(), min(most, parts.max() + 1)).round())
-    return [_round(rows, parts == turn, split_by, within_s) for turn in turns if parts.any()]
+    return [_round(rows, parts == turn, split_by, within_s) for turn in turns]
 
 
 def single_round(rows: pd.DataFrame, within_s: float, sessions: Sequence[str] = ()) -> Round:
@@ -59,12 +74,12 @@ def single_round(rows: pd.DataFrame, within_s: float, sessions: Sequence[str] = 
 
 def halves(rows: pd.DataFrame, duration_s: float) -> np.ndarray:
     """Deal adaptation snippets into two sides that share no audio and about half of each class."""
-    order = np.lexsort((rows["start"], rows["recording"]))
-    starts, recordings = (rows[name].to_numpy()[order] for name in ("start", "recording"))
-    breaks = np.flatnonzero((np.diff(starts) >= duration_s) | (np.diff(recordings) != 0)) + 1
-    labels, sides, counts = rows["label"].to_numpy(), np.zeros(len(rows), bool), np.zeros((2, 2))
-    for cluster in sorted(np.split(order, breaks), key=lambda at: -int(labels[at].sum())):
-        side = int(counts[labels[cluster].max()].argmin())
-        sides[cluster] = side
-        counts[:, side] += np.bincount(labels[cluster], minlength=2)
+    cluster, labels = clusters(rows, duration_s), rows["label"].to_numpy()
+    if not cluster.any():  # One unbroken chain of windows: only those at the cut overlap.
+        return (rows["start"] > rows["start"].median()).to_numpy()
+    sides, counts = np.zeros(len(rows), bool), np.zeros((2, 2))
+    for members in sorted(rows.groupby(cluster).indices.values(), key=lambda at: -labels[at].sum()):
+        side = int(counts[labels[members].max()].argmin())
+        sides[members] = side
+        counts[:, side] += np.bincount(labels[members], minlength=2)
     return sides

@@ -9,10 +9,11 @@ from pathlib import Path
 
 from coughnet.audio.stream import audio_files
 from coughnet.common.errors import InputError
-from coughnet.data.ids import check_ids
+from coughnet.data.ids import check_ids, patient_from_path
 from coughnet.data.manifest import resolve_files, row_problems
 from coughnet.data.tables import local_path, read_table
 
+SUMMARY_AUDIO = "summary_audio"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})[ T]+(\d{1,2})(:.*)")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}),? +(\d{1,2})(:.*)")
@@ -80,6 +81,20 @@ def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
     return recordings
 
 
+def _loose(source: Path, patient: str | None, when: datetime | None) -> list[Recording]:
+    """One audio file, or those of a folder, without the summaries of earlier counts."""
+    if not source.is_dir():
+        return [Recording(source, str(source), patient or source.stem, recorded_at=when)]
+    names = (file.relative_to(source) for file in audio_files(source))
+    return [
+        Recording(
+            source / name, str(source / name), patient or patient_from_path(name), recorded_at=when
+        )
+        for name in names
+        if name.parent.name != SUMMARY_AUDIO
+    ]
+
+
 def gather_recordings(
     sources: Sequence[Path], patient: str | None, recorded_at: str | None
 ) -> list[Recording]:
@@ -93,9 +108,9 @@ def gather_recordings(
         raise InputError(f"--recorded-at {error}.") from None
     found: dict[Path, Recording] = {}
     for source in sources:
-        files = audio_files(source) if source.is_dir() else [source]
-        named = [Recording(file, str(file), patient or file.stem, "", None, when) for file in files]
-        for recording in read_recordings(source) if source in tables else named:
+        for recording in (
+            read_recordings(source) if source in tables else _loose(source, patient, when)
+        ):
             found.setdefault(recording.file.resolve(), recording)
     if not found:
         raise InputError("There is no audio file to count. Check the paths.")

@@ -15,7 +15,7 @@ from coughnet.common.files import digest, safe_name
 from coughnet.common.seeds import generator
 from coughnet.common.settings import Protocol
 from coughnet.data.ids import folded
-from coughnet.data.overlap import shares_audio
+from coughnet.data.overlap import clusters, shares_audio
 
 
 @dataclass(frozen=True)
@@ -92,12 +92,11 @@ def training_split(
         rows: The cohort's rows (`source` 0), then those of training-only manifests.
     """
     own = rows["source"].to_numpy() == 0
-    tested = np.zeros(len(rows), bool)
-    tested[: own.sum()] = holdout(rows[own], protocol, seed)
-    tested[fold.test] = True
-    free = ~tested & ~belongs_to(rows, list(fold.patients), duration_s)
-    if not own.all():
-        free[~own] &= ~shares_audio(rows[~own], rows[tested], duration_s)
+    held = np.zeros(len(rows), bool)
+    held[: own.sum()] = holdout(rows[own], protocol, seed)
+    held[fold.test] = True
+    free = ~held & ~belongs_to(rows, list(fold.patients), duration_s)
+    free &= ~shares_audio(rows, rows.iloc[fold.test], duration_s)
     if protocol.cap_per_class:
         free[free] = draw_per_class(rows[free], protocol.cap_per_class, seed, "cap")
     positions = np.flatnonzero(free)
@@ -124,8 +123,12 @@ def _validation(rows: pd.DataFrame, protocol: Protocol, seed: int, duration_s: f
             chosen += ranked[: math.floor(len(ranked) * fraction)]
         if chosen:
             return belongs_to(rows, chosen, duration_s)
-    validating = np.zeros(len(rows), bool)
-    for label, at in rows.groupby("label").indices.items():
-        order = generator(seed, "validation", label).permutation(at)
-        validating[order[: min(round(len(at) * fraction), len(at) - 1)]] = True
-    return validating
+    # Overlapping snippets stay together, or the model would be validated on audio it has seen.
+    cluster = clusters(rows, duration_s)
+    sizes, has_cough = np.bincount(cluster), np.bincount(cluster, rows["label"]) > 0
+    validating = np.zeros(len(sizes), bool)
+    for label in (0, 1):
+        order = generator(seed, "validation", label).permutation(np.flatnonzero(has_cough == label))
+        middles = sizes[order].cumsum() - sizes[order] / 2
+        validating[order[:-1]] = middles[:-1] <= fraction * sizes[order].sum()
+    return validating[cluster]

@@ -21,7 +21,7 @@ from coughnet.common.text import MOST_BYTES, decode, key, number, read_bytes, ti
 MOST_ROWS = 5_000_000
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 30
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
 Row = tuple[int, list[str]]
@@ -175,7 +175,7 @@ def numbers(cells: pd.Series, problems: dict[int, str], default: float | None = 
     for text, value in values.items():
         if value is None or value < 0:
             reason = f"{cells.name} '{text}' is not a number from 0 up; write it like 12.5"
-        elif mixed and _THOUSANDS.fullmatch(text):
+        elif mixed and THOUSANDS.fullmatch(text):
             reason = (
                 f"{cells.name} '{text}' could be a fraction or thousands, as the column has both "
                 "points and commas; use one decimal mark and no thousands separator"

@@ -15,6 +15,7 @@ PHASES = {"explosive": 0, "phase_a": 0, "intermediate": 1, "phase_b": 1, "voiced
 UNCLEAR_CURE = (
     "Rename each to 'cough' or to its sound, or list it under --cough-labels or --other-labels."
 )
+_DOUBTFUL = re.compile(r"c?[\d_]*|(fit|bout|peal|partner)s?[\d_]*|.*cough.*")
 _POINT_COUGH_S = 0.35
 _SAME_ONSET_S = 0.05
 
@@ -31,10 +32,15 @@ class Track:
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """The known words, and a user's own words for coughs and for other sounds."""
+    """The known words, and a user's own words for coughs and for other sounds.
+
+    Attributes:
+        strict: Whether an unclear word in a label file is an error, or is passed over.
+    """
 
     cough_labels: Sequence[str] = ()
     other_labels: Sequence[str] = ()
+    strict: bool = True
 
     def meaning(self, label: str) -> int | None:
         """1, 0 or `PARTNER`. Any name is another sound, unless it could mean a cough: None."""
@@ -44,7 +50,7 @@ class Vocabulary:
                 return meaning
         known = class_of(re.sub(r"(?i)(?<=cough)(ing|[ _#]*\d+)$", "", label))
         near = difflib.get_close_matches("cough", word.split("_"), cutoff=0.75)
-        doubtful = word in ("", "c") or "cough" in word or near or class_of(word)
+        doubtful = _DOUBTFUL.fullmatch(word) or near or class_of(word)
         return None if known is None and doubtful else known or 0
 
 
@@ -52,11 +58,9 @@ def read_track(
     path: Path, audio: Path | None = None, vocabulary: Vocabulary | None = None
 ) -> Track:
     """Read a label file and sort its events."""
-    track, unclear = Track(), {}
+    track, unclear, vocabulary = Track(), {}, vocabulary or Vocabulary()
     events = read_labels(path, audio)
-    meanings = {
-        word: (vocabulary or Vocabulary()).meaning(word) for word in {e.label for e in events}
-    }
+    meanings = {word: vocabulary.meaning(word) for word in {e.label for e in events}}
     for event in events:
         meaning = meanings[event.label]
         if key(event.label) in PHASES:
@@ -65,7 +69,7 @@ def read_track(
             unclear[event.label] = event.start
         else:
             {1: track.coughs, 0: track.others, PARTNER: track.partner}[meaning].append(event)
-    if unclear:
+    if unclear and vocabulary.strict:
         words = ", ".join(f"'{word}' (at {start:g} s)" for word, start in list(unclear.items())[:9])
         raise InputError(f"{path}: it is unclear whether {words} marks a cough. {UNCLEAR_CURE}")
     track.coughs = _with_length(track.coughs + _coughs_of(track.phases))

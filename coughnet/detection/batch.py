@@ -1,6 +1,5 @@
 """Count a batch of recordings, and write the tables and label tracks."""
 
-import hashlib
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import Compute
 from coughnet.data.labels import Event, write_labels
-from coughnet.data.recordings import Recording
+from coughnet.data.recordings import SUMMARY_AUDIO, Recording
 from coughnet.detection.counting import CountJob, Trained, count_recording, write_summary_audio
 from coughnet.detection.found import Findings
 from coughnet.detection.isa import Isa
@@ -49,17 +48,6 @@ def trained_detectors(
     return [detectors[paths[each.patient]] for each in recordings], facts | {
         "seen_in_training": seen
     }
-
-
-def refuse_to_lose_corrections(run: RunFolder) -> None:
-    """Label tracks are meant to be edited, and not even --overwrite may discard that work."""
-    for name, written in run.previous().get("label_tracks", {}).items():
-        if (track := run.path / name).is_file() and _fingerprint(track) != written:
-            raise InputError(f"{track} has been corrected. Move it away, or choose another --out.")
-
-
-def _fingerprint(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -95,7 +83,7 @@ class Batch:
         return self._write(run.path, done) | {"skipped": skipped}
 
     def _write(self, folder: Path, done: dict[int, Findings]) -> dict[str, Any]:
-        counted, rows, doubtful, tracks = [], [], [], {}
+        counted, rows, doubtful = [], [], []
         stems = pd.Series([safe_name(each.file.stem).casefold() for each in self.recordings])
         for (place, found), clash in zip(
             done.items(), stems.duplicated(keep=False)[list(done)], strict=True
@@ -106,18 +94,15 @@ class Batch:
             )
             track = f"labels/{stem}.txt"
             write_labels(folder / track, [Event(d.start, d.end, "cough") for d in found.coughs])
-            tracks[track] = _fingerprint(folder / track)
             if isinstance(detector, Isa):
                 onsets = [each.start for each in found.coughs]
-                write_summary_audio(
-                    recording.file, onsets, folder / "summary_audio" / f"{stem}.wav"
-                )
+                write_summary_audio(recording.file, onsets, folder / SUMMARY_AUDIO / f"{stem}.wav")
             counted.append(tabulate(recording, found))
             limit = detector.deviations if isinstance(detector, Isa) else detector.threshold
             rows.append(
                 {"path": relative(recording.file, folder), "patient": recording.patient}
                 | {"session": recording.session, "labels": track}
-                | {"recorded_at": recording.recorded_at or "", "name": recording.name}
+                | {"recorded_at": str(recording.recorded_at or ""), "name": recording.name}
                 | {"threshold": limit, **counted[-1].totals}
             )
             table = detections_table(recording, found.coughs + found.near_misses)
@@ -138,4 +123,4 @@ class Batch:
             name: totals[name].sum()
             for name in ("hours", "coughs", "bouts", "fits", "cough_seconds")
         }
-        return {"recordings": len(rows), **sums, "label_tracks": tracks}
+        return {"recordings": len(rows), **sums}

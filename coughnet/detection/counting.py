@@ -43,15 +43,19 @@ def count_recording(job: CountJob, gpu: int = 0) -> Findings | AudioError:
     try:
         with thread_limit(job.compute.threads or 1):
             if isinstance(job.detector, Isa):
-                return job.detector.scan(job.file)
-            device = device_type(job.compute)
-            model = load_model(job.detector.checkpoint).to(
-                f"cuda:{gpu}" if device == "cuda" else device
-            )
-            scanner = Scanner(model, job.detector.threshold, job.detector.by_frames)
-            return scanner.scan(_followed(job, model.frontend.sample_rate))
+                found = job.detector.scan(job.file)
+            else:
+                found = _scan(job, job.detector, gpu)
     except AudioError as error:
         return error
+    return found if found.seconds else AudioError(job.file, "is empty")
+
+
+def _scan(job: CountJob, trained: Trained, gpu: int) -> Findings:
+    device = device_type(job.compute)
+    model = load_model(trained.checkpoint).to(f"cuda:{gpu}" if device == "cuda" else device)
+    scanner = Scanner(model, trained.threshold, trained.by_frames)
+    return scanner.scan(_followed(job, model.frontend.sample_rate))
 
 
 def _followed(job: CountJob, rate: int) -> Iterator[np.ndarray]:

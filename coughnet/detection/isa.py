@@ -50,6 +50,8 @@ class Isa:
         for samples, spectra in _spectrogram(stream(path, rate, warn=True), hop):
             gram += spectra.T @ spectra
             found.seconds += samples / rate
+        if not found.seconds:
+            return found
         basis = np.linalg.eigh(gram)[1][:, : -_SINGULAR_VECTORS - 1 : -1]
         moments = Moments(basis.shape[1])
         with tempfile.TemporaryFile() as scratch:

@@ -32,6 +32,16 @@ def specificity_threshold(labels: np.ndarray, scores: np.ndarray, specificity: f
     return float(np.nextafter(others[allowed], np.inf)) if allowed < len(others) else 0.0
 
 
+def budget_threshold(labels: np.ndarray, scores: np.ndarray, specificity: float) -> float:
+    """For a home's required specificity, but no lower than Youden's threshold.
+
+    A quiet home allows any threshold, and spending its whole budget would gain next to nothing.
+    """
+    needed = specificity_threshold(labels, scores, specificity)
+    balanced = youden_threshold(labels, scores)
+    return max(needed, 0.5 if math.isnan(balanced) else balanced)
+
+
 def sensitivity_at(labels: np.ndarray, scores: np.ndarray, specificity: float) -> float:
     """The point of the ROC curve at this specificity."""
     threshold = specificity_threshold(labels, scores, specificity)

@@ -62,7 +62,10 @@ def checkpoints_for(checkpoint: StrPath | None, patients: Sequence[str]) -> dict
 def config_of(model: CoughModel, settings: Settings | None, *sections: str) -> Config:
     """The config for using a trained model, of which a user may change the given sections."""
     only_sections(settings, *sections)
-    return resolve({"model": specification(model)}, settings, "this command")
+    recipe = dict(model.card.config.get("finetune", {}))
+    # A checkpoint knows folders only by name.
+    recipe["augment"] = recipe.get("augment", {}) | {"rooms": None, "backgrounds": None}
+    return resolve({"model": specification(model), "finetune": recipe}, settings, "this command")
 
 
 def load_model(checkpoint: StrPath | None = None) -> CoughModel:

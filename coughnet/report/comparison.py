@@ -1,5 +1,6 @@
 """Set runs side by side."""
 
+import logging
 from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
@@ -13,13 +14,15 @@ from coughnet.common.runs import RunFolder, read_summary
 from coughnet.metrics.paired import holm, wilcoxon_p
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves
-from coughnet.report.notices import notices
+from coughnet.report.notices import caveats
 from coughnet.report.validation import read_patients
 
 _FIGURES = (
     *("model", "mean_auc", "median_auc", "worst_auc", "share_above_0.9", "sensitivity_at_0.99"),
     *("accuracy", "recall", "precision", "f1", "parameters", "checkpoint_bytes", "fold_seconds"),
 )
+
+_log = logging.getLogger(__name__)
 
 
 class Comparison:
@@ -50,12 +53,11 @@ class Comparison:
         write_csv(run.path / "comparison.csv", table)
         write_csv(run.path / "paired_tests.csv", tests)
         curves = cohort_curves(dict(self.aucs.items()))
+        warnings = [f"{n}: {text}" for n, s in self.summaries.items() for text in caveats(s)]
+        for warning in warnings:
+            _log.warning(warning)
         blocks = [
-            *(
-                page.notice(f"{name}: {block.content}")
-                for name, summary in self.summaries.items()
-                for block in notices(summary)
-            ),
+            *map(page.notice, warnings),
             page.table(
                 table,
                 "Accuracy, recall, precision and F1 are pooled, at each model's own operating "
@@ -71,7 +73,7 @@ class Comparison:
             ),
         ]
         page.write_page(run.path / "report.html", f"{len(rows)} runs compared", blocks)
-        return table, {"runs": rows, "paired_tests": tests.to_dict("records")}
+        return table, {"runs": rows, "paired_tests": tests.to_dict("records"), "warnings": warnings}
 
     def _tests(self) -> pd.DataFrame:
         rows = []

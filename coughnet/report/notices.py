@@ -13,6 +13,10 @@ _LISTS = {
 
 
 def notices(summary: dict[str, Any]) -> list[Block]:
+    return [notice(text) for text in caveats(summary)]
+
+
+def caveats(summary: dict[str, Any]) -> list[str]:
     found = [listed(text, summary[name]) for name, text in _LISTS.items() if summary.get(name)]
     if summary.get("simulated"):
         found.append("The audio is simulated. These figures say nothing about real patients.")
@@ -20,7 +24,7 @@ def notices(summary: dict[str, Any]) -> list[Block]:
         found.append("Only some folds have run. The same command without --patients runs the rest.")
     if summary.get("fold_by") == "snippet":
         found.append(
-            "The folds are random snippets, so each patient is also in training. Use these figures "
-            "to choose between models, not to judge a model for a new patient."
+            "The test snippets are a random draw, so each patient is also in training. Use these "
+            "figures to choose between models, not to judge a model for a new patient."
         )
-    return [notice(text) for text in found]
+    return found

@@ -38,12 +38,13 @@ class Material:
     plain: Examples
     copies: Examples | None
     replay: Examples
+    duration_s: float
 
     def take(self, which: np.ndarray) -> "Material":
         plain, copies = self.plain.take(which), self.copies
         if copies is not None:
             copies = copies.take(np.isin(copies.rows["origin"], plain.rows["origin"]))
-        return Material(self.rows.iloc[which], plain, copies, self.replay)
+        return Material(self.rows.iloc[which], plain, copies, self.replay, self.duration_s)
 
     def own(self) -> Examples:
         return Examples.join([self.plain, *filter(None, [self.copies])])
@@ -73,7 +74,13 @@ class Materials:
         copies = (
             extract_copies(own, self.frontend, self.augmenter, count, self.seed) if count else None
         )
-        return Material(own.rows, extract(own, self.frontend), copies, self.plain.take(others))
+        return Material(
+            own.rows,
+            extract(own, self.frontend),
+            copies,
+            self.plain.take(others),
+            self.frontend.duration_s,
+        )
 
 
 @dataclass(frozen=True)
@@ -101,7 +108,7 @@ def adapt(generic: CoughModel, material: Material, config: Config, gpu: int = 0)
     if not settings.guard:
         model = _tune(generic, material, config, settings.steps, gpu)
         return Adapted(model, "adapted", model.probabilities(material.plain.chunks()))
-    sides, after = halves(material.rows, generic.frontend.duration_s), before.copy()
+    sides, after = halves(material.rows, material.duration_s), before.copy()
     for held in (sides, ~sides):
         rest = material.take(~held)
         if held.any() and len(rest.plain) and len(set(rest.mix(settings.own_share).labels)) == 2:

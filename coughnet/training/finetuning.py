@@ -19,7 +19,12 @@ from coughnet.data.cohort import Cohort
 from coughnet.data.ids import hashed, require_patients
 from coughnet.data.personal import single_round
 from coughnet.metrics.classification import Confusion, auc
-from coughnet.metrics.operating import measurable, specificity_bound, specificity_threshold
+from coughnet.metrics.operating import (
+    budget_threshold,
+    measurable,
+    specificity_bound,
+    specificity_threshold,
+)
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import save_model, threshold, warn_if_seen
 from coughnet.training.adaptation import Adapted, Materials, adapt
@@ -63,13 +68,14 @@ class Finetuning:
         seconds = time.perf_counter() - began
         model = self._with_own_points(adapted, adapting.plain.labels)
         run.start()
-        save_config(config, run.path)
+        save_config(config, run.path, "seed", "model", "finetune", "compute")
         save_model(model, run.path / "model.ckpt")
         summary: dict[str, Any] = {
             "patient": self.patient,
             "model": model.name,
             "outcome": adapted.outcome,
             "split_by": split.split_by,
+            "test_sessions": sorted(set(own.rows["session"].iloc[split.test]) - {""}),
             "adapt_coughs": int(adapting.plain.labels.sum()),
             "adapt_others": int((adapting.plain.labels == 0).sum()),
             "test_coughs": int(test.labels.sum()),
@@ -100,7 +106,8 @@ class Finetuning:
         card.operating_points = operating_points(labels, adapted.scores) | inherited
         card.operating_point = "generic"
         for name, specificity in self.targets:
-            value = specificity_threshold(labels, adapted.scores, specificity)
+            choose = budget_threshold if name == "budget" else specificity_threshold
+            value = choose(labels, adapted.scores, specificity)
             if not math.isnan(value):
                 card.operating_points[name], card.operating_point = value, name
             if not measurable(specificity, others):

@@ -1,5 +1,6 @@
 """Fit one model: the same steps for every kind."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ from coughnet.data.examples import Examples
 from coughnet.data.ids import hashed
 from coughnet.data.module import SnippetModule
 from coughnet.metrics.classification import auc
-from coughnet.metrics.operating import specificity_threshold
+from coughnet.metrics.operating import measurable, specificity_threshold
 from coughnet.models.base import Card, CoughModel
 from coughnet.training.calibration import calibrate, operating_points
 from coughnet.training.callbacks import Advance, Epochs
 from coughnet.training.engine import descend
+
+_log = logging.getLogger(__name__)
 
 
 def check_recipe(config: Config) -> None:
@@ -55,12 +58,17 @@ def fit(
     wanted = recipe.operating_point
     if not isinstance(wanted, str):
         points["fixed"], wanted = wanted, "fixed"
-    elif wanted.startswith("specificity") and (labels == 0).any():
-        points[wanted] = specificity_threshold(labels, scores, float(wanted.split("_")[1]))
+    elif wanted.startswith("specificity"):
+        specificity = float(wanted.split("_")[1])
+        if measurable(specificity, (labels == 0).sum()):
+            points[wanted] = specificity_threshold(labels, scores, specificity)
+    if wanted not in points:
+        _log.warning("The validation split is too small to set '%s'; using 0.5 instead.", wanted)
+        wanted = "even"
     patients = {name for part in (train, validation) for name in part.rows["patient"].unique()}
     model.card = Card(
         points,
-        wanted if wanted in points else "even",
+        wanted,
         sorted(map(hashed, patients)),
         config.recipe(),
     )

@@ -24,7 +24,7 @@ from coughnet.data.pool import Sources
 from coughnet.data.splits import Fold, holdout, make_folds
 from coughnet.metrics.classification import auc
 from coughnet.models.checkpoint import save_model, threshold
-from coughnet.models.devices import plan_workers, precision
+from coughnet.models.devices import plan_workers
 from coughnet.models.registry import build_model, specification
 from coughnet.training.fit import check_recipe, fit
 from coughnet.training.fold import FoldJob, finished_fold, run_fold
@@ -56,7 +56,6 @@ class Study:
             "model": self.model.name,
             "manifest": str(manifest.resolve()),
             "data_fingerprint": self.cohort.identity(),
-            "arithmetic": precision(config.compute),
             "skipped": [line for cohort in self.sources.cohorts for line in cohort.skipped],
         }
 
@@ -76,6 +75,7 @@ class Study:
         remove(progress_file)
         if len(held):
             scores = self.model.probabilities(pool.plain.take(held).chunks())
+            figures["fold_by"] = "snippet"
             figures["operating_point"], limit = threshold(self.model, None)
             limits = np.full(len(held), limit)
             figures |= write_results(run.path, self.cohort.take(held), scores, limits)[1]

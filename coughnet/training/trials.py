@@ -14,7 +14,7 @@ from coughnet.common.settings import Config
 from coughnet.common.threads import thread_limit
 from coughnet.data.personal import Round, halves, swapped_rounds
 from coughnet.metrics.classification import auc
-from coughnet.metrics.operating import specificity_threshold
+from coughnet.metrics.operating import budget_threshold
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model, threshold
 from coughnet.models.registry import build_model
@@ -58,7 +58,7 @@ class PatientTrials:
 
 def try_patient(job: PatientJob, gpu: int = 0) -> PatientTrials:
     generic = load_model(job.checkpoint)
-    apart_s = generic.frontend.duration_s + job.config.finetune.gap_s
+    apart_s = job.material.duration_s + job.config.finetune.gap_s
     scores, rounds, curve = [], [], []
     with thread_limit(job.config.compute.threads or 1):
         for number, split in enumerate(
@@ -81,7 +81,7 @@ def _try_round(
     def record(option: str, scores: np.ndarray, own_scores: np.ndarray | None) -> None:
         limit = math.nan
         if own_scores is not None:
-            limit = specificity_threshold(labels, own_scores, job.specificity)
+            limit = budget_threshold(labels, own_scores, job.specificity)
         table[option] = scores
         table[f"cough_{option}"] = scores >= (shipped if math.isnan(limit) else limit)
 
@@ -111,7 +111,7 @@ def _personal_trees(material: Material, split: Round, seed: int) -> tuple[np.nda
         return model.probabilities(test.plain.chunks())
 
     adapting = material.take(split.adapt)
-    own, sides = np.zeros(len(split.adapt)), halves(adapting.rows, 1.0)
+    own, sides = np.zeros(len(split.adapt)), halves(adapting.rows, material.duration_s)
     for held in (sides, ~sides):
         rest = adapting.take(~held)
         own[held] = scores(
@@ -128,8 +128,8 @@ def _learning_curve(
     coughs = generator(job.config.seed, "curve").permutation(split.adapt[labels == 1])
     before = auc(test.labels, generic.probabilities(test.chunks()))
     points = []
-    for count in job.curve if not math.isnan(before) else []:
-        if count <= len(coughs):
+    for count in job.curve:
+        if count <= len(coughs) and not math.isnan(before):
             chosen = np.sort(np.concatenate([coughs[:count], split.adapt[labels == 0]]))
             model = adapt(generic, job.material.take(chosen), job.config, gpu).model
             after = auc(test.labels, model.probabilities(test.chunks()))

@@ -32,16 +32,15 @@ def patient_verdict(
     enough = measurable(specificity, others)
     sufficient = []
     for option in (option for option in OPTIONS if option in trials.scores):
-        scored = trials.scores.dropna(subset=option)
+        scored = trials.scores
+        if scored[option].isna().any():  # It missed a round, and would be judged on other snippets.
+            continue
         rounds = [(r["label"].to_numpy(), r[option].to_numpy()) for _, r in scored.groupby("round")]
         confusion = Confusion.of(scored["label"].to_numpy(), scored[f"cough_{option}"].to_numpy())
         # Rounds may test a snippet more than once, which must not narrow the bound.
-        distinct = int((scored.drop_duplicates("position")["label"] == 0).sum())
-        false = math.ceil(confusion.fp * distinct / max(confusion.fp + confusion.tn, 1))
+        false = math.ceil(confusion.fp * others / max(confusion.fp + confusion.tn, 1))
         if option != "threshold":
-            # An option that could not run in every round would be judged on other snippets.
-            complete = len(rounds) == len(trials.rounds)
-            row[f"auc_{option}"] = _mean([auc(*each) for each in rounds]) if complete else math.nan
+            row[f"auc_{option}"] = _mean([auc(*each) for each in rounds])
             at_required = [
                 sensitivity_at(*each, specificity)
                 for each in rounds
@@ -50,7 +49,7 @@ def patient_verdict(
             row[f"sensitivity_at_required_{option}"] = _mean(at_required)
         row[f"sensitivity_{option}"] = confusion.recall
         row[f"specificity_{option}"] = confusion.specificity
-        row[f"specificity_bound_{option}"] = specificity_bound(false, distinct)
+        row[f"specificity_bound_{option}"] = specificity_bound(false, others)
         row[f"false_coughs_{option}"] = events * (1 - confusion.specificity)
         if confusion.recall >= least_sensitivity and confusion.specificity >= specificity:
             sufficient.append(option)

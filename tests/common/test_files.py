@@ -4,7 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coughnet import InputError
-from coughnet.common.files import atomic, escape_cell, safe_name, unescape_cell, write_csv
+from coughnet.common.files import (
+    atomic,
+    escape_cell,
+    safe_name,
+    unescape_cell,
+    write_csv,
+    write_text,
+)
 from coughnet.common.runs import RunFolder, read_result_table, read_summary
 
 
@@ -38,16 +45,28 @@ def test_folder_names_are_safe_and_distinct():
 
 
 def test_a_run_replaces_nothing_unasked_and_only_its_own_files(tmp_path):
-    (tmp_path / "table.csv").write_text("the user's")
+    def begin(overwrite, kind="a"):
+        run = RunFolder(tmp_path, kind, ["labels"], overwrite)
+        run.start()
+        return run
+
     (tmp_path / "notes.txt").write_text("the user's")
-    with pytest.raises(InputError, match=r"table\.csv.*--overwrite"):
-        RunFolder(tmp_path, "a", ["table.csv"], False)
-    run = RunFolder(tmp_path, "a", ["table.csv"], True)
-    assert (tmp_path / "table.csv").exists()
-    run.start()
+    (tmp_path / "labels").mkdir()
+    with pytest.raises(InputError, match="labels, which no a run wrote"):
+        begin(True)
+    (tmp_path / "labels").rmdir()
+    run = begin(False)
+    write_text(tmp_path / "labels" / "own.txt", "written")
     run.finish({"format_version": 99})
-    assert (tmp_path / "notes.txt").exists() and not (tmp_path / "table.csv").exists()
-    with pytest.raises(InputError, match="finished run"):
-        RunFolder(tmp_path, "a", ["table.csv"], False)
     with pytest.raises(InputError, match="newer coughnet"):
         read_summary(tmp_path, ["a"])
+    with pytest.raises(InputError, match=r"finished run.*--overwrite"):
+        begin(False)
+    with pytest.raises(InputError, match="a run of `coughnet a`"):
+        begin(True, "b")
+    (tmp_path / "labels" / "added.txt").touch()
+    with pytest.raises(InputError, match=r"added\.txt, which you added"):
+        begin(True)
+    (tmp_path / "labels" / "added.txt").unlink()
+    begin(True)
+    assert [path.name for path in tmp_path.glob("[!.]*")] == ["notes.txt"]

@@ -48,7 +48,7 @@ RAVEN = """Selection\tView\tChannel\tBegin Time (s)\tEnd Time (s)\tLow Freq (Hz)
         "1.5,2.0,cough\n3,4.25,door slam",
         "1,5;2;cough\n3;4,25;door slam",
         "a.wav\thome\t1.5\t2\tcough\nb.wav\thome\t0\t1\tcough\na.wav\thome\t3\t4.25\tdoor slam",
-        "filename,onset,offset,event_label\nx/a.wav,1.5,2,cough\nx/a.wav,3,4.25,door slam\nb.wav,,,",
+        "filename,onset,offset,label\nx/a.wav,1.5,2,cough\nx/a.wav,3,4.25,door slam\nb.wav,,,",
         SHORT_GRID,
         RAVEN,
     ],
@@ -72,6 +72,7 @@ def test_public_label_files(shared):
     [
         ("1\t2\tcough\n5\t4\tcough", "line 2 runs from 5 to 4"),
         ("1\t2\tcough\nhello", "line 2"),
+        ("#DIV/0!\t2\tcough", "line 1"),
         ("1,5,2,25,cough", "line 1"),
         ("b.wav\t1\t2\tcough", r"not clearly for a\.wav"),
         (SHORT_GRID[:-14], "not a whole TextGrid"),
@@ -79,6 +80,8 @@ def test_public_label_files(shared):
         ("1\t2\twet cough", "'wet cough'"),
         ("1\t2\tcough?", "unclear"),
         ("1\t2\t", "unclear"),
+        ("1\t2\t1\n3\t4\t2", "'2'"),
+        ("1\t2\tfit", "unclear"),
     ],
 )
 def test_what_is_unclear_is_refused(tmp_path, text, message):

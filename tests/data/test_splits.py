@@ -5,7 +5,7 @@ import pytest
 from coughnet import InputError
 from coughnet.common.settings import Protocol
 from coughnet.data.personal import halves, single_round, swapped_rounds
-from coughnet.data.splits import holdout, make_folds, training_split
+from coughnet.data.splits import Fold, holdout, make_folds, training_split
 
 
 def cohort_rows(**counts):
@@ -82,7 +82,7 @@ def test_a_patient_is_split_by_session_then_recording_then_time():
     rows = cohort_rows(a=(10, 10)).assign(recording=1, start=np.arange(20) / 2)
     for split_by, variant in [
         ("session", rows.assign(session=["x"] * 12 + ["y"] * 8)),
-        ("recording", rows.assign(recording=[1, 2] * 10)),
+        ("recording", rows.assign(recording=[1, 2] * 10, file=["a", "b"] * 10)),
         ("time", rows),
     ]:
         rounds = swapped_rounds(variant, 3.0, 4)
@@ -96,3 +96,21 @@ def test_a_patient_is_split_by_session_then_recording_then_time():
 def test_the_guards_halves_keep_a_bout_together():
     rows = cohort_rows(a=(4, 2)).assign(recording=1, start=[0, 0.4, 9, 9.5, 20, 30])
     assert list(halves(rows, 1.0)) == [False, False, True, True, False, True]
+
+
+@pytest.mark.parametrize(
+    "protocol", [Protocol(folds=5, fold_by="snippet"), Protocol(holdout_per_class=5)]
+)
+def test_overlapping_snippets_never_straddle_a_split(protocol):
+    rows = cohort_rows(a=(60, 60), b=(60, 60))
+    rows = rows.assign(recording=rows.index // 3, start=rows.index % 3 * 0.3)
+    held = Fold("all", (), np.flatnonzero(holdout(rows, protocol, 0)))
+    fold = make_folds(rows, protocol, 0)[0] if protocol.folds else held
+    parts = [*training_split(rows, fold, protocol, 0, 1.0), fold.test]
+    recordings = [set(rows["recording"][at]) for at in parts]
+    assert all(recordings) and len(set.union(*recordings)) == sum(map(len, recordings))
+
+
+def test_the_last_session_is_the_last_by_name():
+    rows = cohort_rows(a=(3, 0)).assign(session=["night1", "night10", "night2"])
+    assert list(single_round(rows, 3.0).test) == [1]

@@ -73,6 +73,16 @@ def test_the_files_that_exist_settle_the_code_page(tmp_path, caplog):
     assert "cp1250" in caplog.text
 
 
+def test_cyrillic_is_recognised_and_a_mix_of_encodings_is_refused(tmp_path):
+    (tmp_path / "m.csv").write_bytes(
+        CLEAN.replace("é", "e").replace("Zoë", "Иван").encode("cp1251")
+    )
+    assert rows(tmp_path / "m.csv")[1][3] == "Иван"
+    (tmp_path / "m.csv").write_bytes(CLEAN.encode() + "c.wav,0,1,Zoë".encode("cp1252"))
+    with pytest.raises(InputError, match="UTF-8 but for line 4"):
+        rows(tmp_path / "m.csv")
+
+
 @pytest.mark.parametrize(
     ("row", "message"),
     [
@@ -83,6 +93,7 @@ def test_the_files_that_exist_settle_the_code_page(tmp_path, caplog):
         ("c.wav,0,1,p01", "'p01' differs from 'P01' only in case"),
         ("c.wav,0,1,", "patient is empty"),
         ("c.wav,-2,1,P01", "start '-2'"),
+        ("a.wav,,1,P01", "start is empty"),
         ("c.wav,nan,1,P01", "start 'nan'"),
         ('c.wav,"1,234",1,P01', "thousands"),
         ("file://c.wav,0,1,P01", "is a URL"),

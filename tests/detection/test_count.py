@@ -9,7 +9,7 @@ import soundfile
 
 import coughnet
 from coughnet.data.nights import events_per_night
-from coughnet.data.recordings import Recording
+from coughnet.data.recordings import Recording, read_recordings
 from coughnet.detection.found import Detection, Findings
 from coughnet.detection.tables import tabulate
 
@@ -72,13 +72,16 @@ def test_a_batch_goes_on_past_a_broken_file_and_keeps_namesakes_apart(cohort, ch
     shutil.copy(cohort.parent / "007-night1.wav", tmp_path / "in" / "a" / "night.wav")
     soundfile.write(tmp_path / "in" / "b" / "night.wav", np.zeros(40), 44100)
     (tmp_path / "in" / "broken.wav").write_text("x")
+    soundfile.write(tmp_path / "in" / "tiny.wav", np.zeros(2), 48000)
+    coughnet.count(tmp_path / "in", method="isa", workers=1, out=tmp_path / "in" / "isa")
     summary = coughnet.count(
         tmp_path / "in", checkpoint=checkpoint, workers=1, out=tmp_path / "out"
     ).summary
     assert (
-        summary["recordings"] == len(summary["label_tracks"]) == 2
+        summary["recordings"] == len(list((tmp_path / "out" / "labels").iterdir())) == 2
         and "broken.wav" in summary["skipped"][0]
     )
+    assert list(pd.read_csv(tmp_path / "out" / "recordings.csv")["patient"]) == ["a", "b"]
     with pytest.raises(coughnet.InputError, match="No recording could be read"):
         coughnet.count(tmp_path / "in" / "broken.wav", checkpoint=checkpoint, out=tmp_path / "none")
 
@@ -106,7 +109,7 @@ def test_corrected_tracks_go_back_through_prepare_into_finetune(scenes, checkpoi
         (first.out / "labels" / f"{night.stem}.txt").write_text(
             "".join(x for x in lines if "cough" in x)
         )
-    with pytest.raises(coughnet.InputError, match="has been corrected"):
+    with pytest.raises(coughnet.InputError, match="added or corrected"):
         coughnet.count(nights, checkpoint=checkpoint, out=first.out, overwrite=True, **options)
     manifest = coughnet.prepare("labelled", first.out / "recordings.csv", out=tmp_path / "own.csv")
     assert manifest.summary["coughs"] == 32
@@ -121,3 +124,9 @@ def test_corrected_tracks_go_back_through_prepare_into_finetune(scenes, checkpoi
         for run in (first, second)
     )
     assert own.summary["auc_after"] > own.summary["auc_before"] and after > before
+
+
+def test_a_count_from_midnight_is_a_readable_recordings_manifest(cohort, checkpoint, tmp_path):
+    audio = cohort.parent / "007-night1.wav"
+    coughnet.count(audio, checkpoint=checkpoint, recorded_at="2026-03-14 00:00", out=tmp_path)
+    assert read_recordings(tmp_path / "recordings.csv")[0].recorded_at == datetime(2026, 3, 14)

@@ -80,3 +80,8 @@ def test_multi_class_figures():
     mean = np.mean(list(one_against_one_auc(truth, posteriors).values()))
     assert mean == pytest.approx(roc_auc_score(truth, posteriors, multi_class="ovo"))
     assert list(confusion_matrix(truth, posteriors).sum(0)) == list(np.bincount(truth))
+
+
+def test_a_quiet_home_does_not_get_a_threshold_of_nothing():
+    labels, scores = np.array([0, 0, 1, 1]), np.array([0.1, 0.2, 0.8, 0.9])
+    assert operating.budget_threshold(labels, scores, 0.0) == 0.5

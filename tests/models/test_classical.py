@@ -132,7 +132,8 @@ def test_stored_trees_predict_as_xgboost_does(cohort):
 
 def test_a_sweep_on_five_second_clips_draws_importances_and_compares(edited, tmp_path):
     (tmp_path / "s.yaml").write_text(
-        "base: svm-5s\nsweep:\n  pca: {model.selector: none}\n  vip: {model.selector: vip, model.features: 3}"
+        "base: svm-5s\nsweep:\n  pca: {model.selector: none}\n"
+        "  vip: {model.selector: vip, model.features: 3}"
     )
     result = coughnet.sweep(
         edited(lambda t: t), model=tmp_path / "s.yaml", folds=2, workers=1, out=tmp_path / "out"

@@ -27,12 +27,18 @@ def flip(table, session):
     return table.assign(label=np.where(chosen, 1 - table["label"], table["label"]))
 
 
-def test_the_test_sessions_labels_leave_the_adapted_model_unchanged(edited, checkpoint, tmp_path):
-    first = tuned(edited(lambda t: t), checkpoint, tmp_path / "a", specificity=0.9)
-    second = tuned(edited(lambda t: flip(t, "night2")), checkpoint, tmp_path / "b", specificity=0.9)
-    assert first.summary["outcome"] == "adapted" and all(
-        same_weights(first.out, second.out).values()
+@pytest.mark.parametrize("guard", [True, False])
+def test_the_test_sessions_labels_leave_the_adapted_model_unchanged(
+    guard, edited, checkpoint, tmp_path
+):
+    first, second = (
+        tuned(
+            edited(change), checkpoint, tmp_path / name, {"finetune.guard": guard}, specificity=0.9
+        )
+        for name, change in (("a", lambda t: t), ("b", lambda t: flip(t, "night2")))
     )
+    assert guard or first.summary["outcome"] == "adapted"
+    assert all(same_weights(first.out, second.out).values())
     assert first.summary["operating_points"] == second.summary["operating_points"]
     assert first.summary["auc_after"] == pytest.approx(1 - second.summary["auc_after"])
 

@@ -84,7 +84,8 @@ def file_envelope(path: Path) -> np.ndarray:
     """The level of a file of any length, every 10 ms."""
     step = round(STEP_S * _RATE)
     parts = segments(stream(path, _RATE, warn=True), 6000 * step, step)
-    return np.concatenate([envelope_db(w, _RATE)[1 : 1 + size // step] for _, size, w, _ in parts])
+    levels = (envelope_db(part.samples, _RATE)[1 : 1 + part.size // step] for part in parts)
+    return np.concatenate([np.empty(0), *levels])
 
 
 def window_start(onset: float, rng: np.random.Generator) -> float:

@@ -6,6 +6,7 @@ from coughnet.audio.stream import audio_files, is_audio_name
 from coughnet.common.errors import InputError, listed
 from coughnet.common.text import tidy
 from coughnet.data.corpora.cutting import Clip, Harvest, Options, cut_clips
+from coughnet.data.ids import patient_from_path
 from coughnet.data.manifest import PARTNER
 from coughnet.data.vocabulary import UNCLEAR_CURE, Vocabulary
 
@@ -41,8 +42,7 @@ def clips(source: Path, options: Options) -> Harvest:
         raise InputError("The clips layout needs to know the class. Add --label cough or other.")
     found = []
     for file in audio_files(source):
-        parts = file.relative_to(source).parts
-        person = tidy(parts[0] if parts[1:] else file.stem)
+        person = patient_from_path(file.relative_to(source))
         sound = "cough" if options.label == "cough" else source.resolve().name
         found.append(Clip(file, int(options.label == "cough"), person, sound))
     return cut_clips(found, options, [])

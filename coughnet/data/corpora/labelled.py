@@ -21,6 +21,7 @@ from coughnet.data.corpora.cutting import (
     sharpest,
     window_start,
 )
+from coughnet.data.ids import patient_from_path
 from coughnet.data.labels import Event
 from coughnet.data.recordings import Recording, read_recordings
 from coughnet.data.vocabulary import Track, Vocabulary, read_track
@@ -81,7 +82,7 @@ def _pair_files(source: Path, options: Options) -> list[Recording]:
 
 def _patient(name: Path, pattern: str | None) -> str:
     if pattern is None:
-        return tidy(name.parts[0] if name.parts[1:] else name.stem)
+        return patient_from_path(name)
     try:
         match = re.search(pattern, name.as_posix())
     except re.error as error:
@@ -119,7 +120,10 @@ def _cut(recording: Recording, track: Track, options: Options) -> Harvest:
             dropped["label(s) past the end of the audio"] += 1
         elif start is None:
             dropped["window(s) with a partner's cough or only part of a cough"] += 1
-        elif level[int(start / STEP_S) : int((start + 1) / STEP_S)].max() <= AUDIBLE_DB:
+        elif (
+            level[int(start / STEP_S) : int((start + 1) / STEP_S)].max(initial=AUDIBLE_DB)
+            <= AUDIBLE_DB
+        ):
             dropped["silent window(s)"] += 1
         else:
             rows.append(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from coughnet.audio.onsets import STEP_S, find_coughs, sharpest_onset_s
 from coughnet.common.text import key
-from coughnet.data.vocabulary import PHASES, Track, read_track
+from coughnet.data.vocabulary import PHASES, Track, Vocabulary, read_track
 from coughnet.features.bands import BIN_S
 
 A, B, C, D, E = range(5)
@@ -28,7 +28,8 @@ class Labeller:
     def __init__(self, rows: pd.DataFrame) -> None:
         self.rows = list(rows[["label", "start", "phases", "file"]].itertuples(index=False))
         pairs = {(row.phases, row.file) for row in self.rows if row.phases}
-        self.tracks = {pair: read_track(Path(pair[0]), Path(pair[1])) for pair in pairs}
+        lenient = Vocabulary(strict=False)  # The rows' own labels have settled what is a cough.
+        self.tracks = {pair: read_track(Path(pair[0]), Path(pair[1]), lenient) for pair in pairs}
 
     def _track(self, number: int) -> Track:
         return self.tracks.get((self.rows[number].phases, self.rows[number].file), Track())

@@ -16,7 +16,6 @@ class PlsSelector(SelectorMixin, BaseEstimator):
 
     Attributes:
         importances_: Larger is better.
-        cutoff_: The importance from which a feature is kept.
     """
 
     def __init__(
@@ -34,7 +33,6 @@ class PlsSelector(SelectorMixin, BaseEstimator):
         self.importances_, cutoff = self._rate(X, y, generator(self.random_state, "selector"))
         ranking = np.argsort(-self.importances_, kind="stable")
         self.kept_ = ranking[: self.n_features or max(int((self.importances_ > cutoff).sum()), 1)]
-        self.cutoff_ = float(self.importances_[self.kept_[-1]])
         return self
 
     def _get_support_mask(self) -> np.ndarray:

@@ -1,0 +1,65 @@
+"""Run the examples of the README and the docs as they are printed."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from coughnet.cli.main import main
+
+TOP = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (TOP / page).read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def workplace(cohort, tmp_path, monkeypatch):
+    shutil.copytree(cohort.parent, tmp_path, dirs_exist_ok=True)
+    shutil.copy(tmp_path / "007-night1.wav", tmp_path / "night.wav")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_the_readmes_commands(workplace):
+    lines = [
+        x
+        for block in blocks("README.md", "sh")
+        for x in block.splitlines()
+        if x.startswith("coughnet")
+    ]
+    assert len(lines) >= 7
+    for line in lines:
+        assert main(shlex.split(line)[1:]) == 0, line
+    assert (workplace / "runs" / "night" / "events.csv").exists()
+
+
+@pytest.mark.parametrize("page", ["docs/python.md", "docs/models.md"])
+def test_the_python_examples(page, workplace):
+    (example,) = blocks(page, "python")
+    exec(example, {"__name__": "__main__"})
+    assert len(list(workplace.glob("runs/*/report.html"))) == 1
+
+
+def test_the_demo_says_that_it_is_simulated(tmp_path, capsys):
+    assert main(["demo", "--epochs", "2", "--out", str(tmp_path)]) == 0
+    assert (
+        "simulated" in capsys.readouterr().out and (tmp_path / "finetune" / "model.ckpt").exists()
+    )
+    assert "simulated" in (tmp_path / "lopo" / "report.html").read_text()
+
+
+def test_links_lead_somewhere():
+    for page in [TOP / "README.md", *TOP.glob("docs/*.md")]:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower().replace("`", ""))
+                assert anchor in [heading.replace(" ", "-") for heading in headings], (
+                    page.name,
+                    anchor,
+                )
