@@ -5,14 +5,16 @@ protocol:
   validation_by: patient
 augment:
   copies: 24
-  reverse: 0.08
+  speed: 0.25
+  colour_db: 10
+  reverse: 0.02
 training:
-  epochs: 5
-  learning_rate: 0.004
+  epochs: 3
+  learning_rate: 0.006
   weight_decay: 0.05
   schedule: one-cycle
   label_smoothing: 0.01
-  hard_negative_share: 0.25
+  hard_negative_share: 0.1
   calibrate: true
   operating_point: 0.85  # For counting, where false coughs cost more than in a test set.
 finetune:

@@ -2,7 +2,6 @@
 
 import argparse
 import inspect
-import os
 import re
 import types
 from collections.abc import Callable, Mapping, Sequence
@@ -105,9 +104,7 @@ def parse(name: str, command: Command, words: Sequence[str]) -> dict[str, Any]:
             if text is None or text.startswith("--"):
                 parser.error(f"--{match[1]} needs a value")
             try:
-                settings[match[1]] = (
-                    text if os.path.sep in text and "[" not in text else yaml.safe_load(text)
-                )
+                settings[match[1]] = yaml.safe_load(text)
             except yaml.YAMLError:
                 parser.error(f"the value of --{match[1]} is not valid YAML")
         else:

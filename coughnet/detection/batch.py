@@ -1,6 +1,7 @@
 """Count a batch of recordings, and write the tables and label tracks."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,11 +20,12 @@ from coughnet.data.recordings import SUMMARY_AUDIO, Recording
 from coughnet.detection.counting import CountJob, Trained, count_recording, write_summary_audio
 from coughnet.detection.found import Findings
 from coughnet.detection.isa import Isa
-from coughnet.detection.tables import detections_table, tabulate
+from coughnet.detection.tables import margins, tabulate
 from coughnet.models.checkpoint import checkpoints_for, load_model, threshold, warn_if_seen
 from coughnet.models.devices import plan_workers
 
-_MOST_UNCERTAIN = 30
+_UNCERTAIN_PER_SIDE = 15
+_SUMMED = ("hours", "coughs", "bouts", "fits", "cough_seconds")
 
 _log = logging.getLogger(__name__)
 
@@ -82,45 +84,37 @@ class Batch:
         run.start()
         return self._write(run.path, done) | {"skipped": skipped}
 
+    def _stems(self) -> list[str]:
+        """A file name for each recording: its own, with a suffix where two would clash."""
+        stems = [safe_name(each.file.stem) for each in self.recordings]
+        uses = Counter(stem.casefold() for stem in stems)
+        return [
+            stem if uses[stem.casefold()] == 1 else f"{stem}-{digest(each.name)[:8]}"
+            for stem, each in zip(stems, self.recordings, strict=True)
+        ]
+
     def _write(self, folder: Path, done: dict[int, Findings]) -> dict[str, Any]:
-        counted, rows, doubtful = [], [], []
-        stems = pd.Series([safe_name(each.file.stem).casefold() for each in self.recordings])
-        for (place, found), clash in zip(
-            done.items(), stems.duplicated(keep=False)[list(done)], strict=True
-        ):
+        counted, rows, doubtful, stems = [], [], [], self._stems()
+        for place, found in done.items():
             recording, detector = self.recordings[place], self.detectors[place]
-            stem = safe_name(recording.file.stem) + (
-                f"-{digest(recording.name)[:8]}" if clash else ""
-            )
-            track = f"labels/{stem}.txt"
+            track = f"labels/{stems[place]}.txt"
             write_labels(folder / track, [Event(d.start, d.end, "cough") for d in found.coughs])
             if isinstance(detector, Isa):
-                onsets = [each.start for each in found.coughs]
-                write_summary_audio(recording.file, onsets, folder / SUMMARY_AUDIO / f"{stem}.wav")
-            counted.append(tabulate(recording, found))
+                audio = folder / SUMMARY_AUDIO / f"{stems[place]}.wav"
+                write_summary_audio(recording.file, [d.start for d in found.coughs], audio)
             limit = detector.deviations if isinstance(detector, Isa) else detector.threshold
+            counted.append(tabulate(recording, found))
+            doubtful.append(margins(recording, found, limit))
             rows.append(
                 {"path": relative(recording.file, folder), "patient": recording.patient}
                 | {"session": recording.session, "labels": track}
                 | {"recorded_at": str(recording.recorded_at or ""), "name": recording.name}
                 | {"threshold": limit, **counted[-1].totals}
             )
-            table = detections_table(recording, found.coughs + found.near_misses)
-            doubtful.append(
-                table.assign(
-                    counted=table.index < len(found.coughs), margin=(table["score"] - limit).abs()
-                )
-            )
         for name in ("events", "bouts", "hourly"):
             write_csv(folder / f"{name}.csv", pd.concat(getattr(each, name) for each in counted))
-        uncertain = (
-            pd.concat(doubtful).sort_values("margin").groupby("counted").head(_MOST_UNCERTAIN // 2)
-        )
-        write_csv(folder / "uncertain.csv", uncertain.drop(columns="margin"))
+        by_side = pd.concat(doubtful).sort_values("margin").groupby("counted")
+        write_csv(folder / "uncertain.csv", by_side.head(_UNCERTAIN_PER_SIDE))
         totals = pd.DataFrame(rows)
         write_csv(folder / "recordings.csv", totals)
-        sums = {
-            name: totals[name].sum()
-            for name in ("hours", "coughs", "bouts", "fits", "cough_seconds")
-        }
-        return {"recordings": len(rows), **sums}
+        return {"recordings": len(rows)} | {name: totals[name].sum() for name in _SUMMED}

@@ -37,13 +37,20 @@ def _named(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
     return table.assign(patient=recording.patient, clock=_clock(recording, table["start"]))
 
 
-def detections_table(recording: Recording, detections: list[Detection]) -> pd.DataFrame:
+def _detections(recording: Recording, detections: list[Detection]) -> pd.DataFrame:
     columns = [each.name for each in fields(Detection)]
     return _named(pd.DataFrame(map(astuple, detections), columns=columns, dtype=float), recording)
 
 
+def margins(recording: Recording, found: Findings, threshold: float) -> pd.DataFrame:
+    """Coughs and near misses, with how far each scored from the threshold."""
+    table = _detections(recording, found.coughs + found.near_misses)
+    counted = table.index < len(found.coughs)
+    return table.assign(counted=counted, margin=(table["score"] - threshold).abs())
+
+
 def tabulate(recording: Recording, found: Findings) -> Counted:
-    events = detections_table(recording, found.coughs)
+    events = _detections(recording, found.coughs)
     spans = events[["start", "end"]].to_numpy()
     events["bout"] = bout_numbers(spans) + 1
     bouts = events.groupby("bout", as_index=False).agg(

@@ -83,7 +83,7 @@ class Clip:
 def file_envelope(path: Path) -> np.ndarray:
     """The level of a file of any length, every 10 ms."""
     step = round(STEP_S * _RATE)
-    parts = segments(stream(path, _RATE, warn=True), 6000 * step, step)
+    parts = segments(stream(path, _RATE), 6000 * step, step)
     levels = (envelope_db(part.samples, _RATE)[1 : 1 + part.size // step] for part in parts)
     return np.concatenate([np.empty(0), *levels])
 
