@@ -143,9 +143,9 @@ def personalize(
     lines = [
         f"Mean AUC {figure(summary['mean_auc_generic'])} generic, "
         f"{figure(summary['mean_auc_finetuned'])} fine-tuned "
-        f"(p = {figure(summary['wilcoxon_p_finetuned'], 4)}); "
+        f"(p = {summary['wilcoxon_p_finetuned']:.2g}); "
         f"{len(summary['worse_after_finetuning'])} of {len(table)} patient(s) got worse.",
-        f"Lightest option that suffices: {options}.",
+        f"Lightest option that suffices: {options}; confirmed for {table['confirmed'].sum()}.",
         f"Report: {run.path / 'report.html'}",
     ]
     return Result(run.path, run.finish(summary), "\n".join(lines), table)

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 
-def figure(value: float | None, digits: int = 3) -> str:
-    return "not measurable" if value is None or math.isnan(value) else f"{value:.{digits}f}"
+def figure(value: float | None) -> str:
+    return "not measurable" if value is None or math.isnan(value) else f"{value:.3f}"
 
 
 def cohort_line(summary: dict[str, Any]) -> str:

@@ -77,6 +77,8 @@ def cell(value: Any, digits: int = 3) -> str:
     """A value as a reader wants it; a dash where nothing was measured."""
     if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
         return "–"
+    if isinstance(value, float) and digits > 3 and 0 < value < 10**-digits:  # A small p-value.
+        return f"{value:.0e}"
     return f"{value:.{digits}f}" if isinstance(value, float) else str(value)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves, patient_dots
@@ -47,6 +48,7 @@ def write_personal_report(
         page.table(worse[["patient", *dots]], f"The {len(worse)} patient(s) who got worse.")
         if len(worse)
         else page.paragraph("No patient got worse."),
+        page.table(patients[["patient", *dots, "outcome"]]),
         page.heading("How many coughs to label"),
         page.picture(
             _learning_curve(curve),
@@ -81,6 +83,9 @@ def _requirements(
     )
     required.plot(fractions, np.sort(patients["required_specificity"]), ".-")
     required.set(xlabel="Cohort fraction", ylabel="Specificity that serves it", xlim=(0, 1.02))
+    events.yaxis.set(
+        major_formatter="{x:,.0f}", minor_formatter=LogFormatter(minor_thresholds=(1, 0.5))
+    )
     required.ticklabel_format(useOffset=False)
     caption = f"Events, and what keeps to {summary['false_coughs']:g} false coughs a night."
     blocks = [page.picture(figure, caption, folder / "requirements.png")]
@@ -95,28 +100,11 @@ def _requirements(
         blocks.append(
             page.notice(
                 f"{too_few} patient(s) have too few labelled other sounds to measure the "
-                "specificity that they need. Their option only made no false cough on a small "
-                "test set; the bound is all that the data shows."
+                "specificity that they need. An option that suffices only made no false cough on "
+                "a small test set; the bound is all that the data shows."
             )
         )
-    rows = []
-    for row in patients.to_dict("records"):
-        option = (
-            row["lightest_option"]
-            if row["lightest_option"] not in ("none", "unknown")
-            else "finetuned"
-        )
-        names = ("sensitivity", "specificity", "specificity_bound")
-        false = row.get(f"false_coughs_{option}", np.nan)
-        rows.append(
-            {"patient": row["patient"], "events": f"{row['events_per_night']:,.0f}"}
-            | {
-                "required": f"{row['required_specificity']:.4f}",
-                "lightest option": row["lightest_option"],
-            }
-            | {name: row.get(f"{name}_{option}") for name in names}
-            | {"false coughs a night": page.cell(false, 0), "fine-tuning": row["outcome"]}
-        )
+    rows = [_requirement_row(row) for row in patients.to_dict("records")]
     caption = (
         f"An option suffices if, at a threshold set without test data, it finds "
         f"{summary['least_sensitivity']:.0%} of the coughs at the required specificity. Figures "
@@ -124,3 +112,19 @@ def _requirements(
         "at 95%. False coughs assume that a night's events are as hard as the labelled sounds."
     )
     return [*blocks, page.table(pd.DataFrame(rows), caption)]
+
+
+def _requirement_row(row: dict[str, Any]) -> dict[str, Any]:
+    lightest, events = row["lightest_option"], row["events_per_night"]
+    option = "finetuned" if lightest in ("none", "unknown") else lightest
+    names = ("sensitivity", "specificity", "specificity_bound")
+    rates = {name: row.get(f"{name}_{option}", np.nan) for name in names}
+    return {
+        "patient": row["patient"],
+        "events": f"{events:,.0f}",
+        "required": f"{row['required_specificity']:.4f}",
+        "lightest option": lightest,
+        **rates,
+        "false coughs a night": page.cell(row.get(f"false_coughs_{option}"), 0),
+        "at most": page.cell(events * (1 - rates["specificity_bound"]), 0),
+    }

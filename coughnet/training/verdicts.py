@@ -27,6 +27,7 @@ def patient_verdict(
             "outcome": "too few snippets to split",
             "enough_negatives": False,
             "lightest_option": "unknown",
+            "confirmed": False,
         }
     others = int((trials.scores.drop_duplicates("position")["label"] == 0).sum())
     enough = measurable(specificity, others)
