@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import soundfile
 import torch
 from measure import COUGHNET, DATA, run
 
@@ -23,7 +24,6 @@ from coughnet.detection import gate
 from coughnet.features.logmel import LogMel
 
 HOMES = DATA / "homes" / "recordings.csv"
-ROOM_TONE = DATA / "noise" / "bg_noise.ogg"
 
 
 def decode_and_mel(path: Path) -> None:
@@ -43,6 +43,12 @@ def cohort_coughs(path: Path, patients: list[str]) -> Path:
     events["path"] = [DATA.resolve() / "coswara" / name for name in events["path"]]
     events["start"] = (events["onset"] - 0.2).clip(0)
     events[events["patient"].isin(patients)].to_csv(path, index=False)
+    return path
+
+
+def room_tone(path: Path) -> Path:
+    """A steady stretch of one background. The others hold knocks and voices every few seconds."""
+    soundfile.write(path, read(DATA / "noise" / "bg_noise8.ogg", 16000)[: 15 * 16000], 16000)
     return path
 
 
@@ -73,7 +79,7 @@ def accuracy(folder: Path, sounds: dict, lopo: Path, nights: int) -> Path:
 
 
 def quiet_night(folder: Path, sounds: dict, lopo: Path) -> None:
-    calm = {"coughs_per_scene": 20, "others_per_minute": 0.1, "backgrounds": ROOM_TONE}
+    calm = {"coughs_per_scene": 20, "others_per_minute": 0.1}
     scenes = coughnet.simulate(out=folder / "quiet", design="night", **sounds | calm).out
     coughnet.count(scenes / "recordings.csv", checkpoint=lopo, out=folder / "quiet-count")
     events = pd.read_csv(folder / "quiet-count" / "recordings.csv")["gate_events"][0]
@@ -137,7 +143,7 @@ def main() -> None:
             "coughs": coughs,
             "others": others,
             "rooms": DATA / "rooms",
-            "backgrounds": ROOM_TONE,
+            "backgrounds": room_tone(folder / "room.wav"),
         }
         nights = accuracy(folder, sounds, options.lopo, options.nights)
         quiet_night(folder, sounds, options.lopo)

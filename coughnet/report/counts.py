@@ -36,7 +36,7 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
         if summary["method"] == "isa"
         else f"the {summary['model']} model at its operating point '{summary['operating_point']}'"
     )
-    columns = ["name", "patient", "hours", *_COUNTS, "coughs_per_hour", "events_per_night"]
+    columns = ["name", "hours", *_COUNTS, "coughs_per_hour", "events_per_night"]
     blocks = [
         *notices(summary),
         page.tiles(totals | {"Recorded (h:mm:ss)": _elapsed(summary["hours"] * 3600)[:-2]}),

@@ -16,24 +16,31 @@ from coughnet.metrics.classification import auc
 
 
 class _Logits:
-    """An epoch's logits by position, from all processes, each example once."""
+    """An epoch's logits by position, from all processes, each example once.
 
-    def __init__(self) -> None:
-        self.seen: list[tuple[Batch, Tensor]] = []
+    They go into one array: small tensors kept from every step would fragment the heap, and a
+    worker's memory would grow with the data.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.totals: Tensor | None = None
 
     def add(self, batch: Batch, outputs: Any) -> None:
-        self.seen.append((batch._replace(features=torch.empty(0)), outputs["logits"]))
+        counted = (batch.weights > 0).float()
+        if self.totals is None:  # Made here, so that each process has its own, on its device.
+            self.totals = counted.new_zeros(2, self.size)
+        self.totals.index_add_(
+            1, batch.positions, torch.stack([outputs["logits"] * counted, counted])
+        )
 
-    def collect(self, trainer: Trainer, size: int) -> np.ndarray:
+    def collect(self, trainer: Trainer) -> np.ndarray:
         """NaN for examples that the epoch did not visit."""
-        positions = torch.cat([batch.positions for batch, _ in self.seen])
-        counted = torch.cat([batch.weights for batch, _ in self.seen]) > 0
-        logits = torch.cat([logits for _, logits in self.seen])
-        self.seen = []
-        totals = logits.new_zeros(2, size)
-        totals.index_add_(1, positions, torch.stack([logits * counted, counted.float()]))
-        totals = trainer.strategy.reduce(totals, reduce_op="sum").cpu()
-        return (totals[0] / totals[1]).numpy()
+        assert self.totals is not None
+        sums, counts = trainer.strategy.reduce(self.totals, reduce_op="sum")
+        logits = (sums / counts).cpu().numpy()
+        self.totals = None
+        return logits
 
 
 def _figures(part: str, logits: np.ndarray, batches: Batches) -> dict[str, float]:
@@ -54,7 +61,8 @@ class Epochs(Callback):
 
     def __init__(self, data: SnippetModule, patience: int | None, hard_share: float) -> None:
         self.data, self.patience, self.hard_share = data, patience, hard_share
-        self.train, self.validation = _Logits(), _Logits()
+        self.train = _Logits(len(data.train.examples))
+        self.validation = _Logits(len(data.validation.examples))
         self.figures: dict[str, float] = {}
         self.state: dict[str, Any] = {"best": math.inf, "waited": 0}
 
@@ -81,7 +89,7 @@ class Epochs(Callback):
         self.validation.add(batch, outputs)
 
     def on_validation_epoch_end(self, trainer: Trainer, model: LightningModule) -> None:
-        logits = self.validation.collect(trainer, len(self.data.validation.examples))
+        logits = self.validation.collect(trainer)
         self.figures = _figures("validation", logits, self.data.validation)
         if self.patience is None:
             return
@@ -91,7 +99,7 @@ class Epochs(Callback):
         trainer.should_stop = self.state["waited"] >= self.patience
 
     def on_train_epoch_end(self, trainer: Trainer, model: LightningModule) -> None:
-        logits = self.train.collect(trainer, len(self.data.train.examples))
+        logits = self.train.collect(trainer)
         if trainer.logger is not None:
             figures = self.figures | _figures("train", logits, self.data.train)
             trainer.logger.log_metrics(figures, trainer.current_epoch + 1)

@@ -5,6 +5,7 @@ import soundfile
 
 import coughnet
 from coughnet.data.labels import read_labels
+from coughnet.data.simulation.takes import read_takes
 
 
 def write_bursts(path, onsets, seconds, floor=1e-3):
@@ -97,3 +98,10 @@ def test_simulated_scenes_are_labelled_and_seeded(scenes, scene_snippets, tmp_pa
     for cough in coughs:
         at = round(cough.start * rate)
         assert samples[at : at + rate // 20].std() > 1.5 * samples[at - rate // 20 : at].std()
+
+
+def test_a_take_of_another_sound_stops_before_the_next_cough(tmp_path):
+    write_bursts(tmp_path / "a.wav", [1.0, 2.6], 5)
+    (tmp_path / "m.csv").write_text("path,start,label,patient\na.wav,0.8,0,A\na.wav,2.4,1,A")
+    (take,) = read_takes(tmp_path / "m.csv", 0, 8000)
+    assert len(take.samples) / 8000 == pytest.approx(1.44, abs=0.03)

@@ -38,7 +38,10 @@ def read_takes(source: Path, label: int, sample_rate: int) -> list[Take]:
     """The coughs (1) or other sounds (0) of a snippet manifest, or of a folder of such clips."""
     clips = Extra(source=source, layout="clips", label="cough" if label else "other")
     cohort = open_extra(clips if source.is_dir() else Extra(source=source), skip_bad=False)
-    cohort = cohort.take(cohort.rows["label"].to_numpy() == label)
+    wanted = cohort.rows["label"].to_numpy() == label
+    unwanted = cohort.rows[~wanted]
+    stops = {file: unwanted["start"].to_numpy()[at] for file, at in by_file(unwanted)}
+    cohort = cohort.take(wanted)
     names = cohort.table.get("sound", pd.Series("", index=cohort.rows.index))
     rows = cohort.rows.assign(sound="cough" if label else names.replace("", "other"))
     for name in ("onset", "offset"):
@@ -47,7 +50,9 @@ def read_takes(source: Path, label: int, sample_rate: int) -> list[Take]:
         )
 
     def cut(group: tuple[Path, np.ndarray]) -> list[Take]:
-        return _cut(group[0], rows.iloc[group[1]], label, sample_rate)
+        return _cut(
+            group[0], rows.iloc[group[1]], stops.get(group[0], np.empty(0)), label, sample_rate
+        )
 
     found = for_each(cut, by_file(rows, "patient"), "Cutting sounds")
     return [take for takes in found for take in takes if take.samples.any()]
@@ -71,7 +76,8 @@ def _spans(file: Path, rows: pd.DataFrame, rate: int) -> list[tuple[float, float
     return sorted(spans)
 
 
-def _cut(file: Path, rows: pd.DataFrame, label: int, rate: int) -> list[Take]:
+def _cut(file: Path, rows: pd.DataFrame, stops: np.ndarray, label: int, rate: int) -> list[Take]:
+    """`stops` are the starts of the other class's snippets, which no take may run into."""
     groups: list[list[tuple[float, float, str]]] = []
     for start, end, sound in _spans(file, rows, rate):
         if groups and start - groups[-1][-1][0] < (0.1 if label else _OTHER_S):
@@ -86,6 +92,7 @@ def _cut(file: Path, rows: pd.DataFrame, label: int, rate: int) -> list[Take]:
     stretches = windows(stream(file, rate), firsts, round(_LONGEST_BOUT_S * rate))
     takes = []
     for group, first, limit, stretch in zip(groups, firsts, limits, stretches, strict=True):
+        limit = stops[stops > (group[-1][1] if label else group[0][0])].min(initial=limit)
         samples = stretch[: round(min(group[-1][1] + _TAIL_S, limit) * rate) - first]
         zero, length = first / rate, len(samples) / rate
         spans = tuple((start - zero, min(end - zero, length)) for start, end, _ in group)
