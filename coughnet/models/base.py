@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from pytorch_lightning import LightningModule
+from scipy.special import expit
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -87,10 +88,12 @@ class CoughModel(LightningModule):
     def probabilities(self, batches: Iterable[Tensor]) -> np.ndarray:
         """Calibrated cough probabilities for batches of features, in evaluation mode."""
         self.eval()
+        values: list[float] = []  # A small tensor kept from each batch would fragment the heap.
         with torch.no_grad():
-            logits = [self.calibrated(batch.to(self.device)).cpu() for batch in batches]
+            for batch in batches:
+                values += self.calibrated(batch.to(self.device)).tolist()
         # In float32, confident scores would all round to 1 and tie.
-        return torch.cat(logits).double().sigmoid().numpy() if logits else np.empty(0)
+        return expit(np.array(values, np.float64))
 
     def score(self, waveforms: Tensor) -> np.ndarray:
         """Cough probabilities for waveforms `(batch, samples)` at the front end's sample rate."""

@@ -22,7 +22,9 @@ def calibrate(model: CoughModel, validation: Examples) -> None:
     if min(others, coughs) < _LEAST_PER_CLASS:
         return
     with torch.no_grad():
-        logits = torch.cat([model.eval()(chunk) for chunk in validation.chunks()]).double().numpy()
+        logits = np.array(
+            [x for chunk in validation.chunks() for x in model.eval()(chunk).tolist()]
+        )
     # Platt's targets keep the slope finite where the classes are fully apart.
     targets = np.where(labels == 1, (coughs + 1) / (coughs + 2), 1 / (others + 2))
 
