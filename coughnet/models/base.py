@@ -88,7 +88,7 @@ class CoughModel(LightningModule):
     def probabilities(self, batches: Iterable[Tensor]) -> np.ndarray:
         """Calibrated cough probabilities for batches of features, in evaluation mode."""
         self.eval()
-        values: list[float] = []  # A small tensor kept from each batch would fragment the heap.
+        values: list[float] = []  # A small tensor kept from each batch could fragment the heap.
         with torch.no_grad():
             for batch in batches:
                 values += self.calibrated(batch.to(self.device)).tolist()
