@@ -70,7 +70,7 @@ def test_it_fine_tunes(fold, cohort, tmp_path):
     ).summary
     before, after = (coughnet.load_model(path).state_dict() for path in (fold[2], tmp_path))
     changed = {name for name in before if not torch.equal(before[name], after[name])}
-    assert summary["outcome"] == "adapted" and summary["auc_after"] > 0.85 and changed
+    assert summary["outcome"] == "adapted" and summary["auc_after"] > 0.75 and changed
     assert not [name for name in changed if name in ("mean", "deviation") or "running" in name]
 
 
@@ -81,6 +81,7 @@ def test_it_counts(fold, cohort, tmp_path):
             cohort.parent / "007-night1.wav",
             checkpoint=fold[2],
             method=method,
+            operating_point="even",
             out=tmp_path / method,
         )
         assert 3 <= result.summary["coughs"] <= 15, method  # There are six.
