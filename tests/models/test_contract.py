@@ -76,12 +76,13 @@ def test_it_fine_tunes(fold, cohort, tmp_path):
 
 def test_it_counts(fold, cohort, tmp_path):
     methods = ["model", "frames"] if coughnet.load_model(fold[2]).decides_frames else ["model"]
+    point = "even" if fold[0] == "generic-solo" else None  # Its toy size never reaches 0.85.
     for method in methods:
         result = coughnet.count(
             cohort.parent / "007-night1.wav",
             checkpoint=fold[2],
             method=method,
-            operating_point="even",
+            operating_point=point,
             out=tmp_path / method,
         )
         assert 3 <= result.summary["coughs"] <= 15, method  # There are six.
