@@ -1,4 +1,4 @@
-# What each part of the generic recipe gives, at a sixth of its training. Run it with `sweep`.
+# What each part of the generic recipe gives, with fewer copies and two folds. Run it with `sweep`.
 base: generic
 protocol: {folds: 2}
 training: {epochs: 3}
