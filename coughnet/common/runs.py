@@ -110,6 +110,7 @@ class RunFolder:
                     return
                 if self.finished or (progress and any(self.path.glob(progress))):
                     raise self._refusal("holds a run with other settings or data", True)
+            # No fingerprint until the folder is clear, so that nothing half-removed is resumed.
             write_json(self.path / _CLAIM, {"kind": self.kind})
             for name in self.outputs:
                 remove(self.path / name)

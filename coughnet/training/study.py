@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from coughnet.data.pool import Sources
 from coughnet.data.splits import Fold, holdout, make_folds
 from coughnet.metrics.classification import auc
 from coughnet.models.checkpoint import save_model, threshold
-from coughnet.models.devices import plan_workers
+from coughnet.models.devices import gpu_count, plan_workers
 from coughnet.models.registry import build_model, specification
 from coughnet.training.fit import check_recipe, fit
 from coughnet.training.fold import FoldJob, finished_fold, run_fold
@@ -40,6 +41,7 @@ class Study:
 
     def __init__(self, manifest: Path, config: Config, skip_bad: bool) -> None:
         check_recipe(config)
+        gpu_count(config.compute)  # Refuses an absent device while the old run still stands.
         spec = config.model
         native = spec.get("sample_rate") == "native"
         build_model({**spec, "sample_rate": 8000} if native else spec)
@@ -98,6 +100,7 @@ class Study:
                 "of training wherever it is tested; `coughnet check` lists the rows.",
                 len(doubles),
             )
+        spread = plan_workers(config.compute, len(folds), workers, ray)
         pool = self.sources.pool()
         for fold in folds:
             pool.positions(fold)  # Refuses a fold with nothing to train on, before any has run.
@@ -115,7 +118,7 @@ class Study:
                 job(home / fold.name, *pool.split(fold), pool.plain.take(fold.test), tally)
                 for fold, tally in zip(todo, tallies, strict=True)
             )
-            spread = plan_workers(config.compute, len(todo), workers, ray)
+            spread = replace(spread, count=min(spread.count, len(todo)))
             for place, _ in spread.map(run_fold, jobs):
                 tallies[place](1.0)
         if not all(finished_fold(home / fold.name, self.fingerprint) for fold in todo):

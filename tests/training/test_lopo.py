@@ -140,3 +140,15 @@ def test_compare_pairs_patients_and_refuses_other_snippets(study, edited, tmp_pa
     fewer = quick(edited(lambda t: t[1:]), tmp_path / "fewer", epochs=1)
     with pytest.raises(coughnet.InputError, match="different snippets"):
         coughnet.compare([study.out, fewer.out], out=tmp_path / "b")
+
+
+def test_bad_compute_settings_are_refused_before_anything_is_overwritten(
+    study, cohort, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    out = shutil.copytree(study.out, tmp_path / "run")
+    before = stamps(out)
+    for options in ({"workers": 0}, {"settings": {"compute.accelerator": "cuda"}}):
+        with pytest.raises(coughnet.InputError):
+            quick(cohort, out, overwrite=True, **options)
+    assert stamps(out) == before and (out / "summary.json").exists()
