@@ -18,10 +18,10 @@ from measure import COUGHNET, DATA, run
 import coughnet
 from coughnet.audio.stream import read, segments, stream
 from coughnet.common.runs import fold_checkpoints
-from coughnet.data.recordings import read_recordings
-from coughnet.data.vocabulary import read_track
 from coughnet.detection import gate
 from coughnet.features.logmel import LogMel
+from coughnet.formats.recordings import read_recordings
+from coughnet.formats.vocabulary import read_track
 
 HOMES = DATA / "homes" / "recordings.csv"
 

@@ -70,11 +70,13 @@ def padded(samples: np.ndarray, first: int, length: int) -> np.ndarray:
 
 
 class Segment(NamedTuple):
-    """Attributes:
-    first: Its first sample's place in the stream.
-    size: How many samples are its own: the grid's length, but for the last.
-    samples: The grid's length with a margin on either side, and zeros outside the audio.
-    after: How much of the margin after it is audio.
+    """One piece of a stream, with a margin on either side.
+
+    Attributes:
+        first: Its first sample's place in the stream.
+        size: How many samples are its own: the grid's length, but for the last.
+        samples: The grid's length with a margin on either side, and zeros outside the audio.
+        after: How much of the margin after it is audio.
     """
 
     first: int

@@ -11,10 +11,12 @@ _MOST_CHUNKS = 256
 
 @dataclass(frozen=True)
 class WavHeader:
-    """Attributes:
-    mpeg: The file wraps MP3 data.
-    length: `unset` if the header gives no length though audio follows, `overstated` if it
-        promises more than the file holds.
+    """What a WAV file's header says about its data.
+
+    Attributes:
+        mpeg: The file wraps MP3 data.
+        length: `unset` if the header gives no length though audio follows, `overstated` if it
+            promises more than the file holds.
     """
 
     mpeg: bool = False

@@ -12,9 +12,9 @@ from typing import Any
 
 import coughnet
 from coughnet.cli.parser import Command, overview, parse
-from coughnet.common.config import config_text, load_config
 from coughnet.common.errors import InputError, suggestion
 from coughnet.common.runs import Result
+from coughnet.common.settings import config_text, load_config
 
 _NAMES = (
     *("demo", "prepare", "check", "train", "lopo", "evaluate", "finetune", "personalize"),

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from coughnet.commands.training import lopo_folder, validate
-from coughnet.common.config import Settings, load_config, resolve
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, as_paths, digest, safe_name
 from coughnet.common.runs import Result, RunFolder
+from coughnet.common.settings import Settings, load_config, resolve
 
 _OUTPUTS = ("comparison.csv", "paired_tests.csv", "cohort_curve.png", "report.html")
 _SHOWN = ("run", "mean_auc", "median_auc", "worst_auc", "sensitivity_at_0.99", "accuracy", "f1")

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Literal
 
 from coughnet.commands.wording import figure
-from coughnet.common.config import Settings, only_sections, resolve
 from coughnet.common.errors import InputError, require_range
 from coughnet.common.files import StrPath, as_paths, as_texts, refuse_to_replace, write_csv
 from coughnet.common.runs import Result, RunFolder, read_summary
+from coughnet.common.settings import Settings, only_sections, resolve
 
 _TABLES = ("events.csv", "bouts.csv", "hourly.csv", "recordings.csv", "uncertain.csv")
 _OTHERS = ("labels", "summary_audio", "timeline.png", "hourly.png", "report.html")
@@ -66,10 +66,10 @@ def count(
     compute = resolve({"model": {"name": ""}}, settings, "this command").compute
     run = RunFolder(out, "count", [*_TABLES, *_OTHERS], overwrite)
 
-    from coughnet.data.recordings import gather_recordings
     from coughnet.detection import batch
     from coughnet.detection.counting import Trained
     from coughnet.detection.isa import Isa
+    from coughnet.formats.recordings import gather_recordings
     from coughnet.report.counts import write_count_report
 
     found = gather_recordings(as_paths(recordings), patient, recorded_at)
@@ -84,7 +84,7 @@ def count(
     summary = {
         "method": method,
         **facts,
-        **batch.Batch(found, detectors, compute).count(run, workers, ray),
+        **batch.CountRun(found, detectors, compute).count(run, workers, ray),
     }
     write_count_report(run.path, summary, clips)
     lines = [
@@ -120,8 +120,8 @@ def score(
     counted = read_summary(count_dir, ["count"])
     run = RunFolder(out, "score", ["scores.csv", "agreement.png", "report.html"], overwrite)
 
-    from coughnet.data.vocabulary import Vocabulary
     from coughnet.detection.scoring import score_count
+    from coughnet.formats.vocabulary import Vocabulary
     from coughnet.report.scores import write_score_report
 
     vocabulary = Vocabulary(as_texts(cough_labels), as_texts(other_labels))

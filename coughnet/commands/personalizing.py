@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from coughnet.commands.wording import figure
-from coughnet.common.config import Settings, load_config, only_sections
 from coughnet.common.errors import InputError, require_range
 from coughnet.common.files import StrPath, as_paths, as_texts
 from coughnet.common.runs import Result, RunFolder, fold_checkpoints, read_summary
+from coughnet.common.settings import Settings, load_config, only_sections
 
 _OUTPUTS = ("patients.csv", "predictions.csv", "learning_curve.csv", "config.yaml", "report.html")
 _PICTURES = ("cohort_curve.png", "learning_curve.png", "requirements.png")
@@ -49,10 +49,10 @@ def finetune(
     require_range("false_coughs", false_coughs, 0)
     run = RunFolder(out, "finetune", ["model.ckpt", "predictions.csv", "config.yaml"], overwrite)
 
-    from coughnet.data.cohort import open_cohort
+    from coughnet.formats.cohort import open_cohort
     from coughnet.metrics.operating import required_specificity
     from coughnet.models.checkpoint import checkpoints_for, config_of, load_model
-    from coughnet.training.finetuning import Finetuning
+    from coughnet.personalization.finetuning import Finetuning
 
     generic = load_model(checkpoints_for(checkpoint, [patient])[patient])
     config = config_of(
@@ -121,10 +121,10 @@ def personalize(
     if not source.exists():
         raise InputError(f"{source}, the run's manifest, is not there. Give it with --manifest.")
 
-    from coughnet.data.cohort import open_cohort
-    from coughnet.data.nights import events_per_night
+    from coughnet.formats.cohort import open_cohort
+    from coughnet.formats.event_counts import events_per_night
+    from coughnet.personalization.study import PersonalStudy
     from coughnet.report.personal import write_personal_report
-    from coughnet.training.personal_study import PersonalStudy
 
     counted = events_per_night(as_paths(events)) if events else {}
     cohort = open_cohort(source, skip_bad=bool(study["skipped"]))

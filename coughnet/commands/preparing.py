@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+from coughnet.common.config import Layout
 from coughnet.common.errors import InputError, listed, require_range
 from coughnet.common.files import StrPath, as_texts, atomic, refuse_to_replace, relative, write_csv
 from coughnet.common.runs import Result
-from coughnet.common.settings import Layout
 
 _MOST_SHOWN = 20
 
@@ -57,9 +57,9 @@ def prepare(
 
     import pandas as pd
 
-    from coughnet.data.cohort import open_cohort
-    from coughnet.data.corpora.cutting import Options
-    from coughnet.data.corpora.layouts import harvest
+    from coughnet.corpora.cutting import Options
+    from coughnet.corpora.layouts import harvest
+    from coughnet.formats.cohort import open_cohort
 
     options = Options(
         label=label,
@@ -120,9 +120,9 @@ def check(manifest: StrPath, *, skip_bad: bool = False) -> Result:
         manifest: A table with the columns path, label and patient.
         skip_bad: List audio that cannot be read, but do not count it as a problem.
     """
-    from coughnet.data.cohort import survey
-    from coughnet.data.manifest import row_problems
     from coughnet.data.overlap import under_two_patients
+    from coughnet.formats.cohort import survey
+    from coughnet.formats.manifest import row_problems
 
     cohort, problems, cure = survey(Path(manifest), skip_bad)
     problems = problems | under_two_patients(cohort.rows)

@@ -6,9 +6,9 @@ from pathlib import Path
 from coughnet.commands.personalizing import finetune
 from coughnet.commands.preparing import prepare
 from coughnet.commands.training import lopo_folder, validate
-from coughnet.common.config import load_config, load_scenes
 from coughnet.common.files import StrPath, as_paths
 from coughnet.common.runs import Result, RunFolder
+from coughnet.common.settings import load_config, load_scenes
 
 
 def simulate(
@@ -48,7 +48,7 @@ def simulate(
     scenes = load_scenes(design, **sizes, others_per_minute=others_per_minute, seed=seed)
     run = RunFolder(out, "simulate", ["audio", "recordings.csv"], overwrite)
 
-    from coughnet.data.simulation.scenes import Palette, write_scenes
+    from coughnet.simulation.scenes import Palette, write_scenes
 
     places = (Path(place) if place else None for place in (backgrounds, rooms))
     palette = Palette.read(scenes, as_paths(coughs), as_paths(others), *places)

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from coughnet.commands.wording import cohort_line, figure
-from coughnet.common.config import Settings, load_config, save_config
+from coughnet.common.config import Config
 from coughnet.common.files import StrPath, as_texts
 from coughnet.common.runs import Result, RunFolder
-from coughnet.common.settings import Config
+from coughnet.common.settings import Settings, load_config, save_config
 
 _RESULTS = ("predictions.csv", "patients.csv", "cohort_curve.png", "roc.png", "report.html")
 _OUTPUTS = (*_RESULTS, "importance.png", "config.yaml")
@@ -117,7 +117,7 @@ def validate(
     **facts: Any,
 ) -> Result:
     """`lopo` for a config that is already resolved. `facts` go into the summary."""
-    from coughnet.report.insights import model_section
+    from coughnet.report.diagnostics import model_section
     from coughnet.report.validation import write_validation_report
     from coughnet.training.study import Study
 
@@ -163,8 +163,9 @@ def evaluate(
 
     import numpy as np
 
-    from coughnet.data.cohort import open_cohort
+    from coughnet.compute.devices import device_type
     from coughnet.data.extraction import extract
+    from coughnet.formats.cohort import open_cohort
     from coughnet.models.checkpoint import (
         checkpoint_path,
         config_of,
@@ -172,8 +173,7 @@ def evaluate(
         threshold,
         warn_if_seen,
     )
-    from coughnet.models.devices import device_type
-    from coughnet.report.insights import model_section
+    from coughnet.report.diagnostics import model_section
     from coughnet.report.validation import write_validation_report
     from coughnet.training.results import write_results
 

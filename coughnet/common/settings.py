@@ -1,165 +1,166 @@
-"""The schema of a config. `docs/settings.md` explains each key."""
+"""Read a config, apply a user's settings to it, and save the result."""
 
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    NonNegativeInt,
-    PositiveInt,
-    field_validator,
-)
+import yaml
+from pydantic import BaseModel, ValidationError
 
-Share = Annotated[float, Field(ge=0, le=1)]
-Fraction = Annotated[float, Field(ge=0, lt=1)]
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-SampleRate = Annotated[int, Field(ge=4000, le=96000)]
-Range = Annotated[tuple[float, float], AfterValidator(lambda ends: (min(ends), max(ends)))]
-Layout = Literal["labelled", "folders", "clips", "coswara", "esc50"]
+from coughnet.common.config import Config, Data, Extra, Scenes
+from coughnet.common.errors import InputError, listed, suggestion
+from coughnet.common.files import StrPath, as_paths, plain, write_text
+from coughnet.common.places import shipped
+from coughnet.common.text import read_text
+
+Settings = Mapping[str, Any]
+
+_VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
+_PATH_KEYS = ("source", "rooms", "backgrounds", "extra")
+_MOST_BASES = 10
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+def load_config(
+    model: StrPath, settings: Settings | None = None, extra: Sequence[StrPath] = (), **flags: Any
+) -> Config:
+    """A shipped config by name or a YAML file, with dotted `settings` on top.
 
-
-class Protocol(Section):
-    """Which snippets train, validate and test."""
-
-    holdout_per_class: PositiveInt | None = None
-    cap_per_class: PositiveInt | None = None
-    validation_fraction: Fraction = 0.1
-    validation_by: Literal["snippet", "patient"] = "snippet"
-    folds: Annotated[int, Field(ge=2)] | None = None
-    fold_by: Literal["patient", "snippet"] = "patient"
-
-
-class Training(Section):
-    """Gradient descent, and what is set from the validation split afterwards."""
-
-    epochs: PositiveInt = 80
-    batch_size: PositiveInt = 64
-    learning_rate: Positive = 0.001
-    weight_decay: NonNegative = 0.0
-    schedule: Literal["constant", "one-cycle"] = "constant"
-    label_smoothing: Fraction = 0.0
-    patience: PositiveInt | None = None
-    hard_negative_share: Fraction = 0.0
-    calibrate: bool = False
-    operating_point: (
-        Annotated[str, Field(pattern=r"^(even|youden|specificity_0\.\d+)$")] | Share
-    ) = "even"
-
-
-class Augment(Section):
-    """How training snippets are varied. A `Share` is the part of the copies that get it."""
-
-    copies: NonNegativeInt = 0
-    shift: Share = 1.0
-    speed: Annotated[float, Field(ge=0, le=0.4)] = 0.15
-    level_db: NonNegative = 10.0
-    colour_db: NonNegative = 6.0
-    band_limit: Share = 0.4
-    reverb: Share = 0.7
-    rooms: Path | None = None
-    noise: Share = 0.9
-    snr_db: Range = (12.0, 50.0)
-    backgrounds: Path | None = None
-    masking: Share = 0.2
-    reverse: Share = 0.0
-
-
-class Extra(Section):
-    """Training-only data: a manifest, or a corpus in a layout that `prepare` knows."""
-
-    source: Path
-    layout: Layout | None = None
-    label: Literal["cough", "other"] | None = None
-    licences: list[str] = []
-    others_per_clip: PositiveInt = 3
-    copies: NonNegativeInt | None = None
-
-
-class Data(Section):
-    extra: list[Extra] = []
-
-    @field_validator("extra", mode="before")
-    @classmethod
-    def _accept_paths(cls, value: Any) -> Any:
-        entries = value if isinstance(value, list | tuple) else [] if value is None else [value]
-        return [{"source": each} if isinstance(each, str | Path) else each for each in entries]
-
-
-class Finetune(Section):
-    """Adapting a trained model to one patient."""
-
-    layers: Literal["all", "last", "none"] = "all"
-    steps: PositiveInt = 56
-    batch_size: PositiveInt = 48
-    learning_rate: Positive = 0.002
-    pull: Fraction = 0.01
-    own_share: Annotated[float, Field(gt=0, le=1)] = 0.6
-    augment: Augment = Augment(copies=16, level_db=6.0, band_limit=0.0, reverb=0.0, noise=0.0)
-    guard: bool = True
-    gap_s: NonNegative = 2.0
-
-
-class Compute(Section):
-    """Where and how the work runs."""
-
-    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
-    devices: Literal["auto"] | PositiveInt = "auto"
-    precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
-    threads: PositiveInt | None = None
-    workers_per_gpu: PositiveInt = 4
-
-    @field_validator("precision", mode="before")
-    @classmethod
-    def _accept_short_names(cls, value: Any) -> Any:
-        return {"32": "32-true", "16": "16-mixed", "bf16": "bf16-mixed"}.get(str(value), value)
-
-
-class Config(Section):
-    """Attributes:
-    model: The model's `name`, and the arguments of its constructor.
-    sweep: For `coughnet sweep`, the settings that each named run changes.
+    Args:
+        extra: Training-only manifests to add to the config's.
+        flags: Shorthands from the command line; None means not given.
     """
-
-    format_version: Literal[1] = 1
-    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
-    model: dict[str, Any]
-    data: Data = Data()
-    protocol: Protocol = Protocol()
-    augment: Augment = Augment()
-    training: Training = Training()
-    finetune: Finetune = Finetune()
-    compute: Compute = Compute()
-    sweep: dict[str, dict[str, Any]] = {}
-
-    def recipe(self) -> dict[str, Any]:
-        """The settings that shape a model, without the paths and devices of one machine."""
-        values = self.model_dump(mode="json", exclude={"compute", "sweep"})
-        for section in (*values["data"]["extra"], values["augment"], values["finetune"]["augment"]):
-            for name in section.keys() & {"source", "rooms", "backgrounds"}:
-                section[name] = section[name] and Path(section[name]).name
-        return values
+    values = _read(model, shipped("configs"))
+    dotted = {"epochs": "training.epochs", "seed": "seed", "folds": "protocol.folds"}
+    given = {dotted[name]: value for name, value in flags.items() if value is not None}
+    config = resolve(values, {**(settings or {}), **given}, str(model))
+    added = [Extra(source=path.resolve()) for path in as_paths(extra)]
+    return config.model_copy(update={"data": Data(extra=[*config.data.extra, *added])})
 
 
-class Scenes(Section):
-    """A design for `coughnet simulate`. Levels are relative to the coughs."""
+def resolve(values: dict[str, Any], settings: Settings | None, origin: str) -> Config:
+    """Check `values` against the schema, after changing the dotted keys in `settings`."""
+    for dotted, value in (settings or {}).items():
+        change = plain(value)
+        for name in reversed(dotted.replace("-", "_").split(".")):
+            change = {name: change}
+        values = _merged(values, _with_absolute_paths(change, Path()))
+    defaults = Config(model={}).model_dump(mode="json")
+    try:
+        config = Config.model_validate(_merged(defaults, values))
+    except ValidationError as error:
+        problems = explain(error, [*setting_names(), *Extra.model_fields])
+        raise InputError(listed(f"The settings of {origin} are not valid:", problems)) from None
+    if not isinstance(config.model.get("name"), str):
+        raise InputError(f"{origin} names no model. Add a line such as `base: cnn`.")
+    if config.protocol.fold_by == "snippet" and config.protocol.folds is None:
+        raise InputError("protocol.fold_by: snippet needs a number of folds. Add --folds 10.")
+    return config
 
-    format_version: Literal[1] = 1
-    seed: NonNegativeInt = 0
-    people: PositiveInt = 10
-    sessions: PositiveInt = 2
-    minutes: Annotated[float, Field(gt=0, le=7 * 24 * 60)] = 2.0
-    coughs: NonNegativeInt = 8
-    others_per_minute: NonNegative = 8.0
-    kinds_per_home: PositiveInt | None = 12
-    other_level_db: Range = (-15.0, 3.0)
-    snr_db: Range = (18.0, 42.0)
-    reverb: bool = True
-    sample_rate: SampleRate = 16000
+
+def load_scenes(design: StrPath, **changes: Any) -> Scenes:
+    """A shipped simulation design by name or a YAML file, with the changes that are not None."""
+    values = _read(design, shipped("configs") / "scenes")
+    try:
+        return Scenes.model_validate(values | {k: v for k, v in changes.items() if v is not None})
+    except ValidationError as error:
+        problems = explain(error, list(Scenes.model_fields))
+        raise InputError(listed(f"The design {design} is not valid:", problems)) from None
+
+
+def only_sections(settings: Settings | None, *sections: str) -> None:
+    """Refuse settings that a command would silently ignore."""
+    for dotted in settings or {}:
+        if dotted.split(".")[0] not in (*sections, "seed"):
+            allowed = " and ".join(f"{section}.*" for section in sections)
+            raise InputError(f"'{dotted}' has no effect on this command, which takes {allowed}.")
+
+
+def explain(error: ValidationError, known: list[str], prefix: str = "") -> list[str]:
+    """A line for each of pydantic's complaints, with a suggestion for each unknown key."""
+    lines: dict[str, str] = {}
+    for item in error.errors():
+        # The last part of a location may name a member of a union, which users never wrote.
+        parts = [str(part) for part in item["loc"] if not re.search(r"\[|^constrained-", str(part))]
+        name = prefix + ".".join(parts)
+        if item["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+            moved = [each for each in known if each.endswith(f".{parts[-1]}")]
+            lines[name] = f"unknown key '{name}'. {suggestion(moved[0] if moved else name, known)}"
+        else:
+            lines.setdefault(name, f"{name}: {item['msg']}, not {item['input']!r}.")
+    return list(lines.values())
+
+
+def setting_names(section: type[BaseModel] = Config, prefix: str = "") -> Iterator[str]:
+    """Every dotted key of the schema."""
+    for name, field in section.model_fields.items():
+        yield prefix + name
+        if isinstance(field.default, BaseModel):
+            yield from setting_names(type(field.default), f"{prefix}{name}.")
+
+
+def config_text(config: Config, *sections: str) -> str:
+    """As YAML: the named sections, or all."""
+    include = {"format_version", *sections} if sections else None
+    values = config.model_dump(
+        mode="json", include=include, exclude=None if config.sweep else {"sweep"}
+    )
+    return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+
+
+def save_config(config: Config, folder: Path, *sections: str) -> None:
+    write_text(folder / "config.yaml", config_text(config, *sections))
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a key that stands twice, where YAML would silently keep the later one."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        names = [str(name.value) for name, _ in node.value]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise yaml.YAMLError(f"the key '{twice[0]}' stands twice")
+        return super().construct_mapping(node, deep)
+
+
+def _read(model: StrPath, shelf: Path, folder: StrPath = "", depth: int = 0) -> dict[str, Any]:
+    named = {path.stem: path for path in shelf.glob("*.yaml")}
+    path = named.get(str(model), Path(folder, model))
+    if not path.is_file():
+        raise InputError(
+            f"'{model}' is neither a shipped config nor a file. {suggestion(str(model), named)}"
+        )
+    try:
+        values = yaml.load(read_text(path), _Loader)
+    except yaml.YAMLError as error:
+        reason = " ".join(str(error).replace('in "<unicode string>",', "at").split())
+        raise InputError(f"{path} is not valid YAML: {reason}. Mend that line.") from None
+    if not isinstance(values, dict) or depth > _MOST_BASES:
+        raise InputError(f"{path} must hold `key: value` lines, and must not be its own base.")
+    if isinstance(values.get("model"), str):
+        values["model"] = {"name": values["model"]}
+    home = path.parent.parent if str(model) in named else path.parent
+    values = _with_absolute_paths(values, home)
+    base = values.pop("base", None)
+    return _merged(_read(str(base), shelf, path.parent, depth + 1), values) if base else values
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for name, value in changes.items():
+        old = merged.get(name)
+        both = isinstance(value, dict) and isinstance(old, dict)
+        merged[name] = _merged(base[name], value) if both else value
+    return merged
+
+
+def _with_absolute_paths(value: Any, folder: Path, name: str = "") -> Any:
+    """Fill in `${VARIABLE:-default}`, and look for paths in `folder`, then in the working one."""
+    if isinstance(value, dict):
+        return {each: _with_absolute_paths(item, folder, each) for each, item in value.items()}
+    if isinstance(value, list):
+        return [_with_absolute_paths(item, folder, name) for item in value]
+    if name not in _PATH_KEYS or not isinstance(value, str):
+        return value
+    path = Path(_VARIABLE.sub(lambda m: os.environ.get(m[1]) or m[2] or "", value)).expanduser()
+    return str((folder / path if (folder / path).exists() else path).resolve())

@@ -1,1 +1,1 @@
-"""Manifests, label files, corpus recipes, splits, augmentation, simulation and data modules."""
+"""What feeds a Trainer: data modules, splits, augmentation and cached features."""

@@ -9,10 +9,7 @@ import hashlib
 import numpy as np
 from scipy import fft
 
-from coughnet.audio.onsets import envelope_db, sharpest_onset_s
-from coughnet.common.seeds import generator
-from coughnet.common.settings import Augment
-from coughnet.data.acoustics import (
+from coughnet.audio.acoustics import (
     RESPONSE_S,
     coloured_noise,
     loudest_rms,
@@ -20,6 +17,9 @@ from coughnet.data.acoustics import (
     read_sounds,
     synthetic_room,
 )
+from coughnet.audio.onsets import envelope_db, sharpest_onset_s
+from coughnet.common.config import Augment
+from coughnet.common.seeds import generator
 
 MARGIN_S = 0.8
 """How much audio the augmenter wants on either side of a snippet."""

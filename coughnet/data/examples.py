@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from coughnet.data.cache import Bank
+from coughnet.data.bank import Bank
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ import torch
 from coughnet.audio.stream import stream, windows
 from coughnet.common.files import digest
 from coughnet.common.seeds import generator
-from coughnet.common.threads import thread_limit
+from coughnet.compute.threads import for_each, thread_limit
 from coughnet.data.augment import Augmenter
-from coughnet.data.cache import Bank, cached_bank, for_each
-from coughnet.data.cohort import Cohort, by_file
+from coughnet.data.bank import Bank, cached_bank
 from coughnet.data.examples import Examples
 from coughnet.features.base import FrontEnd
+from coughnet.formats.cohort import Cohort, by_file
 
 _CHUNK = 64
 _KEPT = ["label", "patient", "file", "start", "phases"]

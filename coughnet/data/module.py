@@ -16,9 +16,11 @@ _VALIDATION_BATCH = 256
 
 
 class Batch(NamedTuple):
-    """Attributes:
-    weights: Each example's share of the loss; 0 marks a stand-in that is not counted.
-    positions: Where the examples stand in their `Examples`.
+    """A batch of snippets.
+
+    Attributes:
+        weights: Each example's share of the loss; 0 marks a stand-in that is not counted.
+        positions: Where the examples stand in their `Examples`.
     """
 
     features: Tensor

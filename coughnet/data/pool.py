@@ -1,33 +1,30 @@
 """All the data that a run may draw on, with features computed once for all its folds."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from coughnet.common.config import Config
 from coughnet.common.errors import InputError
-from coughnet.common.files import digest, write_csv
-from coughnet.common.settings import Config, Extra
+from coughnet.common.files import digest
+from coughnet.corpora.extra import open_extra
 from coughnet.data.augment import Augmenter
-from coughnet.data.cache import cached
-from coughnet.data.cohort import Cohort, open_cohort
-from coughnet.data.corpora.cutting import Options
-from coughnet.data.corpora.layouts import harvest
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract, extract_copies
 from coughnet.data.splits import Fold, training_split
 from coughnet.features.base import FrontEnd
-
-_RECIPE_REVISION = 1
+from coughnet.formats.cohort import Cohort
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Attributes:
-    rows: The cohort's rows, then those of the training-only manifests, told apart by `source`.
-    plain: Their features, in that order.
-    copies: Augmented features; `origin` is a position in `rows`.
+    """The snippets of a run with their features.
+
+    Attributes:
+        rows: The cohort's rows, then those of the training-only manifests, told apart by `source`.
+        plain: Their features, in that order.
+        copies: Augmented features; `origin` is a position in `rows`.
     """
 
     rows: pd.DataFrame
@@ -95,19 +92,3 @@ class Sources:
 
 def _moved(examples: Examples, offset: int) -> Examples:
     return replace(examples, rows=examples.rows.assign(origin=examples.rows["origin"] + offset))
-
-
-def open_extra(extra: Extra, skip_bad: bool) -> Cohort:
-    layout = extra.layout
-    if layout is None:
-        return open_cohort(extra.source, skip_bad)
-    options = Options(extra.label, extra.licences, others_per_clip=extra.others_per_clip)
-
-    def write(path: Path) -> None:
-        write_csv(path, harvest(layout, extra.source, options).table(path.parent))
-
-    top = extra.source if extra.source.is_dir() else extra.source.parent
-    files = [(file, file.stat()) for file in sorted(top.rglob("*")) if file.is_file()]
-    state = [(file, stat.st_size, stat.st_mtime_ns) for file, stat in files]
-    name = digest(_RECIPE_REVISION, extra.model_dump(exclude={"copies"}), state)
-    return cached(f"corpus-{name}.csv", write, open_cohort)

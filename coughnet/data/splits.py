@@ -10,20 +10,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from coughnet.common.config import Protocol
 from coughnet.common.errors import InputError
 from coughnet.common.files import digest, safe_name
 from coughnet.common.seeds import generator
-from coughnet.common.settings import Protocol
-from coughnet.data.ids import folded
 from coughnet.data.overlap import clusters, shares_audio
+from coughnet.formats.ids import folded
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Attributes:
-    name: Safe as the name of a folder.
-    patients: Those left out of training; none where snippets were dealt at random.
-    test: The positions of the rows to score.
+    """One turn of a validation.
+
+    Attributes:
+        name: Safe as the name of a folder.
+        patients: Those left out of training; none where snippets were dealt at random.
+        test: The positions of the rows to score.
     """
 
     name: str

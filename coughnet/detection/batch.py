@@ -10,19 +10,19 @@ from typing import Any
 import pandas as pd
 
 from coughnet.audio.decode import AudioError
+from coughnet.common.config import Compute
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import StrPath, digest, relative, safe_name, write_csv
 from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder
-from coughnet.common.settings import Compute
-from coughnet.data.labels import Event, write_labels
-from coughnet.data.recordings import SUMMARY_AUDIO, Recording
+from coughnet.compute.devices import plan_workers
 from coughnet.detection.counting import CountJob, Trained, count_recording, write_summary_audio
-from coughnet.detection.found import Findings
+from coughnet.detection.detections import Findings
 from coughnet.detection.isa import Isa
 from coughnet.detection.tables import margins, tabulate
+from coughnet.formats.labels import Event, write_labels
+from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
 from coughnet.models.checkpoint import checkpoints_for, load_model, threshold, warn_if_seen
-from coughnet.models.devices import plan_workers
 
 _UNCERTAIN_PER_SIDE = 15
 _SUMMED = ("hours", "coughs", "bouts", "fits", "cough_seconds")
@@ -53,7 +53,9 @@ def trained_detectors(
 
 
 @dataclass(frozen=True)
-class Batch:
+class CountRun:
+    """The recordings of one `count`, each with the detector that counts it."""
+
     recordings: Sequence[Recording]
     detectors: Sequence[Trained | Isa]
     compute: Compute

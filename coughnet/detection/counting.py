@@ -9,15 +9,15 @@ import soundfile
 
 from coughnet.audio.decode import AudioError, open_audio
 from coughnet.audio.stream import stream, windows
+from coughnet.common.config import Compute
 from coughnet.common.files import atomic
 from coughnet.common.progress import Tally
-from coughnet.common.settings import Compute
-from coughnet.common.threads import thread_limit
-from coughnet.detection.found import Findings
+from coughnet.compute.devices import device_type
+from coughnet.compute.threads import thread_limit
+from coughnet.detection.detections import Findings
 from coughnet.detection.isa import Isa
 from coughnet.detection.scan import Scanner
 from coughnet.models.checkpoint import load_model
-from coughnet.models.devices import device_type
 
 CLIP_RATE = 16000
 _CLIP_LEAD_S = 0.3

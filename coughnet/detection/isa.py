@@ -18,7 +18,7 @@ from scipy.signal import get_window
 from coughnet.audio.decode import open_audio
 from coughnet.audio.stream import segments, stream, windows
 from coughnet.common.seeds import generator
-from coughnet.detection.found import Detection, Findings
+from coughnet.detection.detections import Detection, Findings
 from coughnet.detection.ica import Moments
 
 _HOP_S = 512 / 44100
@@ -30,10 +30,12 @@ _PIECE_FRAMES = 4096
 
 @dataclass(frozen=True)
 class Isa:
-    """Attributes:
-    activation: 1 to 3, by falling kurtosis.
-    deviations: A peak counts above this many standard deviations of the rectified activation.
-    gap_s: The least time between peaks.
+    """The settings of the analysis, and its scan of one recording.
+
+    Attributes:
+        activation: 1 to 3, by falling kurtosis.
+        deviations: A peak counts above this many standard deviations of the rectified activation.
+        gap_s: The least time between peaks.
     """
 
     activation: int = 1

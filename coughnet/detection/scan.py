@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 from coughnet.audio.onsets import Sound, envelope_db, explosions, find_sounds
 from coughnet.audio.stream import padded, segments
 from coughnet.detection import gate
-from coughnet.detection.found import Detection, Findings
+from coughnet.detection.detections import Detection, Findings
 from coughnet.metrics.events import runs
 from coughnet.models.base import CoughModel
 
@@ -49,8 +49,10 @@ class _Segment:
 
 @dataclass(frozen=True)
 class Scanner:
-    """Attributes:
-    by_frames: Use the frame decisions of a model that has them, instead of snippet scores.
+    """Finds coughs with a model that scores snippets.
+
+    Attributes:
+        by_frames: Use the frame decisions of a model that has them, instead of snippet scores.
     """
 
     model: CoughModel

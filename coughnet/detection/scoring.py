@@ -10,9 +10,9 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import read_result_table
-from coughnet.data.labels import Event
-from coughnet.data.recordings import read_recordings
-from coughnet.data.vocabulary import Vocabulary, read_track
+from coughnet.formats.labels import Event
+from coughnet.formats.recordings import read_recordings
+from coughnet.formats.vocabulary import Vocabulary, read_track
 from coughnet.metrics import events
 from coughnet.metrics.agreement import bland_altman, concordance
 from coughnet.metrics.classification import Confusion, ratio

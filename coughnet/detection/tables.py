@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coughnet.data.nights import NIGHT_HOURS
-from coughnet.data.recordings import Recording
-from coughnet.detection.found import Detection, Findings
+from coughnet.detection.detections import Detection, Findings
+from coughnet.formats.event_counts import NIGHT_HOURS
+from coughnet.formats.recordings import Recording
 from coughnet.metrics.events import bout_numbers
 
 _HOUR_S = 3600

@@ -11,7 +11,7 @@ from scipy.special import expit
 from torch import Tensor
 from torch.nn import functional as F
 
-from coughnet.common.settings import Training
+from coughnet.common.config import Training
 from coughnet.data.examples import Examples
 from coughnet.data.module import Batch
 from coughnet.features.base import FrontEnd

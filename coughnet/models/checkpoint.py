@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from pydantic import TypeAdapter
 
-from coughnet.common.config import Settings, only_sections, resolve
+from coughnet.common.config import Config
 from coughnet.common.errors import InputError, suggestion
 from coughnet.common.files import StrPath, atomic, plain
 from coughnet.common.places import shipped
 from coughnet.common.runs import fold_checkpoints
-from coughnet.common.settings import Config
+from coughnet.common.settings import Settings, only_sections, resolve
 from coughnet.common.text import number, read_bytes
-from coughnet.data.ids import hashed, require_patients
+from coughnet.formats.ids import hashed, require_patients
 from coughnet.models.base import Card, CoughModel
 from coughnet.models.registry import build_model, specification
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from coughnet.common.settings import Fraction
+from coughnet.common.config import Fraction
 from coughnet.models.fused import binding
 from coughnet.models.neural import MelNetwork
 

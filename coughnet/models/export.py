@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from coughnet.audio.stream import padded
 from coughnet.common.errors import InputError, import_extra
 from coughnet.common.files import atomic
-from coughnet.data.simulation.synthesis import synthetic_takes
 from coughnet.models.base import CoughModel
+from coughnet.simulation.synthesis import synthetic_takes
 
 TOLERANCE = 1e-4
 

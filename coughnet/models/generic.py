@@ -4,7 +4,7 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from coughnet.common.settings import Fraction, Positive
+from coughnet.common.config import Fraction, Positive
 from coughnet.features.logmel import BANDS
 from coughnet.models.neural import MelNetwork
 

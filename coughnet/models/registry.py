@@ -7,13 +7,16 @@ from typing import Any, get_type_hints
 import torch
 from pydantic import ValidationError, create_model
 
-from coughnet.common.config import explain
+from coughnet.common.config import Section
 from coughnet.common.errors import InputError, listed, suggestion
 from coughnet.common.files import plain
-from coughnet.common.settings import Section
+from coughnet.common.settings import explain
 from coughnet.models.base import CoughModel
 
-_BUILT_IN = ("cnn", "rnn", "generic", "svm", "knn", "hmm", "xgboost")
+_BUILT_IN = {
+    **{name: f"coughnet.models.{name}" for name in ("cnn", "rnn", "generic")},
+    **{name: f"coughnet.models.classical.{name}" for name in ("svm", "knn", "hmm", "xgboost")},
+}
 
 
 def _defined(base: type[CoughModel] = CoughModel) -> dict[str, type[CoughModel]]:
@@ -27,7 +30,7 @@ def _defined(base: type[CoughModel] = CoughModel) -> dict[str, type[CoughModel]]
 def model_class(name: str) -> type[CoughModel]:
     """A built-in model, an imported subclass, or one from the `coughnet.models` entry points."""
     if name in _BUILT_IN:
-        import_module(f"coughnet.models.{name}")
+        import_module(_BUILT_IN[name])
     elif name not in _defined():
         for entry in metadata.entry_points(group="coughnet.models", name=name):
             entry.load()

@@ -5,7 +5,7 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from coughnet.common.settings import Fraction
+from coughnet.common.config import Fraction
 from coughnet.features.logmel import BANDS, FRAMES
 from coughnet.models.neural import MelNetwork
 

@@ -1,1 +1,1 @@
-"""Fit, cross-validate, fine-tune and run folds."""
+"""Fit models and run folds."""

@@ -14,12 +14,12 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
+from coughnet.common.config import Compute
 from coughnet.common.errors import InputError
 from coughnet.common.files import atomic
-from coughnet.common.settings import Compute
+from coughnet.compute.devices import device_type, gpu_count, precision
 from coughnet.data.module import SnippetModule
 from coughnet.models.base import CoughModel
-from coughnet.models.devices import device_type, gpu_count, precision
 
 
 def _silence() -> None:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from coughnet.common.config import Config
 from coughnet.common.errors import InputError
-from coughnet.common.settings import Config
 from coughnet.data.examples import Examples
-from coughnet.data.ids import hashed
 from coughnet.data.module import SnippetModule
+from coughnet.formats.ids import hashed
 from coughnet.metrics.classification import auc
 from coughnet.metrics.operating import measurable, specificity_threshold
 from coughnet.models.base import Card, CoughModel

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from coughnet.common.config import Config
 from coughnet.common.files import atomic, remove, write_json
 from coughnet.common.progress import Tally
-from coughnet.common.settings import Config
-from coughnet.common.threads import thread_limit
+from coughnet.compute.threads import thread_limit
 from coughnet.data.examples import Examples
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import save_model, threshold

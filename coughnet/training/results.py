@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.files import write_csv
-from coughnet.data.cohort import Cohort
+from coughnet.formats.cohort import Cohort
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_figures
 from coughnet.metrics.operating import measurable, sensitivity_at
 

@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coughnet.common.config import save_config
+from coughnet.common.config import Config
 from coughnet.common.errors import InputError
 from coughnet.common.files import digest, remove
 from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder
-from coughnet.common.settings import Config
-from coughnet.common.threads import thread_limit
-from coughnet.data.cohort import open_cohort
-from coughnet.data.ids import require_patients
+from coughnet.common.settings import save_config
+from coughnet.compute.devices import gpu_count, plan_workers
+from coughnet.compute.threads import thread_limit
 from coughnet.data.overlap import under_two_patients
 from coughnet.data.pool import Sources
 from coughnet.data.splits import Fold, holdout, make_folds
+from coughnet.formats.cohort import open_cohort
+from coughnet.formats.ids import require_patients
 from coughnet.metrics.classification import auc
 from coughnet.models.checkpoint import save_model, threshold
-from coughnet.models.devices import gpu_count, plan_workers
 from coughnet.models.registry import build_model, specification
 from coughnet.training.fit import check_recipe, fit
 from coughnet.training.fold import FoldJob, finished_fold, run_fold

@@ -2,13 +2,13 @@ import numpy as np
 import torch
 
 from coughnet.audio.onsets import envelope_db, find_coughs
-from coughnet.common.config import load_config
-from coughnet.common.settings import Augment
+from coughnet.common.config import Augment
+from coughnet.common.settings import load_config
 from coughnet.data.augment import Augmenter
-from coughnet.data.cohort import open_cohort
 from coughnet.data.pool import Sources
 from coughnet.data.splits import make_folds
 from coughnet.features.logmel import LogMel
+from coughnet.formats.cohort import open_cohort
 
 
 def copies(context, count=40, **settings):

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from coughnet import InputError
-from coughnet.common.settings import Protocol
-from coughnet.data.personal import halves, single_round, swapped_rounds
+from coughnet.common.config import Protocol
 from coughnet.data.splits import Fold, holdout, make_folds, training_split
+from coughnet.personalization.rounds import halves, single_round, swapped_rounds
 
 
 def cohort_rows(**counts):

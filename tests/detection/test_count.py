@@ -8,10 +8,10 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.data.nights import events_per_night
-from coughnet.data.recordings import Recording, read_recordings
-from coughnet.detection.found import Detection, Findings
+from coughnet.detection.detections import Detection, Findings
 from coughnet.detection.tables import tabulate
+from coughnet.formats.event_counts import events_per_night
+from coughnet.formats.recordings import Recording, read_recordings
 
 
 @pytest.fixture(scope="module")

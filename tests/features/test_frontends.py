@@ -5,7 +5,6 @@ import pytest
 import torch
 from scipy.signal import get_window
 
-from coughnet import InputError
 from coughnet.features.bands import BandEnergies
 from coughnet.features.descriptors import NAMES, DescriptorStatistics, FrameDescriptors
 from coughnet.features.logmel import LogMel
@@ -58,7 +57,6 @@ def test_each_band_holds_its_tone(rate, tones):
     assert [int(BandEnergies(rate)(tone(hz, rate))[0, 5, 1:].argmax()) for hz in tones] == [0, 1, 2]
 
 
-def test_a_torchaudio_that_cannot_load_names_the_cure(monkeypatch):
+def test_no_front_end_needs_torchaudio(monkeypatch):
     monkeypatch.setitem(sys.modules, "torchaudio", None)
-    with pytest.raises(InputError, match="pip install --force-reinstall torch torchaudio"):
-        LogMel()
+    assert Mfcc(8000, 1)(tone(440, 8000)).isfinite().all()

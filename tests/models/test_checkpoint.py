@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import coughnet
-from coughnet.data.ids import hashed
+from coughnet.formats.ids import hashed
 from coughnet.models.checkpoint import checkpoint_path
 
 

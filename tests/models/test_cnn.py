@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from coughnet.common.threads import thread_limit
+from coughnet.compute.threads import thread_limit
 from coughnet.models.cnn import _dropout
 from coughnet.models.fused import binding
 from coughnet.models.registry import build_model

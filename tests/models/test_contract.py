@@ -7,9 +7,9 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import coughnet
-from coughnet.data.cohort import open_cohort
 from coughnet.data.extraction import extract
 from coughnet.data.module import Batches
+from coughnet.formats.cohort import open_cohort
 from coughnet.models.registry import build_model
 
 QUICK = {

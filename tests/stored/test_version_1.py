@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import coughnet
-from coughnet.common.config import load_config
+from coughnet.common.settings import load_config
 
 STORED = Path(__file__).parent / "v1"
 SCORES = json.loads((STORED / "scores.json").read_text())

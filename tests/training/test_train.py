@@ -5,10 +5,10 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import coughnet
-from coughnet.common.settings import Compute
+from coughnet.common.config import Compute
+from coughnet.compute import devices
 from coughnet.data.examples import Examples
 from coughnet.data.module import Batches, SnippetModule
-from coughnet.models import devices
 from coughnet.models.registry import build_model
 from coughnet.training.calibration import calibrate
 from coughnet.training.callbacks import Epochs

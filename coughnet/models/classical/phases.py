@@ -12,8 +12,8 @@ import pandas as pd
 
 from coughnet.audio.onsets import STEP_S, find_coughs, sharpest_onset_s
 from coughnet.common.text import key
-from coughnet.data.vocabulary import PHASES, Track, Vocabulary, read_track
 from coughnet.features.bands import BIN_S
+from coughnet.formats.vocabulary import PHASES, Track, Vocabulary, read_track
 
 A, B, C, D, E = range(5)
 _FALL_DB, _RISE_DB = 6.0, 1.0

@@ -11,9 +11,11 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Pls:
-    """Attributes:
-    weights: `(components, features)`, each of unit length.
-    explained: The sum of squares of the response that each component explains.
+    """A fitted partial least squares regression.
+
+    Attributes:
+        weights: `(components, features)`, each of unit length.
+        explained: The sum of squares of the response that each component explains.
     """
 
     coefficients: np.ndarray

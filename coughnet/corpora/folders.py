@@ -1,0 +1,48 @@
+"""Clips sorted into folders: `patient/label/file`, or one folder with one label."""
+
+from pathlib import Path
+
+from coughnet.audio.stream import audio_files, is_audio_name
+from coughnet.common.errors import InputError, listed
+from coughnet.common.text import tidy
+from coughnet.corpora.cutting import Clip, Harvest, Options, cut_clips
+from coughnet.formats.ids import patient_from_path
+from coughnet.formats.manifest import PARTNER
+from coughnet.formats.vocabulary import UNCLEAR_CURE, Vocabulary
+
+
+def folders(source: Path, options: Options) -> Harvest:
+    """`patient/label/file` or `patient/session/label/file`; a label may be any sound's name."""
+    vocabulary = Vocabulary(options.cough_labels, options.other_labels)
+    clips, skipped, unclear = [], [], set()
+    for file in sorted(path for path in source.rglob("*") if path.is_file()):
+        parts = [tidy(part) for part in file.relative_to(source).parts]
+        if any(part.startswith((".", "__MACOSX")) for part in parts):
+            continue
+        if not is_audio_name(file):
+            skipped.append((file, "has no audio file's extension"))
+        elif len(parts) not in (3, 4):
+            skipped.append((file, "is not in patient/label/ or patient/session/label/"))
+        elif (label := vocabulary.meaning(parts[-2])) is None:
+            unclear.add(str(file.parent))
+        elif label == PARTNER:
+            skipped.append((file, "is a partner's cough"))
+        else:
+            session = {"session": parts[1]} if len(parts) == 4 else {}
+            clips.append(Clip(file, label, parts[0], parts[-2], session))
+    if unclear:
+        heading = "It is unclear whether these folders hold coughs:"
+        raise InputError(listed(heading, sorted(unclear), UNCLEAR_CURE))
+    return cut_clips(clips, options, skipped)
+
+
+def clips(source: Path, options: Options) -> Harvest:
+    """Clips of one class. A subfolder, or else each file, counts as one person."""
+    if options.label not in ("cough", "other"):
+        raise InputError("The clips layout needs to know the class. Add --label cough or other.")
+    found = []
+    for file in audio_files(source):
+        person = patient_from_path(file.relative_to(source))
+        sound = "cough" if options.label == "cough" else source.resolve().name
+        found.append(Clip(file, int(options.label == "cough"), person, sound))
+    return cut_clips(found, options, [])

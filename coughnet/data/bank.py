@@ -1,0 +1,54 @@
+"""The feature cache: arrays on disk, named by content, mapped into every process that asks."""
+
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coughnet.common.cache import cached
+
+
+class Bank:
+    """A memory-mapped array that travels to other processes as its path."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._array = np.asarray(np.load(path, mmap_mode="r"))
+        self.shape = self._array.shape
+
+    def __len__(self) -> int:
+        return len(self._array)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self._array[index]
+
+    def __reduce__(self) -> tuple[type["Bank"], tuple[Path]]:
+        return Bank, (self.path,)
+
+
+def cached_bank(
+    fingerprint: str,
+    shape: tuple[int, ...],
+    fill: Callable[[Callable[[np.ndarray, np.ndarray], None]], None],
+) -> Bank:
+    """A float32 array. If it is absent, `fill` gets a function that stores rows at positions."""
+
+    def write(path: Path) -> None:
+        # Plain writes, because a mapped write to a full disk kills the process without a word.
+        with path.open("wb") as file:
+            header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            begin, row_bytes, lock = file.tell(), 4 * int(np.prod(shape[1:])), threading.Lock()
+
+            def store(positions: np.ndarray, rows: np.ndarray) -> None:
+                runs = np.flatnonzero(np.diff(positions, prepend=-2) != 1)
+                with lock:
+                    for at, run in zip(positions[runs], np.split(rows, runs[1:]), strict=True):
+                        file.seek(begin + int(at) * row_bytes)
+                        file.write(run.astype("<f4").tobytes())
+
+            fill(store)
+
+    return cached(f"features-{fingerprint}.npy", write, Bank)

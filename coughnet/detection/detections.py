@@ -1,0 +1,52 @@
+"""What a detector returns for one recording."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Detection:
+    """One detected sound. Times are seconds.
+
+    Attributes:
+        peak_db: The loudest 10 ms, relative to full scale.
+        energy: The integral of the squared signal, in full scale squared times seconds.
+    """
+
+    start: float
+    end: float
+    score: float
+    peak_db: float
+    energy: float
+
+    @classmethod
+    def measured(
+        cls, start: float, end: float, score: float, samples: np.ndarray, rate: int
+    ) -> "Detection":
+        """With the levels of `samples`, which run from `start` to `end`."""
+        squares, step = np.square(samples, dtype=np.float64), rate // 100
+        peak = np.pad(squares, (0, step - len(squares) % step)).reshape(-1, step).mean(1).max()
+        peak_db = round(10 * float(np.log10(peak + 1e-12)), 1)
+        return cls(round(start, 3), round(end, 3), score, peak_db, float(squares.sum() / rate))
+
+    def within(self, seconds: float) -> "Detection":
+        """Ending no later than its recording does."""
+        return (
+            self if self.end <= seconds else replace(self, end=max(round(seconds, 3), self.start))
+        )
+
+
+@dataclass
+class Findings:
+    """What was found in one recording.
+
+    Attributes:
+        near_misses: The sounds that came closest to being counted.
+        gate_events: How many seconds the gate let through; None if there was no gate.
+    """
+
+    seconds: float = 0.0
+    coughs: list[Detection] = field(default_factory=list)
+    near_misses: list[Detection] = field(default_factory=list)
+    gate_events: int | None = None

@@ -1,0 +1,1 @@
+"""Read what users bring: tables, manifests, label files, ids and times."""

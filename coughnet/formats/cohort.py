@@ -1,0 +1,212 @@
+"""A manifest whose audio has been opened and found usable."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coughnet.audio.decode import AudioError, open_audio
+from coughnet.audio.stream import windows
+from coughnet.common.cache import cached
+from coughnet.common.errors import InputError, listed
+from coughnet.common.files import StrPath, digest
+from coughnet.compute.threads import for_each
+from coughnet.formats.manifest import read_manifest, row_problems
+from coughnet.formats.tables import local_path
+
+_SCAN_REVISION = 1
+_SNIPPET_S = 1.0
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A manifest's usable snippets.
+
+    Attributes:
+        table: The user's columns, a row per usable snippet.
+        rows: The same rows for the program: `row` (its number in the file), `file`, `start`,
+            `label`, `patient`, `session`, `phases`, `sample_rate`, and three hashes: of the
+            decoded `recording`, of the decoded `snippet` (0 for digital silence), and of the
+            file's `content`, which unlike those is the same under every decoder.
+        skipped: The problems of rows that `skip_bad` left out.
+    """
+
+    path: Path
+    table: pd.DataFrame
+    rows: pd.DataFrame
+    skipped: list[str]
+    partner_coughs: int = 0
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def patients(self) -> list[str]:
+        return list(self.rows["patient"].unique())
+
+    def require_snippets(self) -> None:
+        if not len(self):
+            raise InputError(f"{self.path} has no usable snippet. Add rows with readable audio.")
+
+    def take(self, which: np.ndarray) -> "Cohort":
+        table, rows = (part.iloc[which].reset_index(drop=True) for part in (self.table, self.rows))
+        return replace(self, table=table, rows=rows)
+
+    def _hash(self, columns: list[str], ordered: bool = True) -> str:
+        hashes = pd.util.hash_pandas_object(self.rows[columns], index=False).to_numpy()
+        return hashlib.sha256((hashes if ordered else np.sort(hashes)).tobytes()).hexdigest()[:32]
+
+    def fingerprint(self) -> str:
+        """Of the decoded snippets, for the cache. Where the files lie does not count."""
+        return self._hash(["recording", "start", "patient"])
+
+    def unordered_fingerprint(self) -> str:
+        """Of which labelled snippets there are, so that runs can be told to be comparable."""
+        return self._hash(["content", "start", "label", "patient"], ordered=False)
+
+    def identity(self) -> str:
+        """Of all that training and testing depend on."""
+        phases = [_file_hash(file) for file in self.rows["phases"].unique() if file]
+        return digest(self._hash(["content", "start", "label", "patient", "session"]), phases)
+
+    def overview(self) -> pd.DataFrame:
+        """The cohort table: what each patient contributes."""
+        by_patient = self.rows.groupby("patient", sort=False, observed=True)
+        coughs = by_patient["label"].sum().astype(int)
+        counts = {
+            "coughs": coughs,
+            "others": by_patient.size() - coughs,
+            "sessions": by_patient["session"].nunique(),
+            "files": by_patient["file"].nunique(),
+        }
+        return pd.DataFrame(counts).reset_index().astype({"patient": object})
+
+
+def open_cohort(path: StrPath, skip_bad: bool = False) -> Cohort:
+    """Read a manifest and all its audio, and name every problem in one message."""
+    cohort, problems, cure = survey(Path(path), skip_bad)
+    if problems:
+        raise row_problems(Path(path), problems, cure)
+    if cohort.skipped:
+        _log.warning(listed(f"Going on without these rows of {path}:", cohort.skipped))
+    cohort.require_snippets()
+    return cohort
+
+
+def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], str]:
+    """The usable part of a manifest, the problems of the rest by row, and their cure."""
+    manifest = read_manifest(path)
+    table = manifest.table
+    rows = pd.DataFrame(
+        {
+            "row": table.index,
+            "file": manifest.files.map(str).astype("category"),
+            "start": table.get("start", 0.0),
+            "label": table["label"],
+            "patient": table["patient"].astype("category"),
+            "session": table.get("session", ""),
+            "phases": table.get("phases", ""),
+        }
+    ).reset_index(drop=True)
+    folder = path.absolute().parent
+    phases = {text: text and str(local_path(text, folder)) for text in rows["phases"].unique()}
+    rows["phases"] = rows["phases"].map(phases).astype("category")
+    bad_audio = _examine(rows, table["path"].to_numpy())
+    usable = ~rows["row"].isin(list(bad_audio)).to_numpy()
+    skipped = [f"row {row}: {why}" for row, why in sorted(bad_audio.items())] if skip_bad else []
+    cohort = Cohort(path, table, rows, skipped, manifest.partner_coughs).take(usable)
+    if skip_bad or not bad_audio:
+        return cohort, manifest.problems, ""
+    cure = "Mend these rows, or add --skip-bad to go on without the audio that cannot be used."
+    return cohort, manifest.problems | bad_audio, cure
+
+
+def by_file(rows: pd.DataFrame, *also: str) -> list[tuple[Path, np.ndarray]]:
+    """Each file with the positions of its rows, in order of their start."""
+    order = np.argsort(rows["start"].to_numpy(), kind="stable")
+    groups = rows.iloc[order].groupby(["file", *also], sort=False, observed=True).indices.values()
+    files = rows["file"].to_numpy()
+    return [(Path(files[order[at[0]]]), order[at]) for at in groups]
+
+
+def _examine(rows: pd.DataFrame, names: np.ndarray) -> dict[int, str]:
+    """Add what decoding tells to `rows`, and return the problems by row number."""
+    groups = by_file(rows)
+    starts, numbers = rows["start"].to_numpy(), rows["row"].to_numpy()
+    contents = list(for_each(_file_hash, [file for file, _ in groups], "Reading files"))
+
+    def write(path: Path) -> None:
+        scans = for_each(lambda group: _scan(group[0], starts[group[1]]), groups, "Checking audio")
+        path.write_text(json.dumps(list(scans)))
+
+    name = digest(_SCAN_REVISION, contents, [starts[at] for _, at in groups])
+    scans = cached(f"scan-{name}.json", write, lambda path: json.loads(path.read_text()))
+    content, recording, snippet, rate = np.zeros((4, len(rows)), np.int64)
+    problems, notes = {}, []
+    for (_, at), scan, hashed in zip(groups, scans, contents, strict=True):
+        if "error" in scan:
+            problems.update(dict.fromkeys(numbers[at], f"{names[at[0]]} {scan['error']}"))
+            continue
+        recording[at], snippet[at], rate[at] = scan["recording"], scan["snippets"], scan["rate"]
+        content[at] = _as_integer(bytes.fromhex(hashed))
+        notes += [f"{names[at[0]]} {note}" for note in scan["notes"]]
+        for late in at[starts[at] >= scan["seconds"]]:
+            problems[numbers[late]] = (
+                f"start {starts[late]:g} s is past the end of {names[late]} "
+                f"({scan['seconds']:.2f} s); give seconds from the beginning of the file"
+            )
+    if notes:
+        _log.warning(listed("Some files are incomplete:", notes))
+    rows["recording"], rows["snippet"], rows["sample_rate"] = recording, snippet, rate
+    rows["content"] = content
+    return problems
+
+
+def _file_hash(path: StrPath) -> str:
+    try:
+        if not Path(path).is_file():
+            return f"exists: {Path(path).exists()}"
+        with Path(path).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        return str(error.strerror)
+
+
+def _scan(path: Path, starts: np.ndarray) -> dict[str, Any]:
+    whole, frames = hashlib.sha256(), 0
+    try:
+        with open_audio(path) as decoder:
+            rate = decoder.sample_rate
+            whole.update(str(rate).encode())
+
+            def blocks() -> Iterator[np.ndarray]:
+                nonlocal frames
+                for block in decoder.blocks():
+                    whole.update(block.tobytes())
+                    frames += len(block)
+                    yield block
+
+            source = blocks()
+            firsts = (round(min(start, 1e9) * rate) for start in starts)
+            snippets = [
+                _as_integer(hashlib.sha256(window[::4].tobytes()).digest()) if window.any() else 0
+                for window in windows(source, firsts, round(_SNIPPET_S * rate))
+            ]
+            for _ in source:
+                pass
+    except AudioError as error:
+        return {"error": error.reason}
+    found = {"recording": _as_integer(whole.digest()), "snippets": snippets}
+    return {**found, "rate": rate, "seconds": frames / rate, "notes": decoder.notes}
+
+
+def _as_integer(hashed: bytes) -> int:
+    return int.from_bytes(hashed[:7])

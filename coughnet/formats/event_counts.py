@@ -1,0 +1,41 @@
+"""How many sound events each patient's nights hold: from a table, or from `count` runs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from coughnet.common.errors import InputError
+from coughnet.common.runs import read_result_table, read_summary
+from coughnet.formats.ids import check_ids, folded
+from coughnet.formats.manifest import row_problems
+from coughnet.formats.tables import THOUSANDS, numbers, read_table
+
+NIGHT_HOURS = 8
+
+
+def events_per_night(sources: Sequence[Path]) -> dict[str, float]:
+    """The mean by folded patient id. Counted recordings are scaled to eight hours."""
+    nights = pd.concat([_counted(s) if s.is_dir() else _typed(s) for s in sources])
+    totals = nights.groupby(nights["patient"].map(folded))[["events", "nights"]].sum()
+    return dict(totals["events"] / totals["nights"])
+
+
+def _counted(folder: Path) -> pd.DataFrame:
+    if read_summary(folder, ["count"])["method"] == "isa":
+        raise InputError(f"{folder} was counted without the event gate. Use --method model.")
+    table = read_result_table(folder / "recordings.csv", ["gate_events", "hours"])
+    return table.assign(events=table["gate_events"], nights=table["hours"] / NIGHT_HOURS)
+
+
+def _typed(path: Path) -> pd.DataFrame:
+    table = read_table(path, ["patient", "events"])
+    problems: dict[int, str] = {}
+    check_ids(table, problems)
+    events = numbers(table["events"], problems)
+    # "27,000" or "27.000" could also be a mean with three decimals.
+    for row, text in table["events"][table["events"].str.fullmatch(THOUSANDS)].items():
+        problems[row] = f"events '{text}' is unclear; write it without a separator, like 27000"
+    if problems:
+        raise row_problems(path, problems)
+    return table.assign(events=events, nights=1.0)

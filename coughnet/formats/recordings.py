@@ -1,0 +1,126 @@
+"""Recordings manifests: long recordings, whose they are, and their label files."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+
+from coughnet.audio.stream import audio_files
+from coughnet.common.errors import InputError
+from coughnet.formats.ids import check_ids, patient_from_path
+from coughnet.formats.manifest import resolve_files, row_problems
+from coughnet.formats.tables import local_path, read_table
+
+SUMMARY_AUDIO = "summary_audio"
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})[ T]+(\d{1,2})(:.*)")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}),? +(\d{1,2})(:.*)")
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One long recording, and whose it is.
+
+    Attributes:
+        name: The path as the user wrote it, which results repeat.
+    """
+
+    file: Path
+    name: str
+    patient: str = ""
+    session: str = ""
+    labels: Path | None = None
+    recorded_at: datetime | None = None
+
+
+def parse_time(text: str) -> datetime:
+    """A date with a time of day. Raises ValueError, with the cure, where it could be misread."""
+    cure = "write it like 2026-03-14 22:30"
+    iso = text
+    if match := _YEAR_LAST.fullmatch(text):
+        first, mark, second, year, hour, rest = match.groups()
+        day, month = (second, first) if int(second) > 12 else (first, second)
+        if mark != "." and int(day) <= 12 and int(day) != int(month):
+            raise ValueError(f"'{text}' could be day or month first; {cure}")
+        iso = f"{year}-{month}-{day} {hour}{rest}"
+    try:
+        if not (match := _YEAR_FIRST.fullmatch(iso)):
+            raise ValueError
+        year, month, day, hour, rest = match.groups()
+        if half := re.search(r" *([ap])m$", rest, re.IGNORECASE):
+            hour, rest = str(int(hour) % 12 + 12 * (half[1] in "pP")), rest[: half.start()]
+        return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2} {hour:0>2}{rest}")
+    except ValueError:
+        raise ValueError(f"'{text}' is not a date with a time; {cure}") from None
+
+
+def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
+    required = ["path", "patient", *(["labels"] if need_labels else [])]
+    table = read_table(path, required, ["session", "labels", "recorded_at"])
+    folder = path.absolute().parent
+    problems: dict[int, str] = {}
+    files = resolve_files(table["path"], folder, problems)
+    check_ids(table, problems)
+    recordings = []
+    first_rows: dict[Path, int] = {}
+    for row, cells in table.to_dict("index").items():
+        if (first := first_rows.setdefault(files[row], row)) != row:
+            problems.setdefault(row, f"{cells['path']} is in row {first} too; list it once")
+        try:
+            when = parse_time(cells["recorded_at"]) if cells.get("recorded_at") else None
+        except ValueError as error:
+            problems[row] = f"recorded_at {error}"
+            continue
+        labels = local_path(cells["labels"], folder) if cells.get("labels") else None
+        session = cells.get("session", "")
+        recordings.append(
+            Recording(files[row], cells["path"], cells["patient"], session, labels, when)
+        )
+    if problems:
+        raise row_problems(path, problems)
+    return recordings
+
+
+def _loose(source: Path, patient: str | None, when: datetime | None) -> list[Recording]:
+    """One audio file, or those of a folder, without the summaries of earlier counts."""
+    if not source.is_dir():
+        return [Recording(source, str(source), patient or source.stem, recorded_at=when)]
+    names = (file.relative_to(source) for file in audio_files(source))
+    return [
+        Recording(
+            source / name, str(source / name), patient or patient_from_path(name), recorded_at=when
+        )
+        for name in names
+        if name.parent.name != SUMMARY_AUDIO
+    ]
+
+
+def gather_recordings(
+    sources: Sequence[Path], patient: str | None, recorded_at: str | None
+) -> list[Recording]:
+    """The recordings that audio files, folders and manifests name, each once."""
+    tables = [source for source in sources if source.suffix.lower() in _TABLE_SUFFIXES]
+    if tables and (patient or recorded_at):
+        raise InputError(f"Put the patient and the time into {tables[0]}, not on the command line.")
+    try:
+        when = parse_time(recorded_at) if recorded_at else None
+    except ValueError as error:
+        raise InputError(f"--recorded-at {error}.") from None
+    found: dict[Path, Recording] = {}
+    for source in sources:
+        for recording in (
+            read_recordings(source) if source in tables else _loose(source, patient, when)
+        ):
+            found.setdefault(recording.file.resolve(), recording)
+    if not found:
+        raise InputError("There is no audio file to count. Check the paths.")
+    if when and len(found) > 1:
+        raise InputError("--recorded-at fits one file. For several, use a recordings manifest.")
+    # Two manifests may use one name for different files, and results must keep them apart.
+    names = Counter(recording.name for recording in found.values())
+    return [
+        replace(recording, name=str(file)) if names[recording.name] > 1 else recording
+        for file, recording in found.items()
+    ]

@@ -1,0 +1,102 @@
+"""Decide what the words in a label file mean. A word that may mean a cough is never guessed."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from coughnet.common.errors import InputError
+from coughnet.common.text import key
+from coughnet.formats.labels import Event, read_labels
+from coughnet.formats.manifest import PARTNER, class_of
+
+PHASES = {"explosive": 0, "phase_a": 0, "intermediate": 1, "phase_b": 1, "voiced": 2, "phase_c": 2}
+UNCLEAR_CURE = (
+    "Rename each to 'cough' or to its sound, or list it under --cough-labels or --other-labels."
+)
+_DOUBTFUL = re.compile(r"c?[\d_]*|(fit|bout|peal|partner)s?[\d_]*|.*cough.*")
+_POINT_COUGH_S = 0.35
+_SAME_ONSET_S = 0.05
+
+
+@dataclass
+class Track:
+    """A label file's events, sorted by meaning. Every cough has a length."""
+
+    coughs: list[Event] = field(default_factory=list)
+    partner: list[Event] = field(default_factory=list)
+    others: list[Event] = field(default_factory=list)
+    phases: list[Event] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The known words, and a user's own words for coughs and for other sounds.
+
+    Attributes:
+        strict: Whether an unclear word in a label file is an error, or is passed over.
+    """
+
+    cough_labels: Sequence[str] = ()
+    other_labels: Sequence[str] = ()
+    strict: bool = True
+
+    def meaning(self, label: str) -> int | None:
+        """1, 0 or `PARTNER`. Any name is another sound, unless it could mean a cough: None."""
+        word = key(label)
+        for meaning, own in ((1, self.cough_labels), (0, self.other_labels)):
+            if word in map(key, own):
+                return meaning
+        known = class_of(re.sub(r"(?i)(?<=cough)(ing|[ _#]*\d+)$", "", label))
+        near = difflib.get_close_matches("cough", word.split("_"), cutoff=0.75)
+        doubtful = _DOUBTFUL.fullmatch(word) or near or class_of(word)
+        return None if known is None and doubtful else known or 0
+
+
+def read_track(
+    path: Path, audio: Path | None = None, vocabulary: Vocabulary | None = None
+) -> Track:
+    """Read a label file and sort its events."""
+    track, unclear, vocabulary = Track(), {}, vocabulary or Vocabulary()
+    events = read_labels(path, audio)
+    meanings = {word: vocabulary.meaning(word) for word in {e.label for e in events}}
+    for event in events:
+        meaning = meanings[event.label]
+        if key(event.label) in PHASES:
+            track.phases.append(event)
+        elif meaning is None:
+            unclear[event.label] = event.start
+        else:
+            {1: track.coughs, 0: track.others, PARTNER: track.partner}[meaning].append(event)
+    if unclear and vocabulary.strict:
+        words = ", ".join(f"'{word}' (at {start:g} s)" for word, start in list(unclear.items())[:9])
+        raise InputError(f"{path}: it is unclear whether {words} marks a cough. {UNCLEAR_CURE}")
+    track.coughs = _with_length(track.coughs + _coughs_of(track.phases))
+    track.partner = _with_length(track.partner)
+    return track
+
+
+def _coughs_of(phases: list[Event]) -> list[Event]:
+    coughs: list[Event] = []
+    for phase in phases:
+        if PHASES[key(phase.label)] == 0:
+            coughs.append(Event(phase.start, phase.end, "cough"))
+        elif coughs and phase.start - coughs[-1].end < _SAME_ONSET_S:
+            coughs[-1] = Event(coughs[-1].start, phase.end, "cough")
+    return coughs
+
+
+def _with_length(events: list[Event]) -> list[Event]:
+    """One event per onset; a point label gets a usual cough's length, up to the next cough."""
+    single: list[Event] = []
+    for event in sorted(events):
+        if single and event.start - single[-1].start < _SAME_ONSET_S:
+            single[-1] = Event(single[-1].start, max(single[-1].end, event.end), event.label)
+        else:
+            single.append(event)
+    limits = [event.start for event in single[1:]] + [float("inf")]
+    return [
+        Event(e.start, e.end if e.end > e.start else min(e.start + _POINT_COUGH_S, limit), e.label)
+        for e, limit in zip(single, limits, strict=False)
+    ]

@@ -1,0 +1,143 @@
+"""Teyhouee and Osgood: a five-state hidden Markov model of a cough's phases."""
+
+import warnings
+from typing import Literal
+
+import numpy as np
+import torch
+from pydantic import PositiveInt
+from sklearn.linear_model import LogisticRegression
+from sklearn.mixture import GaussianMixture
+from torch import Tensor
+
+from coughnet.common.config import SampleRate
+from coughnet.common.seeds import generator
+from coughnet.data.examples import Examples
+from coughnet.features.bands import BIN_S, BandEnergies
+from coughnet.metrics.operating import youden_threshold
+from coughnet.models.classical import markov
+from coughnet.models.classical.base import ClassicalModel
+from coughnet.models.classical.phases import A, B, C, D, E, Labeller
+
+_NEXT = {A: B, B: C, C: D, E: A}
+_DENSITY_BINS, _DIAGNOSED_SNIPPETS = 3000, 1000
+
+
+def transition_matrix(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The paper's transitions: a state is left at the reciprocal of its mean residence time.
+
+    Args:
+        states: `(sequences, bins)`.
+    """
+    steps = np.zeros((5, 5))
+    np.add.at(steps, (states[:, :-1], states[:, 1:]), weights[:, None])
+    # Half a count on either side keeps a rare state from being endless or impossible.
+    leaving = (steps.sum(1) - steps.diagonal() + 0.5) / (steps.sum(1) + 1)
+    matrix = np.diag(1 - leaving)
+    for state, following in _NEXT.items():
+        matrix[state, following] = leaving[state]
+    onward = steps[D, [A, E]] + 0.5
+    matrix[D, [A, E]] = leaving[D] * onward / onward.sum()
+    return matrix
+
+
+def _occupancy(posteriors: Tensor) -> Tensor:
+    explosion = posteriors[:, : posteriors.shape[1] // 2 + 1, A].amax(1, keepdim=True)
+    return (torch.cat([posteriors.mean(1), explosion], 1) + 1e-3).log().float()
+
+
+class PhaseHMM(ClassicalModel):
+    """The paper classifies bins. For a snippet's logit, a logistic regression reads the posteriors:
+    the time spent in each state, and the likeliest explosion in the first half.
+
+    Args:
+        multivariate: Observe three bands, taken as independent, instead of the total energy.
+        grouping: Whether frame decisions mean a cough (A to C) or coughing (A to D).
+        mixtures: Gaussians per state and band, fitted to the energy in dB.
+    """
+
+    name = "hmm"
+    exportable = False
+    decides_frames = True
+    initial: Tensor
+    transitions: Tensor
+    densities: Tensor
+    youden: Tensor
+    readout: Tensor
+
+    def __init__(
+        self,
+        multivariate: bool = True,
+        grouping: Literal["cough", "coughing"] = "cough",
+        mixtures: PositiveInt = 3,
+        sample_rate: SampleRate = 8000,
+    ) -> None:
+        frontend = BandEnergies(sample_rate)
+        super().__init__(frontend)
+        self.save_hyperparameters()
+        self.edges_hz = frontend.edges_hz
+        self.observed = slice(1, 4) if multivariate else slice(0, 1)
+        self.reserve("initial", "transitions", "densities", "youden", "readout")
+
+    def _states(self, examples: Examples, features: Tensor) -> np.ndarray:
+        labeller = Labeller(examples.rows)
+        return np.stack([labeller.states(*each) for each in enumerate(features[..., 0].numpy())])
+
+    def fit_arrays(self, examples: Examples, seed: int) -> None:
+        rng, features = generator(seed, "hmm"), examples.features()
+        states = self._states(examples, features)
+        values = features[..., self.observed].double().numpy()
+        weights = np.broadcast_to(examples.weights[:, None].astype(float), states.shape)
+        densities = []
+        for state in range(5):
+            own = states == state if (states == state).any() else states >= 0
+            drawn = rng.choice(values[own], _DENSITY_BINS, p=weights[own] / weights[own].sum())
+            densities.append([self._density(band, seed) for band in drawn.T])
+        initial = np.bincount(states[:, 0], examples.weights, 5) + 0.5
+        self.keep(initial=initial / initial.sum(), densities=densities)
+        self.keep(transitions=transition_matrix(states, examples.weights))
+        posteriors = self.posteriors(features)
+        reader = LogisticRegression().fit(_occupancy(posteriors), examples.labels, examples.weights)
+        self.keep(readout=[*reader.coef_[0], *reader.intercept_])
+        grouped = posteriors.cumsum(2).flatten(0, 1).numpy()
+        points = [youden_threshold(states.ravel() <= last, grouped[:, last]) for last in (C, D)]
+        self.keep(youden=np.nan_to_num(points, nan=0.5).clip(1e-6, 1 - 1e-6))
+
+    def _density(self, values: np.ndarray, seed: int) -> list[np.ndarray]:
+        mixture = GaussianMixture(self.hparams["mixtures"], reg_covar=1.0, random_state=seed)
+        with warnings.catch_warnings(action="ignore"):  # Fewer distinct values than Gaussians.
+            mixture.fit(values[:, None])
+        return [mixture.weights_, mixture.means_.ravel(), np.sqrt(mixture.covariances_.ravel())]
+
+    def emissions(self, features: Tensor) -> Tensor:
+        """Each state's log density, up to a constant: `(batch, bins, 5)`."""
+        share, mean, deviation = self.densities.unbind(2)  # (states, bands, mixtures)
+        z = (features[..., None, self.observed, None] - mean) / deviation
+        return ((share / deviation).log() - z.square() / 2).logsumexp(-1).sum(-1)
+
+    def posteriors(self, features: Tensor) -> Tensor:
+        """The probability of each state: `(batch, bins, 5)`."""
+        return markov.posteriors(
+            self.initial.log(), self.transitions.log(), self.emissions(features)
+        )
+
+    def forward(self, features: Tensor) -> Tensor:
+        return _occupancy(self.posteriors(features)) @ self.readout[:-1] + self.readout[-1]
+
+    def frame_probabilities(self, features: Tensor) -> tuple[Tensor, float]:
+        """The grouping's posterior, shifted so that Youden's threshold lies at one half."""
+        coughing = int(self.hparams["grouping"] == "coughing")
+        grouped = self.posteriors(features)[..., : D + coughing].sum(2)
+        return (grouped.logit(1e-7) - self.youden[coughing].logit()).sigmoid(), BIN_S
+
+    def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
+        if not len(test):
+            return {}
+        test = test.take(np.arange(0, len(test), -(-len(test) // _DIAGNOSED_SNIPPETS)))
+        features = test.features()
+        return {
+            "states": self._states(test, features).ravel().astype(np.int8),
+            "posteriors": self.posteriors(features).flatten(0, 1).numpy(),
+            "youden": self.youden.numpy(),
+            "edges_hz": np.array(self.edges_hz),
+        }

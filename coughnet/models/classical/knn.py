@@ -1,0 +1,143 @@
+"""Lúcio et al.: find the explosive phase of a cough, frame by frame, with k nearest neighbours."""
+
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveInt
+from sklearn.decomposition import PCA
+from sklearn.model_selection import GroupKFold
+from sklearn.neighbors import NearestNeighbors
+from torch import Tensor
+
+from coughnet.common.config import Positive, SampleRate
+from coughnet.common.seeds import generator
+from coughnet.data.examples import Examples
+from coughnet.features.descriptors import HOP_S, FrameDescriptors
+from coughnet.metrics.classification import Confusion
+from coughnet.metrics.events import frames_inside
+from coughnet.models.classical.base import ClassicalModel
+from coughnet.models.classical.phases import Labeller
+from coughnet.models.classical.relief import relief_f
+
+_NEIGHBOUR_COUNTS = range(3, 16, 2)
+_MOST_EXPLOSIVE, _INNER_FOLDS = 2000, 3
+
+
+class ExplosivePhaseKNN(ClassicalModel):
+    """Ranks descriptors by ReliefF, picks k, adds descriptors while that helps, and applies PCA.
+
+    Args:
+        variance: The share of the variance that PCA keeps.
+        others_per_explosive: How many other frames are kept for each explosive one.
+        patience: Forward selection ends after this many descriptors without a gain.
+    """
+
+    name = "knn"
+    exportable = False
+    decides_frames = True
+    chosen: Tensor
+    projection: Tensor
+    centre: Tensor
+    neighbours: Tensor
+    votes: Tensor
+    k: Tensor
+
+    def __init__(
+        self,
+        sample_rate: SampleRate = 4000,
+        variance: Annotated[float, Field(gt=0, lt=1)] = 0.9,
+        others_per_explosive: Positive = 8.0,
+        patience: PositiveInt = 12,
+    ) -> None:
+        super().__init__(FrameDescriptors(sample_rate))
+        self.save_hyperparameters()
+        self.reserve("chosen", "projection", "centre", "neighbours", "votes", "k", "relevance")
+
+    def _frame_labels(self, examples: Examples, features: np.ndarray) -> np.ndarray:
+        labeller = Labeller(examples.rows)
+        spans = (labeller.explosions(at, level) for at, level in enumerate(features[..., 0]))
+        return np.stack([frames_inside(np.array(each), features.shape[1], HOP_S) for each in spans])
+
+    def fit_arrays(self, examples: Examples, seed: int) -> None:
+        rng, features = generator(seed, "knn"), examples.features().numpy()
+        explosive = self._frame_labels(examples, features)
+        # Other frames are drawn by loudness, since silence teaches little.
+        chance = examples.weights[:, None] * np.exp(features[..., 0].astype(float) / 12)
+        keys = (rng.exponential(size=chance.shape) / chance).ravel()
+        by_class = [np.flatnonzero(explosive == label) for label in (True, False)]
+        hits = min(len(by_class[0]), _MOST_EXPLOSIVE)
+        counts = hits, max(round(hits * self.hparams["others_per_explosive"]), _INNER_FOLDS)
+        at = np.concatenate(
+            [each[np.argsort(keys[each])[:n]] for each, n in zip(by_class, counts, strict=True)]
+        )
+        snippet, frame = np.unravel_index(at, explosive.shape)
+        X, y = features[snippet, frame].astype(np.float64), explosive[snippet, frame]
+        mean, deviation = X.mean(0), np.maximum(X.std(0), 1e-6)
+        X = (X - mean) / deviation
+        relevance = relief_f(X, y, rng)
+        ranking = np.argsort(-relevance)
+        patients = examples.patients[snippet]
+        groups = patients if len(set(patients)) >= _INNER_FOLDS else at % _INNER_FOLDS
+        k, count = self._tune(X[:, ranking], y, list(GroupKFold(_INNER_FOLDS).split(X, y, groups)))
+        chosen = ranking[:count]
+        pca = PCA(self.hparams["variance"]).fit(X[:, chosen])
+        self.keep(chosen=chosen, relevance=relevance, k=min(k, len(y)), centre=mean[chosen])
+        self.keep(projection=(pca.components_ / deviation[chosen]).T)
+        # Each neighbour's weight, negative for a frame that is not explosive.
+        votes = np.where(y, 1, -1) * examples.weights[snippet]
+        self.keep(neighbours=pca.transform(X[:, chosen]), votes=votes)
+
+    def _tune(
+        self, X: np.ndarray, y: np.ndarray, folds: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[int, int]:
+        """k on all descriptors, then how many of them, by frame F1 over training patients."""
+
+        def f1_by_k(count: int) -> dict[int, float]:
+            nearest = np.zeros((len(y), max(_NEIGHBOUR_COUNTS)))
+            for train, test in folds:
+                pca = PCA(self.hparams["variance"]).fit(X[train, :count])
+                index = NearestNeighbors(algorithm="brute").fit(pca.transform(X[train, :count]))
+                most = min(nearest.shape[1], len(train))
+                found = index.kneighbors(pca.transform(X[test, :count]), most, False)
+                nearest[test, :most] = y[train][found]
+            return {k: Confusion.of(y, nearest[:, :k].mean(1) > 0.5).f1 for k in _NEIGHBOUR_COUNTS}
+
+        on_all = f1_by_k(X.shape[1])
+        k = max(on_all, key=on_all.__getitem__)
+        best, best_count = -1.0, 1
+        for count in range(1, X.shape[1] + 1):
+            if (f1 := f1_by_k(count)[k]) > best:
+                best, best_count = f1, count
+            elif count - best_count >= self.hparams["patience"]:
+                break
+        return k, best_count
+
+    def _explosive(self, features: Tensor) -> Tensor:
+        """Each frame's smoothed share of the vote; above one half is the majority."""
+        points = (features[..., self.chosen] - self.centre) @ self.projection
+        distances = (
+            torch.cdist(piece, self.neighbours) for piece in points.flatten(0, 1).split(512)
+        )
+        nearest = torch.cat([each.topk(int(self.k), largest=False).indices for each in distances])
+        votes = self.votes[nearest]
+        share = votes.clamp_min(0).sum(1) / votes.abs().sum(1)
+        return ((share * self.k + 0.5) / (self.k + 1)).view(points.shape[:2])
+
+    def forward(self, features: Tensor) -> Tensor:
+        """The evidence of the frames that begin in the first half, the strongest counting most."""
+        return self._explosive(features[:, : features.shape[1] // 2 + 2]).logit().logsumexp(1) - 1
+
+    def frame_probabilities(self, features: Tensor) -> tuple[Tensor, float]:
+        return self._explosive(features), HOP_S
+
+    def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
+        counts = np.zeros(4, np.int64)
+        for first in range(0, len(test), 256):
+            part = test.take(np.arange(first, min(first + 256, len(test))))
+            features = part.features()
+            truth = self._frame_labels(part, features.numpy())
+            c = Confusion.of(truth, (self._explosive(features) > 0.5).numpy())
+            counts += c.tp, c.fn, c.fp, c.tn
+        kept = {name: self.get_buffer(name).numpy() for name in ("relevance", "chosen", "k")}
+        return {"frame_counts": counts, **kept}

@@ -1,0 +1,70 @@
+"""Chen, Hu and Zhai: MFCCs, PCA, feature selection and a linear SVM."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field, PositiveInt
+from sklearn.decomposition import PCA
+from sklearn.svm import LinearSVC
+from torch import Tensor
+
+from coughnet.common.config import Positive, SampleRate
+from coughnet.data.examples import Examples
+from coughnet.features.mfcc import Mfcc
+from coughnet.models.classical.base import ClassicalModel
+from coughnet.models.classical.selectors import UVE, VIP, RandomFrog
+
+_SELECTORS = {"uve": UVE, "vip": VIP, "frog": RandomFrog}
+_FOR_REPORT = ("importances", "selected", "typical")
+
+
+class SelectedSVM(ClassicalModel):
+    """Every step after the MFCCs is linear, so the fit folds into one weight per coefficient.
+
+    Args:
+        features: How many principal components the selector keeps; None for its own cut-off.
+        variance: The share of the variance that PCA keeps.
+        cost: The SVM's C.
+        duration_s: The length of a clip; the paper's are 5 s.
+    """
+
+    name = "svm"
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(
+        self,
+        selector: Literal["uve", "vip", "frog", "none"] | None = "uve",
+        features: PositiveInt | None = 20,
+        variance: Annotated[float, Field(gt=0, lt=1)] = 0.95,
+        pls_components: PositiveInt = 5,
+        cost: Positive = 1.0,
+        duration_s: Annotated[float, Field(ge=0.2, le=30)] = 1.0,
+        sample_rate: SampleRate = 8000,
+    ) -> None:
+        super().__init__(Mfcc(sample_rate, duration_s))
+        self.save_hyperparameters()
+        self.reserve("weight", "bias", *_FOR_REPORT)
+
+    def fit_arrays(self, examples: Examples, seed: int) -> None:
+        settings, labels = self.hparams, examples.labels
+        pca = PCA(settings["variance"], svd_solver="full")
+        scores = pca.fit_transform(examples.features().flatten(1).numpy()).astype(np.float64)
+        kept, importances = np.arange(scores.shape[1]), pca.explained_variance_ratio_
+        if kind := _SELECTORS.get(settings["selector"]):
+            selector = kind(settings["features"], settings["pls_components"], seed)
+            selector.fit(scores, labels, examples.weights)
+            kept, importances = selector.get_support(indices=True), selector.importances_
+        scale = np.maximum(scores[:, kept].std(0), 1e-9)
+        svm = LinearSVC(C=settings["cost"], class_weight="balanced", dual=False)
+        svm.fit(scores[:, kept] / scale, labels, examples.weights)
+        weight = (svm.coef_[0] / scale) @ pca.components_[kept]
+        typical = [scores[labels == label].mean(0) for label in (0, 1)]
+        self.keep(weight=weight, bias=svm.intercept_[0] - weight @ pca.mean_)
+        self.keep(importances=importances, selected=kept, typical=typical)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return (features.flatten(1) * self.weight).sum(1) + self.bias
+
+    def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
+        return {name: self.get_buffer(name).numpy() for name in _FOR_REPORT}

@@ -1,0 +1,76 @@
+"""Boosted trees on spectral and MFCC statistics: the main paper's personalised comparison."""
+
+import json
+from typing import Any
+
+import numpy as np
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from coughnet.common.config import Positive, SampleRate
+from coughnet.common.errors import import_extra
+from coughnet.data.examples import Examples
+from coughnet.features.descriptors import DescriptorStatistics
+from coughnet.models.classical.base import ClassicalModel
+
+_ARRAYS = {
+    "left": "left_children",
+    "right": "right_children",
+    "tested": "split_indices",
+    "value": "split_conditions",
+}
+
+
+class BoostedTrees(ClassicalModel):
+    """XGBoost grows the trees. They are kept as arrays, so a checkpoint opens without it.
+
+    A node's `value` is its threshold, or at a leaf its contribution to the logit.
+    """
+
+    name = "xgboost"
+    exportable = False
+    left: Tensor
+    right: Tensor
+    tested: Tensor
+    value: Tensor
+
+    def __init__(
+        self,
+        trees: PositiveInt = 200,
+        depth: PositiveInt = 4,
+        learning_rate: Positive = 0.1,
+        sample_rate: SampleRate = 8000,
+    ) -> None:
+        super().__init__(DescriptorStatistics(sample_rate))
+        self.save_hyperparameters()
+        self.reserve(*_ARRAYS)
+
+    def grow(self, examples: Examples, seed: int) -> Any:
+        xgboost = import_extra("xgboost", "xgboost")
+        settings = {"max_depth": self.hparams["depth"], "eta": self.hparams["learning_rate"]}
+        settings |= {"objective": "binary:logistic", "base_score": 0.5, "min_child_weight": 0.5}
+        settings |= {"subsample": 0.8, "colsample_bytree": 0.3, "max_bin": 64}
+        settings |= {"seed": seed, "nthread": torch.get_num_threads(), "verbosity": 0}
+        data = xgboost.DMatrix(
+            examples.features().numpy(), examples.labels, weight=examples.weights
+        )
+        return xgboost.train(settings, data, self.hparams["trees"])
+
+    def fit_arrays(self, examples: Examples, seed: int) -> None:
+        dump = json.loads(self.grow(examples, seed).save_raw("json"))
+        trees = dump["learner"]["gradient_booster"]["model"]["trees"]
+        nodes = max(len(tree["left_children"]) for tree in trees)
+        for name, field in _ARRAYS.items():
+            self.keep(
+                **{name: [np.pad(tree[field], (0, nodes - len(tree[field]))) for tree in trees]}
+            )
+
+    def forward(self, features: Tensor) -> Tensor:
+        trees = torch.arange(len(self.left), device=features.device)
+        node = self.left.new_zeros((len(features), len(trees)))
+        for _ in range(self.hparams["depth"]):
+            below = features.gather(1, self.tested[trees, node]) < self.value[trees, node]
+            child = torch.where(below, self.left[trees, node], self.right[trees, node])
+            node = torch.where(child < 0, node, child)
+        return self.value[trees, node].sum(1)

@@ -1,0 +1,109 @@
+"""Run the personalisation trials over a whole cohort, and write their tables."""
+
+import importlib.util
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coughnet.common.config import Config
+from coughnet.common.files import write_csv
+from coughnet.common.progress import progress_bar
+from coughnet.common.runs import RunFolder
+from coughnet.common.settings import save_config
+from coughnet.compute.devices import plan_workers
+from coughnet.formats.cohort import Cohort
+from coughnet.formats.ids import folded
+from coughnet.metrics.operating import required_specificity
+from coughnet.models.registry import build_model
+from coughnet.personalization.adaptation import PatientDataSource
+from coughnet.personalization.trials import OPTIONS, PatientJob, PatientTrials, try_patient
+from coughnet.personalization.verdicts import cohort_verdict, learning_curve, patient_verdict
+
+_BUSIEST_NIGHT = 27_000
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PersonalStudy:
+    """One run of `personalize`.
+
+    Attributes:
+        checkpoints: For each patient to try, the model that never saw them.
+        events: Events per night, by folded id. The rest are as for `coughnet personalize`.
+    """
+
+    cohort: Cohort
+    checkpoints: dict[str, Path]
+    config: Config
+    events: dict[str, float]
+    false_coughs: float
+    least_sensitivity: float
+    rounds: int
+    curve: Sequence[int]
+
+    def _night(self, patient: str) -> tuple[float, float]:
+        events = self.events.get(folded(patient), _BUSIEST_NIGHT)
+        return events, required_specificity(events, self.false_coughs)
+
+    def _jobs(self) -> Iterator[PatientJob]:
+        config, for_trees = self.config, None
+        materials = PatientDataSource(self.cohort, build_model(config.model).frontend, config)
+        if importlib.util.find_spec("xgboost"):
+            for_trees = PatientDataSource(
+                self.cohort, build_model({"name": "xgboost"}).frontend, config
+            )
+        else:
+            _log.warning('No personal boosted trees without XGBoost: pip install ".[xgboost]"')
+        curve = sorted({count for count in self.curve if count > 0})
+        for patient, checkpoint in self.checkpoints.items():
+            both = materials.of(patient), for_trees.of(patient) if for_trees else None
+            specificity = self._night(patient)[1]
+            yield PatientJob(checkpoint.resolve(), config, *both, specificity, self.rounds, curve)
+
+    def run(
+        self, run: RunFolder, workers: int | None, ray: str | None
+    ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
+        """Returns the patients' table, the learning curve and the summary."""
+        patients, trials = list(self.checkpoints), {}
+        if assumed := [patient for patient in patients if folded(patient) not in self.events]:
+            _log.warning(
+                "No event count for %d patient(s); assuming the paper's busiest night, %d events. "
+                "See --events.",
+                len(assumed),
+                _BUSIEST_NIGHT,
+            )
+        spread = plan_workers(self.config.compute, len(patients), workers, ray)
+        with progress_bar("Personalising", len(patients)) as advance:
+            for place, trial in spread.map(try_patient, self._jobs()):
+                trials[patients[place]] = trial
+                advance(len(trials))
+        counts = self.cohort.overview().set_index("patient")[["coughs", "others"]]
+        table = pd.DataFrame(
+            {"patient": patient, **counts.loc[patient]}
+            | patient_verdict(trials[patient], *self._night(patient), self.least_sensitivity)
+            for patient in patients
+        )
+        points = [{"patient": p, **point} for p in patients for point in trials[p].curve]
+        gains = learning_curve(pd.DataFrame(points))
+        scores = [self._predictions(p, trials[p]) for p in patients if trials[p].rounds]
+        run.start()
+        save_config(self.config, run.path)
+        write_csv(run.path / "patients.csv", table)
+        write_csv(run.path / "predictions.csv", pd.concat(scores or [self.cohort.table.head(0)]))
+        write_csv(run.path / "learning_curve.csv", gains)
+        aims = {"false_coughs": self.false_coughs, "least_sensitivity": self.least_sensitivity}
+        return table, gains, cohort_verdict(table) | aims | {"events_assumed_for": assumed}
+
+    def _predictions(self, patient: str, trials: PatientTrials) -> pd.DataFrame:
+        own = np.flatnonzero(self.cohort.rows["patient"] == patient)[trials.scores["position"]]
+        scored = [option for option in OPTIONS if option in trials.scores and option != "threshold"]
+        columns = {f"score_{option}": trials.scores[option].to_numpy() for option in scored}
+        return self.cohort.table.iloc[own].assign(
+            round=trials.scores["round"].to_numpy(), **columns
+        )

@@ -1,0 +1,57 @@
+import os
+import signal
+import time
+
+import pytest
+
+import coughnet
+from coughnet.compute.workers import Workers
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """A real one-node Ray cluster on loopback."""
+    os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
+    from ray.cluster_utils import Cluster
+
+    head = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "include_dashboard": False}
+    with pytest.MonkeyPatch.context() as patch:
+        # Even with statistics off, Ray's API server asks cloud metadata hosts where it runs.
+        patch.setattr("ray._private.node.Node.start_api_server", lambda *_, **__: None)
+        started = Cluster(True, head_node_args=head | {"object_store_memory": 200 << 20})
+    yield started.address
+    started.shutdown()
+
+
+def test_ray_gives_the_local_results(cluster, study, cohort, checkpoint, tmp_path, predictions):
+    result = coughnet.lopo(cohort, out=tmp_path / "lopo", epochs=12, ray=cluster)
+    assert predictions(result.out).equals(predictions(study.out))
+    for name, options in (("local", {"workers": 1}), ("ray", {"ray": cluster})):
+        coughnet.count(cohort.parent, checkpoint=checkpoint, out=tmp_path / name, **options)
+    local, on_ray = ((tmp_path / name / "events.csv").read_text() for name in ("local", "ray"))
+    assert local == on_ray and local.count("\n") > 20
+
+
+def test_on_ray_a_killed_worker_costs_one_retry(cluster, tmp_path):
+    def task(job, gpu):
+        with (tmp_path / str(job)).open("a") as attempts:
+            attempts.write("x")
+        if job == 1 and (tmp_path / "1").read_text() == "x":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return job * 10
+
+    assert dict(Workers(ray=cluster).map(task, range(3))) == {0: 0, 1: 10, 2: 20}
+    assert [(tmp_path / str(job)).read_text() for job in range(3)] == ["x", "xx", "x"]
+
+
+def test_local_workers_are_spread_evenly_over_gpus():
+    def task(job, gpu):
+        time.sleep(0.2)
+        return gpu
+
+    assert sorted(gpu for _, gpu in Workers(4, gpus=2).map(task, range(4))) == [0, 0, 1, 1]
+
+
+def test_a_killed_local_worker_gets_a_clear_message():
+    with pytest.raises(coughnet.InputError, match="fewer --workers"):
+        list(Workers(2).map(lambda job, gpu: os._exit(9), range(2)))
