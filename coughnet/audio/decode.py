@@ -3,24 +3,31 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from io import BufferedReader
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import numpy as np
 import soundfile
 
-from coughnet.audio.wav import read_header
+from coughnet.audio.channels import to_mono
+from coughnet.audio.offset import without_offset
+from coughnet.audio.timeline import Timeline
+from coughnet.audio.wav import after_id3, read_layout
 from coughnet.common.errors import InputError
 
 MOST_CHANNELS = 64
 SAMPLE_RATES = (1_000, 768_000)
 MOST_HOURS = 168
+_LONGEST_GAP_HOURS = 12
 _LOUDEST = 2.0**32
 _BLOCK_FRAMES = 1 << 16
 # MP3 and Opus go to av: libsndfile's MP3 decoder prints to the terminal and guesses lengths.
 _SOUNDFILE_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"OggS", b"FORM", b".snd", b"NIST")
 # Containers that hold their own audio. Playlists (hls, concat, dash) would open other addresses.
 _CONTAINERS = "aac,ac3,aiff,amr,asf,avi,caf,flac,matroska,mov,mp3,mpegts,ogg,w64,wav,wv"
+# How far audio may fall short of the stated length. Other containers only estimate their length.
+_SLACK_S = {"flac": 0.001, "mov": 1.0, "matroska": 1.0}
 
 
 class AudioError(InputError):
@@ -51,7 +58,11 @@ class Decoder:
     notes: list[str] = field(default_factory=list)
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """Mono float32 blocks at the file's own rate. Can be run through once."""
+        """Mono float32 blocks at the file's own rate, free of DC. Can be run through once."""
+        mono = to_mono(self._checked(), self.sample_rate, self.notes)
+        return without_offset(mono, self.sample_rate, self.notes)
+
+    def _checked(self) -> Iterator[np.ndarray]:
         frames = 0
         for block in self._blocks:
             if not np.abs(block).max(initial=0) <= _LOUDEST:
@@ -59,7 +70,7 @@ class Decoder:
                 raise AudioError(self.path, f"has NaN or infinite samples after {near:.0f} s")
             frames += len(block)
             self._check_length(frames / self.sample_rate)
-            yield block[:, 0] if block.shape[1] == 1 else block.mean(axis=1, dtype=np.float32)
+            yield block
         if not frames:
             raise AudioError(self.path, "is empty")
 
@@ -87,86 +98,93 @@ def open_audio(path: Path) -> Iterator[Decoder]:
                 raise AudioError(path, "is not a file" if path.exists() else "does not exist")
             file = stack.enter_context(path.open("rb"))
             size = path.stat().st_size
+            first = after_id3(file)
+            file.seek(first)
             magic = file.read(64)
-            header = read_header(file, size)
+            layout = read_layout(file, first, size)
         except OSError as error:
             raise AudioError(path, f"cannot be opened ({error.strerror})") from error
         if not size:
             raise AudioError(path, "is empty")
-        decoder = None
         plain = magic.startswith(_SOUNDFILE_MAGIC) and b"OpusHead" not in magic
-        if plain and not header.mpeg and header.length != "unset":
-            decoder = _with_soundfile(path, file, stack)
-        decoder = decoder or _with_av(path, file, stack, header.length == "unset")
-        if header.length != "right":
-            claim = "no length" if header.length == "unset" else "more audio than the file holds"
-            decoder.notes.append(f"has a header that gives {claim}; read what is there")
+        if layout.header:
+            content = _Content(file, layout.audio, layout.header)
+        else:
+            content = _Content(file, range(first if plain else 0, size))
+        notes = [layout.note] if layout.note else []
+        decoder = None
+        if plain and not layout.mpeg:
+            decoder = _with_soundfile(path, content, stack, notes)
+        decoder = decoder or _with_av(path, content, stack, notes)
         decoder.check_limits()
         yield decoder
 
 
-def _with_soundfile(path: Path, file: BinaryIO, stack: ExitStack) -> Decoder | None:
-    file.seek(0)
+def _with_soundfile(
+    path: Path, content: "_Content", stack: ExitStack, notes: list[str]
+) -> Decoder | None:
     try:
-        sound = stack.enter_context(soundfile.SoundFile(_Nameless(file)))
+        sound = stack.enter_context(soundfile.SoundFile(content))
     except soundfile.SoundFileError:
         return None
     if sound.frames >= 1 << 62:  # No length is stated, as in a stream that was cut off.
         return None
+    seconds = sound.frames / sound.samplerate
 
     def blocks() -> Iterator[np.ndarray]:
+        done = 0
         try:
             while len(block := sound.read(_BLOCK_FRAMES, dtype="float32", always_2d=True)):
+                done += len(block)
                 yield block
-        except soundfile.SoundFileError as error:
-            raise AudioError(path, "is damaged part of the way through") from error
+        except soundfile.SoundFileError:
+            # libsndfile gives up at the first damaged frame, whereas av reads around it.
+            for block in _with_av(path, content, stack, notes)._blocks:
+                if done < len(block):
+                    yield block[done:]
+                done = max(done - len(block), 0)
+        else:
+            if sound.format == "FLAC" and done < sound.frames:
+                notes.append(_ends_early(done / sound.samplerate, seconds))
 
-    seconds = sound.frames / sound.samplerate
-    return Decoder(path, sound.samplerate, sound.channels, seconds, blocks())
+    return Decoder(path, sound.samplerate, sound.channels, seconds, blocks(), notes)
 
 
-def _with_av(path: Path, file: BinaryIO, stack: ExitStack, ignore_length: bool) -> Decoder:
+def _ends_early(seconds: float, stated: float) -> str:
+    return f"ends early, at {seconds:.2f} s of {stated:.2f} s; read what is there"
+
+
+def _with_av(path: Path, content: "_Content", stack: ExitStack, notes: list[str]) -> Decoder:
     import av
 
     options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
-    if ignore_length:
-        options["ignore_length"] = "1"
-    file.seek(0)
+    content.seek(0)
     try:
-        container = av.open(
-            _Nameless(file), "r", container_options=options, metadata_errors="ignore"
-        )
+        container = av.open(content, "r", container_options=options, metadata_errors="ignore")
         stack.callback(container.close)
+        if container.streams.video and not container.streams.audio:
+            raise AudioError(path, "has no audio track")
         stream = container.streams.audio[0]
         rate, channels = stream.codec_context.sample_rate, stream.codec_context.layout.nb_channels
     except (av.FFmpegError, IndexError, AttributeError, OSError) as error:
         raise AudioError(path, "is not audio in a known format, or is broken") from error
-    notes: list[str] = []
-
-    def frames() -> Iterator[av.AudioFrame]:
-        lost, damaged = 0.0, 0
-        for packet in container.demux(stream):
-            try:
-                decoded = packet.decode()
-            except av.FFmpegError:
-                damaged += 1
-                lost += float((packet.duration or 0) * (packet.time_base or 0))
-                continue
-            for frame in decoded:
-                if gap := round(min(lost, 60.0) * frame.sample_rate):
-                    # Silence in place of damaged packets keeps later sounds at their time.
-                    silence = np.zeros((1, gap), np.float32)
-                    filler = av.AudioFrame.from_ndarray(silence, format="fltp", layout="mono")
-                    filler.sample_rate, lost = frame.sample_rate, 0.0
-                    yield filler
-                yield frame
-        if damaged:
-            notes.append(f"has {damaged} damaged packet(s); read the rest")
+    if (tracks := len(container.streams.audio)) > 1:
+        notes.append(f"has {tracks} audio tracks; read only the first")
+    origin = None if container.start_time is None else container.start_time / av.time_base
+    seconds = container.duration / av.time_base if container.duration else None
+    kind, timeline = container.format.name.split(",")[0], Timeline(origin)
+    if kind in ("mov", "matroska") and origin and origin > 1:
+        notes.append(f"has timestamps that begin at {origin:.1f} s; times are counted from there")
 
     def blocks() -> Iterator[np.ndarray]:
         form, converter = None, av.AudioResampler()
         try:
-            for frame in frames():
+            for frame in timeline.frames(container.demux(stream)):
+                if isinstance(frame, float):
+                    yield from map(_samples, converter.resample(None))
+                    yield from _silence(path, frame, rate)
+                    form, converter = None, av.AudioResampler()
+                    continue
                 frame.pts = None
                 before, form = form, (frame.format.name, frame.layout.name, frame.sample_rate)
                 if form != before:
@@ -174,24 +192,54 @@ def _with_av(path: Path, file: BinaryIO, stack: ExitStack, ignore_length: bool) 
                     converter = av.AudioResampler("flt", frame.layout, rate, _BLOCK_FRAMES)
                 yield from map(_samples, converter.resample(frame))
             yield from map(_samples, converter.resample(None))
-        except (av.FFmpegError, OSError, ValueError, IndexError) as error:
+        except AudioError:
+            raise
+        except (av.FFmpegError, OSError, ValueError, IndexError, ZeroDivisionError) as error:
             raise AudioError(path, "is damaged part of the way through") from error
+        notes.extend(timeline.notes())
+        if seconds and timeline.seconds + (origin or 0) < seconds - _SLACK_S.get(kind, np.inf):
+            notes.append(_ends_early(timeline.seconds, seconds))
 
     def _samples(frame: av.AudioFrame) -> np.ndarray:
         return frame.to_ndarray().reshape(frame.samples, -1)
 
-    seconds = container.duration / av.time_base if container.duration else None
     return Decoder(path, rate, channels, seconds, blocks(), notes)
 
 
-class _Nameless:
-    """A file without its name, from which decoders would guess the format."""
+def _silence(path: Path, seconds: float, rate: int) -> Iterator[np.ndarray]:
+    if seconds > _LONGEST_GAP_HOURS * 3600:
+        raise AudioError(path, f"has timestamps that jump by {seconds / 3600:.0f} hours")
+    for left in range(round(seconds * rate), 0, -_BLOCK_FRAMES):
+        yield np.zeros((min(left, _BLOCK_FRAMES), 1), np.float32)
 
-    def __init__(self, file: BinaryIO) -> None:
-        self.read, self.tell, self._file = file.read, file.tell, file
+
+class _Content:
+    """A header and a range of a file's bytes, as one file with no name to guess a format from."""
+
+    def __init__(self, file: BufferedReader, body: range, header: bytes = b"") -> None:
+        self._file, self._body, self._header, self._at = file, body, header, 0
+        self._size = len(header) + len(body)
+
+    def tell(self) -> int:
+        return self._at
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        try:
-            return self._file.seek(offset, whence)
-        except (OSError, ValueError):  # A broken header can point before the start.
+        at = offset + (0, self._at, self._size)[whence]
+        if not 0 <= at < 1 << 63:  # A broken header can point anywhere.
             return -1
+        self._at = at
+        return at
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer)[: max(self._size - self._at, 0)]
+        done = len(head := self._header[self._at : self._at + len(view)])
+        view[:done] = head
+        if done < len(view):
+            self._file.seek(self._body.start + self._at + done - len(self._header))
+            done += self._file.readinto(view[done:])
+        self._at += done
+        return done
+
+    def read(self, size: int) -> bytes:
+        buffer = bytearray(size)
+        return bytes(buffer[: self.readinto(buffer)])

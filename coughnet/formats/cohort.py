@@ -20,7 +20,7 @@ from coughnet.compute.threads import for_each
 from coughnet.formats.manifest import read_manifest, row_problems
 from coughnet.formats.tables import local_path
 
-_SCAN_REVISION = 1
+_SCAN_REVISION = 2
 _SNIPPET_S = 1.0
 
 _log = logging.getLogger(__name__)
@@ -164,7 +164,7 @@ def _examine(rows: pd.DataFrame, names: np.ndarray) -> dict[int, str]:
                 f"({scan['seconds']:.2f} s); give seconds from the beginning of the file"
             )
     if notes:
-        _log.warning(listed("Some files are incomplete:", notes))
+        _log.warning(listed("Some files are faulty, but could be read:", notes))
     rows["recording"], rows["snippet"], rows["sample_rate"] = recording, snippet, rate
     rows["content"] = content
     return problems

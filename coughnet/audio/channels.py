@@ -1,0 +1,57 @@
+"""Mix channels down to mono, without letting one of reversed polarity cancel the others."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+_FRAME_S = 0.1
+_PROBE_RATE = 4000
+# How many times more power the mix must gain for channels to be inverted. Spaced microphones are
+# out of phase now and then, so more is asked of channels that have been heard in phase.
+_GAIN, _GAIN_ONCE_IN_PHASE = 8.0, 200.0
+_CLEARLY = 1.3
+
+
+def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterator[np.ndarray]:
+    """The mean of the channels of `(frames, channels)` blocks, inverting those that cancel."""
+    signs, in_phase, noted = np.ones(0, np.float32), False, False
+    for block in blocks:
+        channels = block.shape[1]
+        if channels == 1:
+            yield block[:, 0]
+            continue
+        plain = np.ones(channels, np.float32)
+        signs = signs if len(signs) == channels else plain
+        covariance = _loud_covariance(block, rate)
+        aligned = np.where(covariance[covariance.diagonal().argmax()] < 0, -plain, plain)
+        now, at_best, unchanged = (each @ covariance @ each for each in (signs, aligned, plain))
+        separate = covariance.trace()
+        if unchanged > _CLEARLY * max(now, separate):
+            signs = plain
+        elif at_best > (_GAIN_ONCE_IN_PHASE if in_phase else _GAIN) * max(now, 1e-6 * separate):
+            signs = aligned * aligned[0]
+        in_phase = in_phase or unchanged > _CLEARLY * separate
+        if signs.min() < 0:
+            block = block * signs
+            if not noted:
+                notes.append("has channels that cancel each other; mixed them in phase")
+                noted = True
+        if channels == 2:  # The same values as `mean`, which is slow along so short an axis.
+            yield (block[:, 0] + block[:, 1]) / np.float32(2)
+        else:
+            yield block.mean(axis=1, dtype=np.float32)
+
+
+def _loud_covariance(block: np.ndarray, rate: int) -> np.ndarray:
+    """The channels' covariance over a block's loudest frames, where noise matters least."""
+    step = max(rate // _PROBE_RATE, 1)
+    size, channels = round(_FRAME_S * rate / step), block.shape[1]
+    probe = block[::step]
+    if len(probe) < size:
+        return np.zeros((channels, channels))
+    frames = probe[: len(probe) // size * size].T.astype(np.float64, order="C")
+    frames = frames.reshape(channels, -1, size)
+    frames -= frames.mean(axis=2, keepdims=True)
+    power = np.einsum("cfi,cfi->f", frames, frames)
+    loud = frames[:, power >= power.max() / 2].reshape(channels, -1)
+    return loud @ loud.T

@@ -1,0 +1,215 @@
+"""Files as recorders leave them give the same samples as clean ones, and say what was wrong."""
+
+import io
+import struct
+from fractions import Fraction
+
+import av
+import numpy as np
+import pytest
+import soundfile
+
+from coughnet.audio.decode import AudioError, open_audio
+
+RATE = 8000
+NOISE = np.random.default_rng(0).integers(-8000, 8000, 2 * RATE).astype(np.int16)
+ID3 = b"ID3\x03\0\0\0\0\x01\x02" + b"TIT2".ljust(130, b"\0")
+TRAILERS = [
+    b"",
+    b"LIST\x12\0\0\0INFOISFT\x06\0\0\0tool1\0",
+    b"guan\x05\0\0\0GUANO" + b"odd!\x00\x04\0\0" + b"x" * 1024,
+    ID3,
+    b"TAG" + b"t" * 125,
+]
+
+
+def decoded(path):
+    with open_audio(path) as decoder:
+        return np.concatenate(list(decoder.blocks())), " ".join(decoder.notes)
+
+
+def encoded(samples, form="WAV", subtype="PCM_16", **options):
+    file = io.BytesIO()
+    soundfile.write(file, samples, RATE, subtype, format=form, **options)
+    return file.getvalue()
+
+
+def claiming(data, size, word="<I"):
+    at = data.index(b"data") + 4
+    return data[:at] + struct.pack(word, size) + data[at + 4 :]
+
+
+def bursts(onsets, seconds, rate=RATE):
+    time = np.arange(seconds * rate) / rate
+    shape = sum((time >= at) * np.exp(-np.abs(time - at) / 0.06) for at in onsets)
+    noise = np.random.default_rng(1).normal(size=len(time))
+    return (noise * (0.02 * shape + 2e-4)).astype(np.float32)
+
+
+def first_loud(samples, after, rate=RATE):
+    return after + np.argmax(np.abs(samples[round(after * rate) :]) > 0.01) / rate
+
+
+@pytest.mark.parametrize("trailer", TRAILERS, ids=range(len(TRAILERS)))
+@pytest.mark.parametrize("size", [0, 4000, 32000, 10**6, 0x7FFFFFFF, 0xFFFFFFFF])
+def test_a_wav_is_read_to_the_end_of_its_audio_and_no_further(tmp_path, size, trailer):
+    (tmp_path / "a.wav").write_bytes(claiming(encoded(NOISE), size) + trailer)
+    samples, notes = decoded(tmp_path / "a.wav")
+    assert np.array_equal(samples * 32768, NOISE)
+    assert ("header" in notes) == (size != 32000)
+
+
+@pytest.mark.parametrize("tail", [b"\n", bytes(70_000), b"mine\0\x10\0\0" + b"z" * 4096], ids=len)
+def test_padding_and_unknown_chunks_are_not_audio(tmp_path, tail):
+    (tmp_path / "a.wav").write_bytes(encoded(NOISE) + tail)
+    samples, notes = decoded(tmp_path / "a.wav")
+    assert (len(samples), notes) == (len(NOISE), "")
+
+
+@pytest.mark.parametrize(
+    ("subtype", "endian"),
+    [("PCM_24", "FILE"), ("FLOAT", "FILE"), ("IMA_ADPCM", "FILE"), ("PCM_16", "BIG")],
+)
+def test_a_stale_length_in_any_sample_format(tmp_path, subtype, endian):
+    data = encoded(NOISE.reshape(-1, 2) / 32768, "WAV", subtype, endian=endian)
+    (tmp_path / "clean.wav").write_bytes(data)
+    (tmp_path / "a.wav").write_bytes(claiming(data, 3072, ">I" if endian == "BIG" else "<I"))
+    assert np.array_equal(decoded(tmp_path / "a.wav")[0], decoded(tmp_path / "clean.wav")[0])
+
+
+@pytest.mark.parametrize("size", [32000, 0x7FFFFFFF, 0xFFFFFFFF])
+def test_a_wav_over_4_gib_has_its_whole_length(tmp_path, size):
+    with (tmp_path / "a.wav").open("wb") as file:
+        file.write(claiming(encoded(NOISE), size))
+        file.seek(44 + 2**32)  # The file is sparse, and takes no room.
+        file.write(NOISE.tobytes() + TRAILERS[1])
+    with open_audio(tmp_path / "a.wav") as decoder:
+        assert decoder.seconds == (2**31 + len(NOISE)) / RATE
+        assert np.array_equal(next(decoder.blocks())[: len(NOISE)] * 32768, NOISE)
+    (tmp_path / "a.wav").unlink()
+
+
+def test_joined_wavs_are_not_cut_in_silence(tmp_path):
+    (tmp_path / "a.wav").write_bytes(2 * encoded(NOISE))
+    assert "several WAV files" in decoded(tmp_path / "a.wav")[1]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [encoded(NOISE), claiming(encoded(NOISE), 4000), encoded(NOISE, "FLAC")],
+    ids=["wav", "stale", "flac"],
+)
+def test_an_id3_tag_in_front_is_passed_over(tmp_path, data):
+    (tmp_path / "a.wav").write_bytes(ID3 + data)
+    assert np.array_equal(decoded(tmp_path / "a.wav")[0] * 32768, NOISE)
+
+
+@pytest.mark.parametrize("lost", [1, 500, 60_000])
+def test_a_flac_cut_short_is_read_to_its_last_whole_frame(tmp_path, lost):
+    sound = np.tile(NOISE, 10)
+    (tmp_path / "a.flac").write_bytes(encoded(sound, "FLAC")[:-lost])
+    samples, notes = decoded(tmp_path / "a.flac")
+    assert len(samples) > len(sound) - lost - 4096
+    assert np.array_equal(samples * 32768, sound[: len(samples)])
+    assert len(samples) == len(sound) or f"ends early, at {len(samples) / RATE:.2f} s" in notes
+
+
+def test_damage_within_a_flac_moves_nothing_after_it(tmp_path):
+    sound = np.tile(NOISE, 10)
+    data = bytearray(encoded(sound, "FLAC"))
+    data[150_000:160_000] = bytes(10_000)
+    (tmp_path / "a.flac").write_bytes(data)
+    samples, notes = decoded(tmp_path / "a.flac")
+    assert notes and len(samples) == len(sound)
+    assert np.array_equal(samples[-RATE:] * 32768, sound[-RATE:])
+
+
+@pytest.mark.parametrize("gains", [(1, -1), (1, -0.7), (1, -1, 1, -1)])
+def test_channels_that_cancel_are_mixed_in_phase(tmp_path, gains):
+    sound = bursts([9, 12, 21], 24)
+    hiss = np.random.default_rng(2).normal(0, 4e-4, (len(sound), len(gains)))
+    soundfile.write(tmp_path / "a.wav", sound[:, None] * gains + hiss, RATE, "FLOAT")
+    samples, notes = decoded(tmp_path / "a.wav")
+    assert np.abs(samples - np.abs(gains).mean() * sound).max() < 2e-3 and "cancel" in notes
+
+
+def test_ordinary_stereo_is_the_plain_mean_even_where_a_tone_is_out_of_phase(tmp_path):
+    left = bursts([1, 20], 24)
+    both = np.stack([left, 0.6 * left], axis=1)
+    tone = 0.1 * np.sin(np.arange(RATE) * 0.5)
+    both[10 * RATE : 11 * RATE] += tone[:, None] * (1, -0.7)
+    soundfile.write(tmp_path / "a.wav", both, RATE, "FLOAT")
+    samples, notes = decoded(tmp_path / "a.wav")
+    assert np.array_equal(samples, both.mean(axis=1)) and not notes
+
+
+@pytest.mark.parametrize(
+    "offset",
+    [
+        lambda time: 0.03 + 0 * time,
+        lambda time: -0.003 + 0 * time,
+        lambda time: 0.01 * np.maximum(time - 11, 0),
+        lambda time: 0.03 * np.sin(2 * np.pi * 0.3 * time),
+        lambda time: 0.2 * np.exp(-time / 3),
+    ],
+)
+def test_an_offset_is_removed(tmp_path, offset):
+    sound = bursts([1, 9, 21], 30)
+    soundfile.write(tmp_path / "a.wav", sound + offset(np.arange(30 * RATE) / RATE), RATE, "FLOAT")
+    samples, notes = decoded(tmp_path / "a.wav")
+    error = (samples - sound)[RATE // 4 :]
+    assert np.abs(error).max() < 3e-3 and error.std() < 2e-4 and "offset" in notes
+
+
+def test_rumble_a_draught_and_a_slight_offset_are_left_alone(tmp_path):
+    hum = 0.02 * np.sin(2 * np.pi * 30 * np.arange(20 * RATE) / RATE)
+    draught = 0.01 * (np.abs(np.arange(20 * RATE) / RATE - 12) < 2)
+    for added in (3e-4, hum, draught):
+        sound = (bursts([1], 20) + added).astype(np.float32)
+        soundfile.write(tmp_path / "a.wav", sound, RATE, "FLOAT")
+        samples, notes = decoded(tmp_path / "a.wav")
+        assert np.array_equal(samples, sound) and not notes
+
+
+def write_video(path, codec, keep=lambda time: True, shift=lambda time: 0):
+    """Six seconds with bursts at 1.5 and 5 s, with only the audio packets that `keep` accepts."""
+    with av.open(path, "w") as container:
+        video = container.add_stream("mpeg2video" if path.suffix == ".ts" else "mpeg4", rate=5)
+        video.width = video.height = 16
+        audio = container.add_stream(codec, rate=16000, layout="mono") if codec else None
+        packets = []
+        for number in range(30):
+            picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))
+            picture.pts, picture.time_base = number, Fraction(1, 5)
+            packets += video.encode(picture)
+        packets += video.encode()
+        if audio:
+            frame = av.AudioFrame.from_ndarray(bursts([1.5, 5], 6, 16000)[None], "flt", "mono")
+            frame.sample_rate, frame.pts, frame.time_base = 16000, 0, Fraction(1, 16000)
+            for packet in [*audio.encode(frame), *audio.encode()]:
+                if keep(time := packet.pts * packet.time_base):
+                    packet.pts = packet.dts = packet.pts + round(shift(time) / packet.time_base)
+                    packets.append(packet)
+        container.mux(sorted(packets, key=lambda packet: packet.dts * packet.time_base))
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.mp4", "aac"), ("a.mkv", "mp2"), ("a.ts", "mp2")])
+@pytest.mark.parametrize(
+    ("keep", "note"),
+    [(lambda time: not 2 < time < 4, "1 gap"), (lambda time: time > 1, "late"), (None, "")],
+)
+def test_sounds_keep_their_time_on_a_videos_timeline(tmp_path, name, codec, keep, note):
+    write_video(tmp_path / name, codec, keep or (lambda time: True))
+    samples, notes = decoded(tmp_path / name)
+    onsets = [first_loud(samples, after, 16000) for after in (0, 3)]
+    assert onsets == pytest.approx([1.5, 5], abs=0.05)
+    assert note in notes and bool(note) == bool(notes)
+
+
+def test_a_video_that_cannot_be_used_is_refused_with_the_reason(tmp_path):
+    write_video(tmp_path / "mute.mp4", None)
+    with pytest.raises(AudioError, match=r"mute\.mp4 has no audio track"):
+        decoded(tmp_path / "mute.mp4")
+    write_video(tmp_path / "a.mkv", "mp2", shift=lambda time: 20 * 3600 * (time > 3))
+    with pytest.raises(AudioError, match="jump by 20 hours"):
+        decoded(tmp_path / "a.mkv")
