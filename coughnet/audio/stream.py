@@ -9,22 +9,19 @@ import numpy as np
 import soxr
 
 from coughnet.audio.decode import open_audio
-
-AUDIO_SUFFIXES = frozenset(
-    {".3gp", ".3gpp", ".aac", ".aif", ".aifc", ".aiff", ".amr", ".au", ".caf", ".flac", ".m4a"}
-    | {".mka", ".mp3", ".mp4", ".oga", ".ogg", ".opus", ".rf64", ".w64", ".wav", ".webm", ".wma"}
-)
+from coughnet.audio.folders import list_folder
+from coughnet.common.errors import listed
 
 _log = logging.getLogger(__name__)
 
 
-def is_audio_name(path: Path) -> bool:
-    return path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".")
-
-
 def audio_files(folder: Path) -> list[Path]:
-    """The audio files at any depth below a folder, in a fixed order."""
-    return sorted(path for path in folder.rglob("*") if is_audio_name(path) and path.is_file())
+    """The audio files below a folder, in a fixed order, with a warning of what is passed over."""
+    found = list_folder(folder)
+    if found.skipped:
+        reasons = [f"{path} {reason}" for path, reason in found.skipped]
+        _log.warning(listed(f"Passed over in {folder}:", reasons))
+    return found.audio
 
 
 def stream(path: Path, sample_rate: int, warn: bool = False) -> Iterator[np.ndarray]:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from coughnet.audio.stream import audio_files
+from coughnet.audio.folders import list_folder
 from coughnet.common.errors import InputError
 from coughnet.common.text import number
 from coughnet.corpora.cutting import Clip, Harvest, Options, cut_clips
@@ -19,8 +19,9 @@ def coswara(source: Path, options: Options) -> Harvest:
     for sheet in sorted((source / "annotations").glob("*_labels.csv")):
         table = read_table(sheet, ["filename", "quality"])
         quality.update(zip(table["filename"], map(number, table["quality"]), strict=True))
-    clips, skipped = [], []
-    for file in audio_files(source / "Extracted_data"):
+    listing = list_folder(source / "Extracted_data")
+    clips, skipped = [], listing.skipped
+    for file in listing.audio:
         subject, sound = file.parent.name, file.stem
         rating = quality.get(f"{subject}_{sound}")
         if rating is not None and rating < options.min_quality:

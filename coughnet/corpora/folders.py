@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from coughnet.audio.stream import audio_files, is_audio_name
+from coughnet.audio.folders import list_folder
 from coughnet.common.errors import InputError, listed
 from coughnet.common.text import tidy
 from coughnet.corpora.cutting import Clip, Harvest, Options, cut_clips
@@ -14,14 +14,11 @@ from coughnet.formats.vocabulary import UNCLEAR_CURE, Vocabulary
 def folders(source: Path, options: Options) -> Harvest:
     """`patient/label/file` or `patient/session/label/file`; a label may be any sound's name."""
     vocabulary = Vocabulary(options.cough_labels, options.other_labels)
-    clips, skipped, unclear = [], [], set()
-    for file in sorted(path for path in source.rglob("*") if path.is_file()):
+    listing, clips, unclear = list_folder(source), [], set()
+    skipped = listing.skipped + [(file, "is not an audio file") for file in listing.documents]
+    for file in listing.audio:
         parts = [tidy(part) for part in file.relative_to(source).parts]
-        if any(part.startswith((".", "__MACOSX")) for part in parts):
-            continue
-        if not is_audio_name(file):
-            skipped.append((file, "has no audio file's extension"))
-        elif len(parts) not in (3, 4):
+        if len(parts) not in (3, 4):
             skipped.append((file, "is not in patient/label/ or patient/session/label/"))
         elif (label := vocabulary.meaning(parts[-2])) is None:
             unclear.add(str(file.parent))
@@ -40,9 +37,9 @@ def clips(source: Path, options: Options) -> Harvest:
     """Clips of one class. A subfolder, or else each file, counts as one person."""
     if options.label not in ("cough", "other"):
         raise InputError("The clips layout needs to know the class. Add --label cough or other.")
-    found = []
-    for file in audio_files(source):
+    found, listing = [], list_folder(source)
+    for file in listing.audio:
         person = patient_from_path(file.relative_to(source))
-        sound = "cough" if options.label == "cough" else source.resolve().name
+        sound = "cough" if options.label == "cough" else tidy(source.resolve().name)
         found.append(Clip(file, int(options.label == "cough"), person, sound))
-    return cut_clips(found, options, [])
+    return cut_clips(found, options, listing.skipped)
