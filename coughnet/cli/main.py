@@ -15,6 +15,7 @@ from coughnet.cli.parser import Command, overview, parse
 from coughnet.common.errors import InputError, suggestion
 from coughnet.common.runs import Result
 from coughnet.common.settings import config_text, load_config
+from coughnet.common.text import encodable
 
 _NAMES = (
     *("demo", "prepare", "check", "train", "lopo", "evaluate", "finetune", "personalize"),
@@ -29,7 +30,7 @@ def _say(text: str, error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     encoding = stream.encoding or "utf-8"
     print(
-        _CONTROL.sub("?", text).encode(encoding, "replace").decode(encoding),
+        _CONTROL.sub("?", encodable(text)).encode(encoding, "replace").decode(encoding),
         file=stream,
         flush=True,
     )

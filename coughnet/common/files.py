@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coughnet.common.errors import InputError
+from coughnet.common.text import encodable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +63,7 @@ def atomic(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="\n")
+        scratch.write_text(encodable(text), encoding="utf-8", newline="\n")
 
 
 def plain(value: Any) -> Any:
@@ -90,9 +91,10 @@ def digest(*parts: Any) -> str:
 
 def escape_cell(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
-        return f"'{value}"
-    return value
+    if not isinstance(value, str):
+        return value
+    runs = _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return encodable(f"'{value}" if runs else value)
 
 
 def unescape_cell(text: str) -> str:
@@ -120,9 +122,10 @@ def safe_name(text: str) -> str:
 def relative(path: Path, folder: Path) -> str:
     """`path` as a table in `folder` should name it."""
     try:
-        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
+        name = Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
     except ValueError:  # On another drive.
-        return str(path.absolute())
+        name = str(path.absolute())
+    return encodable(name)
 
 
 def refuse_to_replace(out: StrPath, suffix: str, overwrite: bool) -> Path:

@@ -23,6 +23,7 @@ _CODE_PAGES_RARER = ("cp932", "gb18030", "cp949", "cp950", "cp874", "mac_roman",
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u202a\u202c"))
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"\d{1,3}(?P<group>[ ,.'\u00a0\u202f])\d{3}((?P=group)\d{3})*([.,]\d+)?")
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 _log = logging.getLogger(__name__)
 
@@ -103,7 +104,15 @@ def tidy(text: str) -> str:
     """Without surrounding spaces and invisible marks, and with accents in one form."""
     if text.isascii():
         return text.strip()
-    return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).replace("\u00a0", " ").strip()
+    text = encodable(text).translate(_INVISIBLE)
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ").strip()
+
+
+def encodable(text: str) -> str:
+    """Text that can be written as UTF-8: a byte of a file name that is not becomes `%FC`."""
+    if text.isascii():
+        return text
+    return _SURROGATE.sub(lambda match: f"%{ord(match[0]) & 0xFF:02X}", text)
 
 
 def key(text: str) -> str:

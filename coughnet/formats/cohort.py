@@ -19,6 +19,7 @@ from coughnet.common.files import StrPath, digest
 from coughnet.compute.threads import for_each
 from coughnet.formats.manifest import read_manifest, row_problems
 from coughnet.formats.tables import local_path
+from coughnet.formats.times import are_day_fractions
 
 _SCAN_REVISION = 2
 _SNIPPET_S = 1.0
@@ -108,7 +109,7 @@ def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], 
     rows = pd.DataFrame(
         {
             "row": table.index,
-            "file": manifest.files.map(str).astype("category"),
+            "file": _categories([str(file) for file in manifest.files]),
             "start": table.get("start", 0.0),
             "label": table["label"],
             "patient": table["patient"].astype("category"),
@@ -118,7 +119,7 @@ def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], 
     ).reset_index(drop=True)
     folder = path.absolute().parent
     phases = {text: text and str(local_path(text, folder)) for text in rows["phases"].unique()}
-    rows["phases"] = rows["phases"].map(phases).astype("category")
+    rows["phases"] = _categories([phases[text] for text in rows["phases"]])
     bad_audio = _examine(rows, table["path"].to_numpy())
     usable = ~rows["row"].isin(list(bad_audio)).to_numpy()
     skipped = [f"row {row}: {why}" for row, why in sorted(bad_audio.items())] if skip_bad else []
@@ -127,6 +128,12 @@ def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], 
         return cohort, manifest.problems, ""
     cure = "Mend these rows, or add --skip-bad to go on without the audio that cannot be used."
     return cohort, manifest.problems | bad_audio, cure
+
+
+def _categories(paths: list[str]) -> pd.Categorical:
+    """Paths as Python's own strings, since Arrow's cannot hold a name that is not UTF-8."""
+    codes, names = pd.factorize(np.array(paths, object), sort=True)
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
 
 
 def by_file(rows: pd.DataFrame, *also: str) -> list[tuple[Path, np.ndarray]]:
@@ -158,6 +165,9 @@ def _examine(rows: pd.DataFrame, names: np.ndarray) -> dict[int, str]:
         recording[at], snippet[at], rate[at] = scan["recording"], scan["snippets"], scan["rate"]
         content[at] = _as_integer(bytes.fromhex(hashed))
         notes += [f"{names[at[0]]} {note}" for note in scan["notes"]]
+        if len(set(starts[at])) > 1 and are_day_fractions(list(starts[at]), scan["seconds"]):
+            problem = f"the starts in {names[at[0]]} look like fractions of a day; give seconds"
+            problems.update(dict.fromkeys(numbers[at], problem))
         for late in at[starts[at] >= scan["seconds"]]:
             problems[numbers[late]] = (
                 f"start {starts[late]:g} s is past the end of {names[late]} "

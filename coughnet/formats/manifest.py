@@ -1,6 +1,7 @@
 """Snippet manifests: which second of which file is a cough, and whose."""
 
 import logging
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,8 +9,10 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, listed
 from coughnet.common.text import key
+from coughnet.formats.columns import heading, names_partner
 from coughnet.formats.ids import check_ids
-from coughnet.formats.tables import is_url, local_path, numbers, read_table
+from coughnet.formats.tables import is_url, local_path, read_table
+from coughnet.formats.times import seconds, seconds_column
 
 PARTNER = -1
 LABELS = {
@@ -19,6 +22,7 @@ LABELS = {
     **dict.fromkeys(["other", "others"], 0),
     **dict.fromkeys(["partner", "partner_cough", "cough_partner", "partner_s_cough"], PARTNER),
 }
+_REQUIRED, _OPTIONAL = ("path", "label", "patient"), ("start", "session", "phases", "sound")
 
 _log = logging.getLogger(__name__)
 
@@ -70,21 +74,21 @@ def resolve_files(cells: pd.Series, folder: Path, problems: dict[int, str]) -> p
 
 def read_manifest(path: Path) -> Manifest:
     """Read the text of a manifest. Problems are collected, to be told with those of its audio."""
-    table = read_table(path, ["path", "label", "patient"], ["start", "session", "phases", "sound"])
+    table = read_table(path, _REQUIRED, _OPTIONAL)
+    headers = table.attrs.pop("headers")
+    further = [name for name in table if name not in (*_REQUIRED, *_OPTIONAL, *headers.values())]
     problems: dict[int, str] = {}
     files = resolve_files(table["path"], path.absolute().parent, problems)
+    several = files.duplicated(keep=False) & (table["path"] != "")
     if "start" in table:
-        blank = table.index[(table["start"] == "") & table["path"].duplicated(keep=False)]
+        blank = table.index[(table["start"] == "") & several]
         problems.update(
             dict.fromkeys(blank, "start is empty, but the file has several rows; give it")
         )
-        table["start"] = numbers(table["start"], problems, default=0.0)
-    elif near := [name for name in table if key(name).startswith(("start", "begin", "offset"))]:
-        _log.warning(
-            "%s has no column 'start', so every snippet begins at 0 s. If '%s' holds the start "
-            "in seconds, rename it.",
-            *(path, near[0]),
-        )
+        table["start"] = seconds_column(table["start"], headers.get("start", "start"), problems)
+    else:
+        _query_missing_start(path, further, table["path"][several])
+    _query_lengths(path, table, further)
     labels = table["label"].map({text: class_of(text) for text in table["label"].unique()})
     for row, text in table["label"][labels.isna()].items():
         problems[row] = (
@@ -92,6 +96,43 @@ def read_manifest(path: Path) -> Manifest:
         )
     check_ids(table, problems)
     partner = labels == PARTNER
+    for name in further:
+        theirs = [cell for cell in table[name].unique() if names_partner(name, cell)]
+        partner |= (labels == 1) & table[name].isin(theirs)
     kept = ~partner & ~table.index.isin(list(problems))
     table = table[kept].assign(label=labels[kept].astype("int8"))
     return Manifest(path, table, files[kept], problems, int(partner.sum()))
+
+
+def _query_missing_start(path: Path, further: list[str], repeated: pd.Series) -> None:
+    """Without a start every snippet begins at 0 s, which is right only for ready-cut clips."""
+    near = [
+        name
+        for name in further
+        if heading(name).means("time") or re.search("start|begin|onset|offset", key(name))
+    ]
+    cure = f"If '{near[0]}' holds the start in seconds, rename it." if near else ""
+    if len(repeated):
+        raise InputError(
+            f"{path} has several rows for {repeated.iloc[0]}, but no column 'start' to tell them "
+            f"apart. {cure or 'Add one, with the seconds into the file.'}"
+        )
+    if near:
+        _log.warning("%s has no column 'start', so every snippet begins at 0 s. %s", path, cure)
+
+
+def _query_lengths(path: Path, table: pd.DataFrame, further: list[str]) -> None:
+    """Warn of an end or a duration by which the user may expect snippets of another length."""
+    for name in further:
+        column = heading(name)
+        # `prepare` writes each sound's onset and offset beside the start of its snippet.
+        if name == "offset" or not (column.means("end") or column.means("duration")):
+            continue
+        times = table[name].map({text: seconds(text, column) for text in table[name].unique()})
+        lengths = times.astype(float) - (table.get("start", 0.0) if column.means("end") else 0.0)
+        if ((lengths - 1).abs() > 0.05).any():
+            _log.warning(
+                "%s: '%s' is not used, as a snippet is always the second from its start. To cut "
+                "snippets from labelled stretches, use `coughnet prepare labelled`.",
+                *(path, name),
+            )

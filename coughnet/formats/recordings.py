@@ -9,6 +9,7 @@ from pathlib import Path
 
 from coughnet.audio.stream import audio_files
 from coughnet.common.errors import InputError
+from coughnet.common.text import encodable
 from coughnet.formats.ids import check_ids, patient_from_path
 from coughnet.formats.manifest import resolve_files, row_problems
 from coughnet.formats.tables import local_path, read_table
@@ -33,6 +34,10 @@ class Recording:
     session: str = ""
     labels: Path | None = None
     recorded_at: datetime | None = None
+
+    def __post_init__(self) -> None:
+        for text in ("name", "patient"):  # Either may come from a file name that is not UTF-8.
+            object.__setattr__(self, text, encodable(getattr(self, text)))
 
 
 def parse_time(text: str) -> datetime:

@@ -3,12 +3,15 @@
 import csv
 import datetime
 import io
+import logging
+import os
 import re
 import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -17,38 +20,43 @@ import pandas as pd
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import unescape_cell
 from coughnet.common.text import MOST_BYTES, decode, key, number, read_bytes, tidy
+from coughnet.formats.columns import candidates
 
 MOST_ROWS = 5_000_000
 _DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 30
+HEADER_WITHIN = 30
 THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
+_DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+\D+\d+:\d\d|\d{8}[_T-]\d{6}")
+
 Row = tuple[int, list[str]]
+
+_log = logging.getLogger(__name__)
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
     """All cells as text, indexed by their row number in the file.
 
-    The required and optional columns are found whatever their case and spacing, and get the
-    names given here. Titles above the header and empty rows are passed over.
+    The required and optional columns are found whatever their case and spacing, also under their
+    usual other names, and get the names given here. `attrs["headers"]` maps those names to the
+    user's own. Titles above the header and empty rows are passed over.
     """
     data = read_bytes(path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or locked Excel file. Save it as .xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        readings = _sheets(data, path)
+    workbook = is_workbook(data, path)
+    if workbook:
+        readings = sheets(data, path)
     else:
         text = decode(data, path, lambda text: _files_found(text, path.parent))
-        if text.count("\n") > MOST_ROWS + _HEADER_WITHIN:
-            raise _too_long(path)
-        readings = [_records(text, delimiter, path) for delimiter in _DELIMITERS]
+        check_length(text, path)
+        readings = [records(text, delimiter, path) for delimiter in _DELIMITERS]
+    known = [*required, *optional]
     tables, failure = [], None
     closest: list[str] = []
     for rows in readings:
         try:
-            for _, cells in islice((row for row in rows if any(row[1])), _HEADER_WITHIN):
-                found = [name for name in required if name in map(key, cells)]
+            for _, cells in islice((row for row in rows if any(row[1])), HEADER_WITHIN):
+                found = [name for name in required if candidates(cells, name, known)]
                 if len(found) == len(required):
                     tables.append((cells, rows))
                     break
@@ -62,17 +70,64 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         raise InputError(
             f"{path} has no column {missing}. Its header row must name: {', '.join(required)}."
         )
-    if len(tables) > 1 and data.startswith(b"PK"):
+    if len(tables) > 1 and workbook:
         raise InputError(f"{path} has several sheets with such a table. Keep one of them.")
     header, rows = max(tables, key=lambda table: len(table[0]))
-    return _frame(path, header, rows, [*required, *optional])
+    table = _frame(path, header, rows, known)
+    table.attrs["headers"] = _adopt_aliases(table, path, required, known)
+    return table
+
+
+def _adopt_aliases(
+    table: pd.DataFrame, path: Path, required: Sequence[str], known: list[str]
+) -> dict[str, str]:
+    """Give our names to columns that go by others, and return the user's name for each."""
+    headers: dict[str, str] = {}
+    for name in (name for name in known if name not in table):
+        free = [column for column in table if column not in headers.values()]
+        found = [free[place] for place in candidates(free, name, known)]
+        if name == "recorded_at" and found:
+            dated = [each for each in found if any(map(_DATE_AND_TIME.match, table[each]))]
+            if not dated:
+                _log.warning(
+                    "%s: '%s' is not used. If it says when each recording began, write it like "
+                    "2026-03-14 22:30.",
+                    *(path, found[0]),
+                )
+            found = dated
+        if found[1:]:
+            choices = " and ".join(f"'{column}'" for column in found)
+            raise InputError(f"{path}: {choices} could each be '{name}'. Rename the one that is.")
+        if not found:
+            continue
+        headers[name] = found[0]
+        _log.info("Took the column '%s' of %s as '%s'.", found[0], path, name)
+        if name in required:
+            table.columns = [name if column == found[0] else column for column in table]
+        else:  # Results repeat a user's further columns, so this one keeps its own name as well.
+            table[name] = table[found[0]]
+    return headers
+
+
+def is_workbook(data: bytes, path: Path) -> bool:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or locked Excel file. Save it as .xlsx or CSV.")
+    return data.startswith(b"PK\x03\x04")
+
+
+def check_length(text: str, path: Path) -> None:
+    if text.count("\n") > MOST_ROWS + HEADER_WITHIN:
+        raise _too_long(path)
 
 
 def _too_long(path: Path) -> InputError:
     return InputError(f"{path} has more than {MOST_ROWS:,} rows. Split it, or sample from it.")
 
 
-def _records(text: str, delimiter: str, path: Path) -> Iterator[Row]:
+def records(text: str, delimiter: str, path: Path) -> Iterator[Row]:
+    """The rows of delimited text, each with the number of its first line."""
+    # Label Studio puts all the labels of a recording into one cell.
+    csv.field_size_limit(max(csv.field_size_limit(), MOST_BYTES))
     if '" ' in text:  # Spaces after a closing quote are typing, not broken quoting.
         quoted = rf'(?m)((?:^|(?<=[{delimiter}])) *+"(?:[^"]|"")*+") *'
         text = re.sub(quoted, r"\1", text)
@@ -86,7 +141,8 @@ def _records(text: str, delimiter: str, path: Path) -> Iterator[Row]:
         raise InputError(f"{path}, row {line}: {error}. Check its quotation marks.") from error
 
 
-def _sheets(data: bytes, path: Path) -> list[Iterator[Row]]:
+def sheets(data: bytes, path: Path) -> list[Iterator[Row]]:
+    """The rows of each sheet of a workbook, as text."""
     import openpyxl
 
     try:
@@ -94,19 +150,28 @@ def _sheets(data: bytes, path: Path) -> list[Iterator[Row]]:
             raise _too_long(path)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = []
+            found = []
             for sheet in book.worksheets:
                 sheet.reset_dimensions()
-                sheets.append([[_cell_text(cell) for cell in row] for row in sheet.iter_rows()])
+                rows = islice(sheet.iter_rows(), MOST_ROWS + HEADER_WITHIN + 1)
+                found.append([[_cell_text(cell) for cell in row] for row in rows])
+                if len(found[-1]) > MOST_ROWS + HEADER_WITHIN:
+                    raise _too_long(path)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
         raise InputError(f"{path} is not a readable workbook. Save it as .xlsx or CSV.") from error
-    return [enumerate(rows, 1) for rows in sheets]
+    return [enumerate(rows, 1) for rows in found]
 
 
 def _cell_text(cell: Any) -> str:
     value = cell.value
+    if isinstance(value, datetime.datetime) and value.year == 1900:  # A time of over 24 hours.
+        value -= datetime.datetime(1899, 12, 31)
+    if isinstance(value, datetime.time):
+        value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    if isinstance(value, datetime.timedelta):
+        return _clock_text(value, cell.number_format or "")
     if isinstance(value, datetime.datetime):
         return value.isoformat(sep=" ")
     if isinstance(value, int | float) and not isinstance(value, bool) and value == int(value):
@@ -114,6 +179,15 @@ def _cell_text(cell: Any) -> str:
         zeros = cell.number_format if re.fullmatch("0+", cell.number_format or "") else ""
         return str(int(value)).zfill(len(zeros))
     return "" if value is None else tidy(str(value))
+
+
+def _clock_text(value: datetime.timedelta, number_format: str) -> str:
+    minutes, rest = divmod(abs(value), datetime.timedelta(minutes=1))
+    text = f"{'-' if value.days < 0 else ''}{minutes // 60}:{minutes % 60:02}"
+    # Excel takes a typed 12:30 for hours and minutes, which the user may not have meant.
+    if not rest and "s" not in number_format.lower():
+        return text
+    return f"{text}:{rest.total_seconds():09.6f}".rstrip("0").rstrip(".")
 
 
 def _frame(path: Path, header: list[str], rows: Iterable[Row], known: list[str]) -> pd.DataFrame:
@@ -160,11 +234,23 @@ def is_url(text: str) -> bool:
 
 def local_path(text: str, folder: Path) -> Path:
     """A path from a table, relative to that table's folder, as Windows or macOS may spell it."""
-    spellings = [text, PureWindowsPath(text).as_posix()] if "\\" in text else [text]
-    if not text.isascii():
-        spellings = [*(unicodedata.normalize("NFD", each) for each in spellings), *spellings]
-    paths = [folder / spelling for spelling in spellings]
-    return paths[0] if len(paths) == 1 else next(chain(filter(_exists, paths), paths[-1:]))
+    if "\\" in text and not _exists(folder / text):
+        text = PureWindowsPath(text).as_posix()
+    if (text.isascii() and "%" not in text) or _exists(folder / text):
+        return folder / text
+    for part in Path(text).parts:
+        folder = next(filter(_exists, (folder / name for name in _spellings(part))), folder / part)
+    return folder
+
+
+def _spellings(name: str) -> Iterator[str]:
+    """The forms that one file's name may have on disk."""
+    for form in (name, unicodedata.normalize("NFD", name), unicodedata.normalize("NFC", name)):
+        yield form
+        yield re.sub(r"%([89A-F][0-9A-F])", lambda byte: chr(0xDC00 + int(byte[1], 16)), form)
+    for code_page in ("cp1252", "cp850"):  # As a zip file from Windows leaves it.
+        with suppress(UnicodeError):
+            yield os.fsdecode(name.encode(code_page))
 
 
 def numbers(cells: pd.Series, problems: dict[int, str], default: float | None = None) -> pd.Series:

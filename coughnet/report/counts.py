@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from coughnet.common.runs import read_result_table
 from coughnet.detection.counting import CLIP_RATE, clips
+from coughnet.formats.tables import local_path
 from coughnet.report import page
 from coughnet.report.figures import COLOURS, literal, new_figure
 from coughnet.report.notices import notices
@@ -136,7 +137,7 @@ def _hourly(hourly: pd.DataFrame) -> Figure:
 def _sounds(folder: Path, recordings: pd.DataFrame, uncertain: pd.DataFrame) -> list[page.Block]:
     files, blocks = dict(zip(recordings["name"], recordings["path"], strict=True)), {}
     for name, rows in uncertain.sort_values("start").groupby("path"):
-        cut = clips(folder / files[name], list(rows["start"]))
+        cut = clips(local_path(files[name], folder), list(rows["start"]))
         for row, clip in zip(rows.itertuples(), cut, strict=True):
             wav = io.BytesIO()
             audible = 0.7 * clip / max(float(np.abs(clip).max()), 1e-6)
