@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from coughnet.audio.folders import list_folder
 from coughnet.audio.onsets import STEP_S, Sound, find_sounds
-from coughnet.audio.stream import audio_files
 from coughnet.common.errors import InputError, listed
 from coughnet.common.seeds import generator
-from coughnet.common.text import tidy
+from coughnet.common.text import read_bytes, tidy
 from coughnet.corpora.cutting import (
     AUDIBLE_DB,
     Harvest,
@@ -24,9 +24,13 @@ from coughnet.corpora.cutting import (
 from coughnet.formats.ids import patient_from_path
 from coughnet.formats.labels import Event
 from coughnet.formats.recordings import Recording, read_recordings
-from coughnet.formats.vocabulary import Track, Vocabulary, read_track
+from coughnet.formats.references import References, require_fit
+from coughnet.formats.vocabulary import Track, Vocabulary
 
-_LABEL_SUFFIXES = (".txt", ".textgrid", ".csv", ".tsv", ".ann", ".lab")
+_EXPORT_SUFFIXES = (".txt", ".textgrid", ".csv", ".tsv", ".ann", ".lab")
+# These often lie beside their own export, and count only where there is none.
+_PROJECT_SUFFIXES = (".eaf", ".svl", ".xlsx", ".json")
+_LABEL_ENDING = re.compile(r"(\.table\..*|[._-]labels?)$")
 _REDRAWS = 8
 
 _log = logging.getLogger(__name__)
@@ -34,34 +38,61 @@ _log = logging.getLogger(__name__)
 
 def labelled(source: Path, options: Options) -> Harvest:
     """From a recordings manifest, or a folder where each label file is named like its audio."""
-    found = _pair_files(source, options) if source.is_dir() else read_recordings(source, True)
-    vocabulary = Vocabulary(options.cough_labels, options.other_labels)
-    harvest, tracks, problems = Harvest(), [], []
+    harvest = Harvest()
+    if source.is_dir():
+        found = _pair_files(source, options, harvest.skipped)
+    else:
+        found = read_recordings(source, True)
+    references = References(found, Vocabulary(options.cough_labels, options.other_labels))
+    tracks, problems = [], []
+
+    def unusable(recording: Recording, error: InputError) -> Harvest:
+        problems.append(str(error))
+        return Harvest(skipped=[(recording.file, f"has an unusable label file: {error}")])
+
+    def require_usable() -> None:
+        if problems and not options.skip_bad:
+            cure = "Mend them, or add --skip-bad to go on without these recordings."
+            heading = "Some label files cannot be used:"
+            raise InputError(listed(heading, sorted(set(problems)), cure))
+
+    def cut(pair: tuple[Recording, Track]) -> Harvest:
+        recording, track = pair
+        level = file_envelope(recording.file)
+        try:
+            require_fit(track, len(level) * STEP_S, recording)
+        except InputError as error:
+            return unusable(recording, error)
+        return _cut(recording, track, level, options)
+
     for recording in found:
         if recording.labels is None:
             harvest.skipped.append((recording.file, "has no label file"))
             continue
         try:
-            tracks.append((recording, read_track(recording.labels, recording.file, vocabulary)))
+            tracks.append((recording, references.track(recording.labels, recording.file)))
         except InputError as error:
-            problems.append(str(error))
-            harvest.skipped.append((recording.file, f"has an unusable label file: {error}"))
-    if problems and not options.skip_bad:
-        cure = "Mend them, or add --skip-bad to go on without these recordings."
-        raise InputError(listed("Some label files cannot be used:", problems, cure))
-    return harvest.gather(lambda pair: _cut(*pair, options), tracks)
+            harvest.skipped += unusable(recording, error).skipped
+    require_usable()  # Before the audio, which takes far longer to read.
+    harvest.gather(cut, tracks)
+    require_usable()
+    return harvest
 
 
-def _pair_files(source: Path, options: Options) -> list[Recording]:
-    recordings = []
-    for file in audio_files(source):
+def _pair_files(source: Path, options: Options, skipped: list[tuple[Path, str]]) -> list[Recording]:
+    """Each recording of a folder with its label file. What is left over goes into `skipped`."""
+    listing, recordings = list_folder(source), []
+    label_files = list(filter(_may_hold_labels, listing.documents))
+    by_name: dict[tuple[Path, str], list[Path]] = {}
+    for path in label_files:
+        stem = tidy(path.stem).casefold()
+        for form in {stem, _LABEL_ENDING.sub("", stem)}:
+            by_name.setdefault((path.parent, form), []).append(path)
+    for file in listing.audio:
         name = file.relative_to(source)
-        own = re.compile(rf"{re.escape(file.stem)}(\{file.suffix}|\.Table\..*|[._-]labels?)?", re.I)
-        labels = [
-            path
-            for path in sorted(file.parent.iterdir())
-            if path.suffix.lower() in _LABEL_SUFFIXES and own.fullmatch(path.stem)
-        ]
+        forms = dict.fromkeys(tidy(form).casefold() for form in (file.stem, file.name))
+        labels = [path for form in forms for path in by_name.get((file.parent, form), [])]
+        labels = [path for path in labels if path.suffix.lower() in _EXPORT_SUFFIXES] or labels
         if len(labels) > 1:
             raise InputError(
                 f"{file} has several label files ({', '.join(path.name for path in labels)}). "
@@ -69,8 +100,11 @@ def _pair_files(source: Path, options: Options) -> list[Recording]:
             )
         session = name.relative_to(name.parts[0]).parts[0] if name.parts[1:] else name.name
         patient = _patient(name, options.patient_pattern)
-        session = session.removesuffix(file.suffix)
+        session = tidy(session.removesuffix(file.suffix))
         recordings.append(Recording(file, str(name), patient, session, next(iter(labels), None)))
+    used = {recording.labels for recording in recordings}
+    skipped += listing.skipped
+    skipped += [(path, "is not used as a label file") for path in label_files if path not in used]
     if not options.patient_pattern and sum(r.file.parent == source for r in recordings) > 1:
         _log.warning(
             "Each recording directly in %s counts as its own patient. If a patient has several, "
@@ -80,11 +114,17 @@ def _pair_files(source: Path, options: Options) -> list[Recording]:
     return recordings
 
 
+def _may_hold_labels(path: Path) -> bool:
+    if path.suffix.lower() == ".json":  # Recorders keep their settings in such files too.
+        return b'"start"' in (data := read_bytes(path)) or b'"annotation' in data
+    return path.suffix.lower() in _EXPORT_SUFFIXES + _PROJECT_SUFFIXES
+
+
 def _patient(name: Path, pattern: str | None) -> str:
     if pattern is None:
         return patient_from_path(name)
     try:
-        match = re.search(pattern, name.as_posix())
+        match = re.search(pattern, tidy(name.as_posix()))
     except re.error as error:
         raise InputError(f"--patient-pattern is not a regular expression ({error}).") from error
     if not match or not match[match.lastindex or 0]:
@@ -105,9 +145,8 @@ class _Spans:
         return begun > 0 and self.reach[begun - 1] > first
 
 
-def _cut(recording: Recording, track: Track, options: Options) -> Harvest:
-    level = file_envelope(recording.file)
-    rng = generator(options.seed, recording.patient, recording.file.name)
+def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options) -> Harvest:
+    rng = generator(options.seed, recording.patient, tidy(recording.file.name))
     partner, any_cough = _Spans(track.partner), _Spans(track.coughs + track.partner)
     wanted = [(event, 1, "label") for event in track.coughs]
     wanted += [(event, 0, origin) for event, origin in _other_sounds(level, track, options)]

@@ -12,7 +12,9 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import read_result_table
 from coughnet.formats.labels import Event
 from coughnet.formats.recordings import read_recordings
-from coughnet.formats.vocabulary import Vocabulary, read_track
+from coughnet.formats.references import References, require_fit
+from coughnet.formats.tables import local_path
+from coughnet.formats.vocabulary import Track, Vocabulary
 from coughnet.metrics import events
 from coughnet.metrics.agreement import bland_altman, concordance
 from coughnet.metrics.classification import Confusion, ratio
@@ -30,20 +32,30 @@ def score_count(
     """A row per recording that was both counted and labelled, and the pooled figures."""
     counted = read_result_table(folder / "recordings.csv", ["hours"])
     detected = read_result_table(folder / "events.csv", ["start", "end"])
-    by_file = {(folder / row.path).resolve(): row for row in counted.itertuples()}
+    by_file = {local_path(row.path, folder).resolve(): row for row in counted.itertuples()}
     # A count folder that has moved no longer finds its audio, but the names still hold.
     by_name = {row.name: row for file, row in by_file.items() if not file.exists()}
-    rows, skipped, errors = [], [], []
+    rows, skipped, errors, tracks, problems = [], [], [], [], []
     totals = Counter[str]()
-    for recording in read_recordings(manifest, need_labels=True):
+    recordings = read_recordings(manifest, need_labels=True)
+    references = References(recordings, vocabulary)
+    for recording in recordings:
         entry = by_file.get(recording.file.resolve()) or by_name.get(recording.name)
         if entry is None or recording.labels is None:
             skipped.append(
                 f"{recording.name} {'has no label file' if entry else 'was not counted'}"
             )
             continue
-        track = read_track(recording.labels, recording.file, vocabulary)
-        truth = _spans(track.coughs)
+        try:
+            track = references.track(recording.labels, recording.file)
+            require_fit(track, entry.hours * 3600, recording)
+        except InputError as error:
+            problems.append(str(error))
+            continue
+        tracks.append(track)
+        truth = _spans([cough for cough in track.coughs if cough.start < entry.hours * 3600])
+        if strays := len(track.coughs) - len(truth):
+            skipped.append(f"{strays} cough label(s) past the end of {recording.name}")
         found = (
             detected[detected["path"] == entry.name]
             .sort_values("start")[["start", "end"]]
@@ -60,16 +72,32 @@ def score_count(
             | {"hits": hits, "missed": len(truth) - hits, "false": len(found) - hits}
             | {"overlap_hits": tally["overlap_hits"]}
         )
+    if problems:
+        raise InputError(listed("Some label files cannot be used:", list(dict.fromkeys(problems))))
     if not rows:
         heading = f"No recording of {manifest} can be scored against {folder}:"
         raise InputError(listed(heading, skipped, "Give the manifest that was counted."))
     if skipped:
-        _log.warning(listed("These recordings are not scored:", skipped))
+        _log.warning(listed("These are not scored:", skipped))
+    _query_words(tracks)
     table = pd.DataFrame(rows)
     return table, _figures(table, totals, np.concatenate(errors)) | {
         "tolerance_s": tolerance_s,
         "skipped": skipped,
     }
+
+
+def _query_words(tracks: list[Track]) -> None:
+    """Name the words that occur only where no label means a cough, as one of them may."""
+    words = {event.label for track in tracks if not track.coughs for event in track.others}
+    words -= {event.label for track in tracks if track.coughs for event in track.others}
+    if words:
+        without = sum(not track.coughs for track in tracks)
+        _log.warning(
+            "No label means a cough in %d of %d recording(s). Their labels are: %s. If one of "
+            "these is your word for a cough, give it with --cough-labels.",
+            *(without, len(tracks), ", ".join(f"'{word}'" for word in sorted(words)[:50])),
+        )
 
 
 def _figures(table: pd.DataFrame, totals: Counter[str], errors: np.ndarray) -> dict[str, Any]:

@@ -1,14 +1,16 @@
 """Decide what the words in a label file mean. A word that may mean a cough is never guessed."""
 
 import difflib
+import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from coughnet.common.errors import InputError
 from coughnet.common.text import key
-from coughnet.formats.labels import Event, read_labels
+from coughnet.formats.columns import says_partner
+from coughnet.formats.labels import Event, open_labels
 from coughnet.formats.manifest import PARTNER, class_of
 
 PHASES = {"explosive": 0, "phase_a": 0, "intermediate": 1, "phase_b": 1, "voiced": 2, "phase_c": 2}
@@ -19,15 +21,22 @@ _DOUBTFUL = re.compile(r"c?[\d_]*|(fit|bout|peal|partner)s?[\d_]*|.*cough.*")
 _POINT_COUGH_S = 0.35
 _SAME_ONSET_S = 0.05
 
+_log = logging.getLogger(__name__)
+
 
 @dataclass
 class Track:
-    """A label file's events, sorted by meaning. Every cough has a length."""
+    """A label file's events, sorted by meaning. Every cough has a length.
+
+    Attributes:
+        as_written: All the events with the times that the file gives them.
+    """
 
     coughs: list[Event] = field(default_factory=list)
     partner: list[Event] = field(default_factory=list)
     others: list[Event] = field(default_factory=list)
     phases: list[Event] = field(default_factory=list)
+    as_written: list[Event] = field(default_factory=list, compare=False)
 
 
 @dataclass(frozen=True)
@@ -53,28 +62,64 @@ class Vocabulary:
         doubtful = _DOUBTFUL.fullmatch(word) or near or class_of(word)
         return None if known is None and doubtful else known or 0
 
+    def word_of(self, event: Event) -> str:
+        """An event's label. An empty one takes the name of its tier, if that is a known word."""
+        if event.label or not key(event.tier):
+            return event.label
+        known = self.meaning(event.tier) or key(event.tier) in map(key, self.other_labels)
+        return event.tier if known else ""
+
 
 def read_track(
-    path: Path, audio: Path | None = None, vocabulary: Vocabulary | None = None
+    path: Path,
+    audio: Path | None = None,
+    vocabulary: Vocabulary | None = None,
+    sharers: Sequence[Path] = (),
 ) -> Track:
-    """Read a label file and sort its events."""
+    """Read a label file and sort its events.
+
+    Args:
+        sharers: All the recordings that are given this label file.
+    """
     track, unclear, vocabulary = Track(), {}, vocabulary or Vocabulary()
-    events = read_labels(path, audio)
-    meanings = {word: vocabulary.meaning(word) for word in {e.label for e in events}}
-    for event in events:
-        meaning = meanings[event.label]
-        if key(event.label) in PHASES:
-            track.phases.append(event)
+    events = open_labels(path).events_of(audio, sharers)
+    words = [vocabulary.word_of(event) for event in events]
+    meanings = {word: vocabulary.meaning(word) for word in set(words)}
+    partner_tiers = set(filter(says_partner, {event.tier for event in events}))
+    partner_phases: list[Event] = []
+    for word, found in zip(words, events, strict=True):
+        event, meaning = Event(found.start, found.end, word), meanings[word]
+        theirs = found.tier in partner_tiers
+        if key(word) in PHASES:
+            (partner_phases if theirs else track.phases).append(event)
         elif meaning is None:
-            unclear[event.label] = event.start
+            unclear[word] = event.start
+        elif not meaning:
+            track.others.append(replace(event, label=f"partner {word}") if theirs else event)
         else:
-            {1: track.coughs, 0: track.others, PARTNER: track.partner}[meaning].append(event)
+            (track.partner if theirs or meaning == PARTNER else track.coughs).append(event)
     if unclear and vocabulary.strict:
-        words = ", ".join(f"'{word}' (at {start:g} s)" for word, start in list(unclear.items())[:9])
-        raise InputError(f"{path}: it is unclear whether {words} marks a cough. {UNCLEAR_CURE}")
+        shown = ", ".join(f"'{word}' (at {start:g} s)" for word, start in list(unclear.items())[:9])
+        raise InputError(f"{path}: it is unclear whether {shown} marks a cough. {UNCLEAR_CURE}")
+    track.as_written = events
     track.coughs = _with_length(track.coughs + _coughs_of(track.phases))
-    track.partner = _with_length(track.partner)
+    track.partner = _with_length(track.partner + _coughs_of(partner_phases))
+    if vocabulary.strict and not track.coughs:
+        _query_cough_tiers(path, events, vocabulary)
     return track
+
+
+def _query_cough_tiers(path: Path, events: list[Event], vocabulary: Vocabulary) -> None:
+    """Warn of words like `dry` on a tier named cough, which were taken for other sounds."""
+    tiers = {tier for tier in {event.tier for event in events} if "cough" in key(tier)}
+    words = {e.label for e in events if e.tier in tiers and not says_partner(e.tier)}
+    words = {word for word in words if vocabulary.meaning(word) == 0}
+    if words := {word for word in words if key(word) not in map(key, vocabulary.other_labels)}:
+        _log.warning(
+            "%s has a tier for coughs, but its labels (%s) were taken as other sounds. If they "
+            "mean coughs, list them under --cough-labels.",
+            *(path, ", ".join(f"'{word}'" for word in sorted(words)[:9])),
+        )
 
 
 def _coughs_of(phases: list[Event]) -> list[Event]:

@@ -1,0 +1,58 @@
+"""The reference labels of a study's recordings, checked against each other and their audio."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import median
+
+from coughnet.common.errors import InputError
+from coughnet.formats.recordings import Recording
+from coughnet.formats.times import are_day_fractions
+from coughnet.formats.vocabulary import Track, Vocabulary, read_track
+
+_SLACK_S = 1.0
+_MOST_STRAY_SHARE = 0.2
+_LONGEST_COUGH_S = 100.0
+_SHORTEST_COUGH_S = 0.02
+
+
+class References:
+    """Reads the track of each of a study's recordings, which may share their label files."""
+
+    def __init__(self, recordings: Sequence[Recording], vocabulary: Vocabulary) -> None:
+        self._vocabulary = vocabulary
+        self._sharers: dict[Path, list[Path]] = {}
+        for recording in recordings:
+            if recording.labels:
+                self._sharers.setdefault(recording.labels.resolve(), []).append(recording.file)
+
+    def track(self, labels: Path, audio: Path) -> Track:
+        return read_track(labels, audio, self._vocabulary, self._sharers[labels.resolve()])
+
+
+def require_fit(track: Track, audio_s: float, recording: Recording) -> None:
+    """Refuse labels that cannot be seconds into this recording. A few strays are let through."""
+    events = track.as_written
+    last = max((event.end for event in events), default=0.0)
+    beyond = sum(e.start > audio_s + _SLACK_S or e.end > 2 * audio_s + _SLACK_S for e in events)
+    onsets = {cough.start for cough in track.coughs}
+    lengths = [e.end - e.start for e in events if e.start in onsets and e.end > e.start]
+    usual = median(lengths) if lengths else None
+    if beyond > _MOST_STRAY_SHARE * len(events):
+        if last / 1000 > audio_s + _SLACK_S:
+            guess = "samples, or times of day"
+        elif usual is None or usual >= 20:
+            guess = "milliseconds"
+        else:
+            guess = "times of day, or from another recording"
+    elif usual and usual >= _LONGEST_COUGH_S:
+        guess = f"milliseconds or samples, as a cough would last {usual:g} s"
+    elif are_day_fractions([last], audio_s):
+        guess = "fractions of a day, as Excel keeps times"
+    elif usual and usual < _SHORTEST_COUGH_S and lengths[1:] and last * 60 <= audio_s + _SLACK_S:
+        guess = f"minutes or hours, as a cough would last {usual:.1g} s"
+    else:
+        return
+    raise InputError(
+        f"{recording.labels}: the labels run to {last:g} s, and {recording.name} is "
+        f"{round(audio_s, 2):g} s long. Are they {guess}? Give seconds from the start of the file."
+    )

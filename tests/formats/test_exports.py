@@ -1,0 +1,234 @@
+"""Label files as annotation tools export them, and as people type them."""
+
+import csv
+import datetime
+import io
+import json
+import re
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+from coughnet import InputError
+from coughnet.formats.labels import Event, documents, read_labels
+from coughnet.formats.vocabulary import Vocabulary, read_track
+
+EXPECTED = [Event(1.5, 2.0, "cough"), Event(63.0, 64.25, "door")]
+REGIONS = [{"start": e.start, "end": e.end, "channel": 0, "labels": [e.label]} for e in EXPECTED]
+UPLOAD = "/data/upload/3/0f3a9c1e-a.wav"
+RAVEN = "Selection\tBegin Time (s)\tEnd Time (s)\t{}\tAnnotation\n"
+
+
+def eaf(tiers, origin=0):
+    """An ELAN file from each tier's attributes and its annotations, in milliseconds."""
+    slots, body, count = "", "", 0
+    for attributes, annotations in tiers.items():
+        body += f"<TIER {attributes}>"
+        for *where, label in annotations:
+            count += 1
+            kind, refs = "REF_ANNOTATION", f'ANNOTATION_REF="{where[0]}"'
+            if where[1:]:
+                kind = "ALIGNABLE_ANNOTATION"
+                refs = f'TIME_SLOT_REF1="t{where[0]}" TIME_SLOT_REF2="t{where[1]}"'
+                for time in where:
+                    value = f'TIME_VALUE="{time}"' if isinstance(time, int) else ""
+                    slots += f'<TIME_SLOT TIME_SLOT_ID="t{time}" {value}/>'
+            body += f'<ANNOTATION><{kind} ANNOTATION_ID="a{count}" {refs}>'
+            body += f"<ANNOTATION_VALUE>{label}</ANNOTATION_VALUE></{kind}></ANNOTATION>"
+        body += "</TIER>"
+    media = f'<MEDIA_DESCRIPTOR MEDIA_URL="file:///x/a.wav" TIME_ORIGIN="{origin}"/>'
+    return (
+        f'<?xml version="1.0" encoding="UTF-8"?>\n<ANNOTATION_DOCUMENT><HEADER>{media}</HEADER>'
+        f"<TIME_ORDER>{slots}</TIME_ORDER>{body}</ANNOTATION_DOCUMENT>"
+    )
+
+
+def task(audio, *annotations):
+    def results(regions):
+        return [{"from_name": "label", "type": "labels", "value": each} for each in regions]
+
+    done = [{"result": results(regions), **more} for regions, more in annotations]
+    return {"id": 1, "data": {"audio": audio}, "annotations": done, "predictions": []}
+
+
+def label_studio_csv(regions):
+    text = io.StringIO()
+    rows = [[1, UPLOAD, 1, json.dumps(regions), 9.5], [2, "b.wav", 2, "", 3.5]]
+    csv.writer(text).writerows([["annotation_id", "audio", "id", "label", "lead_time"], *rows])
+    return text.getvalue()
+
+
+def written(folder, text, encoding="utf-8"):
+    (folder / "l.txt").write_bytes(text.encode(encoding))
+    return folder / "l.txt"
+
+
+FORMATS = {
+    "units": "Start (s),End (s),Label\n1.5,2,cough\n63,64.25,door",
+    "stop": "My night\nstart,stop,label,note\n1.5,2,cough,a; b\n63,64.25,door,",
+    "notes": 'start,end,label,note\n1.5,2,cough,"two\nlines"\n63,64.25,door,',
+    "duration": "onset_s;duration_s;label\n1,5;0,5;cough\n63;1,25;door",
+    "milliseconds": "Start (ms),End (ms),Event\n1500,2000,cough\n63000,64250,door",
+    "clock": "0:01.500\t0:00:02\tcough\n00:01:03\t1:04.25\tdoor",
+    "file name": "File name,start,end,label\nA.wav,1.5,2,cough\nb.wav,1,2,x\nA.wav,63,64.25,door",
+    "any file column": "Datei,start,end,label\na.wav,1.5,2,cough\nb.wav,1,2,x\na.wav,63,64.25,door",
+    "raven": RAVEN.format("Begin Path\tFile Offset (s)")
+    + "1\t1\t2\tC:\\x\\b.wav\t1\tcough\n2\t101.5\t102\tC:\\x\\a.wav\t1.5\tcough\n"
+    + "3\t163\t164.25\tC:\\x\\a.wav\t63\tdoor",
+    "elan": '"#file:///x/a.wav -- offset: 0"\n\ns\t\t1.5\t2.0\tcough\nt\t\t63.0\t64.25\tdoor',
+    "elan without participant": "sounds\t1.5\t2.0\tcough\nother\t63.0\t64.25\tdoor",
+    "elan duration": "s\t007\t1.5\t2.0\t0.5\tcough\ns\t007\t63.0\t64.25\t1.25\tdoor",
+    "elan notations": "s\t\t00:00:01.500\t1.5\t1500\t00:00:02.000\t2.0\t2000\tcough\n"
+    "s\t\t00:01:03.000\t63.0\t63000\t00:01:04.250\t64.25\t64250\tdoor",
+    "elan files": "s\t\t1.5\t2.0\tcough\ta.eaf\ns\t\t1\t2\tx\tb.eaf\ns\t\t63.0\t64.25\tdoor\ta.eaf",
+    "elan columns": "Begin Time - msec\tEnd Time - msec\tDuration - msec\tperson\troom\n"
+    "1500\t2000\t500\tcough\t\n63000\t64250\t1250\t\tdoor",
+    "eaf": eaf({'TIER_ID="s"': [(500, 1000, "cough"), (62000, 63250, "door")]}, origin=1000),
+    "eaf references": eaf(
+        {
+            'TIER_ID="s"': [(1500, 2000, ""), (63000, 64250, "")],
+            'TIER_ID="kind"': [("a1", "cough"), ("a2", "door")],
+        }
+    ),
+    "regions": "1.500000000,0,0.500000000,cough\n63.000000000,1,1.250000000,door",
+    "regions header": "TIME,VALUE,DURATION,LABEL\n1.5,0,0.5,cough\n63,1,1.25,door",
+    "svl": '<?xml version="1.0"?><!DOCTYPE sonic-visualiser><sv><data><model sampleRate="8000" '
+    'dataset="0"/><dataset id="0"><point frame="12000" duration="4000" label="cough"/>'
+    '<point frame="504000" duration="10000" label="door"/></dataset></data></sv>',
+    "label studio": json.dumps(
+        [task(UPLOAD, (REGIONS, {}), ([], {"was_cancelled": True})), task("b.wav")]
+    ),
+    "label studio truth": json.dumps(
+        task("/data/local-files/?d=x%2Fa.wav", ([], {}), (REGIONS, {"ground_truth": True}))
+    ),
+    "label studio min": json.dumps([{"audio": "a.wav", "id": 1, "label": REGIONS}], indent=1),
+    "label studio csv": label_studio_csv(REGIONS),
+    "label studio long cell": label_studio_csv(REGIONS * 1200),
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("name", FORMATS)
+def test_every_export_gives_the_same_events(tmp_path, name, encoding):
+    assert read_labels(written(tmp_path, FORMATS[name], encoding), Path("a.wav")) == EXPECTED
+
+
+def test_a_workbook_gives_the_same_events(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the study"])
+    sheet = book.create_sheet()
+    sheet.append(["Start time", "End time", "Label"])
+    sheet.append([1.5, datetime.time(0, 0, 2), "cough"])
+    sheet.append([datetime.time(0, 1, 3), 64.25, "door"])
+    book.save(tmp_path / "l.xlsx")
+    assert read_labels(tmp_path / "l.xlsx") == EXPECTED
+
+
+def test_a_public_elan_file(shared):
+    path = shared / "cases" / "real-files" / "sample_2.8.eaf"
+    events = read_labels(path)
+    assert len(events) == len(re.findall(r"<ANNOTATION_VALUE>[^<]", path.read_text()))
+    assert Event(2.0, 5.0, "The quick brown fox 001") in events
+
+
+@pytest.mark.parametrize(
+    "tiers",
+    [
+        {'TIER_ID="s"': [(1000, "x", "cough"), ("x", 2000, "cough")]},
+        {'TIER_ID="s"': [(1000, 2000, "")], 'TIER_ID="parts"': [("a1", "cough"), ("a1", "cough")]},
+    ],
+)
+def test_subdivisions_without_times_share_those_of_their_parent(tmp_path, tiers):
+    text = eaf(tiers)
+    assert [event.start for event in read_labels(written(tmp_path, text))] == [1, 1.5]
+
+
+def test_textgrid_times_with_an_exponent(tmp_path):
+    head = 'File type = "ooTextFile"\nObject class = "TextGrid"\n\nxmin = 0\nxmax = 5\n'
+    tier = 'item []:\nitem [1]:\nclass = "IntervalTier"\nname = "s"\nxmin = 0\nxmax = 5\n'
+    entry = 'intervals: size = 1\nintervals [1]:\nxmin = 6.25e-05\nxmax = 2\ntext = "a 1e-3 b"\n'
+    assert read_labels(written(tmp_path, head + tier + entry)) == [Event(6.25e-05, 2, "a 1e-3 b")]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "tier,start,end,label\npatient,1,2,Husten\nPartner,3,4,Husten",
+        "start,end,label,Who coughed\n1,2,cough,patient\n3,4,cough,partner",
+        "start,end,label,partner\n1,2,cough,no\n3,4,cough,yes",
+        "TIME,LABEL\n1,cough\n3,partner",
+        "me\t1\t2\tcough\npartner\t3\t4\tcough",
+        "s\tP1\t1\t2\texplosive\ns\tpartner\t3\t4\texplosive",
+        "Begin Time - ss.msec\tEnd Time - ss.msec\tme\tpartner\n1\t2\tcough\t\n3\t4\t\tcough",
+        eaf({'TIER_ID="cough"': [(1000, 2000, "")], 'TIER_ID="partner"': [(3000, 4000, "")]}),
+        eaf(
+            {
+                'TIER_ID="s"': [(1000, 2000, "cough"), (3000, 4000, "cough")],
+                'TIER_ID="speaker"': [("a2", "partner")],
+            }
+        ),
+    ],
+    ids=range(9),
+)
+def test_a_partners_coughs_are_kept_apart(tmp_path, text):
+    track = read_track(written(tmp_path, text), Path("a.wav"), Vocabulary(["husten"]))
+    assert [[event.start for event in part] for part in (track.coughs, track.partner)] == [[1], [3]]
+
+
+def test_namesakes_in_a_list_are_told_apart_by_their_folders(tmp_path):
+    audio = [Path("study/P1/night.wav"), Path("study/P2/night.wav")]
+    path = written(tmp_path, "P1/night.wav\t1\t2\tcough\nP2/night.wav\t3\t4\tcough")
+    assert [read_track(path, each, None, audio).coughs[0].start for each in audio] == [1, 3]
+    for name in ("night.wav", "P1/night.wav"):
+        with pytest.raises(InputError, match="folder as well"):
+            read_track(written(tmp_path, f"{name}\t1\t2\tcough"), audio[1], None, audio)
+
+
+def test_a_recording_may_have_been_renamed_with_its_label_file(tmp_path, caplog):
+    path = written(tmp_path, RAVEN.format("Begin File") + "1\t1.5\t2\tZOOM01.wav\tcough")
+    assert read_labels(path, Path("l.wav")) == EXPECTED[:1] and "ZOOM01.wav" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text", ["start,end,type,event\n1,2,dry,cough", eaf({'TIER_ID="cough"': [(1, 2, "dry")]})]
+)
+def test_a_cough_that_is_named_beside_the_label_is_queried(tmp_path, caplog, text):
+    assert not read_track(written(tmp_path, text)).coughs
+    assert "'dry'" in caplog.text
+
+
+REFUSALS = {
+    "File Offset": RAVEN.format("Begin File") + "1\t1\t2\ta.wav\tcough\n2\t11\t12\tb.wav\tcough",
+    "Begin File": RAVEN.format("File Offset (s)") + "1\t11\t12\t1\tcough",
+    "line 3 names no file": "file,start,end,label\na.wav,1,2,cough\n,3,4,cough",
+    "hours or minutes": "12:30\t12:31\tcough",
+    "samples or frames": "FRAME,LABEL\n8000,cough",
+    "decimal marks": "start,end,label\n2,816,3,081,cough",
+    "could each be the start": "start,onset,end,label\n1,9,10,cough",
+    "three numbers": "1.5,2.0,0.93,cough",
+    "line 1 .'WEBVTT'.*start, end and label": "WEBVTT\n\n00:01.500 --> 00:02.000\ncough",
+    "line 1 .'Anfang Ende Art'": "Anfang;Ende;Art\n1;2;cough",
+    "holds JSON, but no audio regions": '[{"start": 1, "end": 2, "label": "cough"}]',
+    "several annotations": json.dumps([task("a.wav", (REGIONS, {}), (REGIONS[:1], {}))]),
+    "has not been annotated": json.dumps([task("a.wav")]),
+    "only as a whole": json.dumps([task("a.wav", ([{"choices": ["Cough"]}], {}))]),
+    "labelled only as": json.dumps([{"audio": "a.wav", "id": 1, "sound": "cough"}]),
+    "fraction or thousands": 'start_ms,end_ms,label\n"1,500","2,000",cough',
+    "not whole JSON": FORMATS["label studio"][:-9],
+    "not whole XML": FORMATS["eaf"][:-9],
+    "is XML, but not": "<html><body/></html>",
+    "entities": '<!DOCTYPE x [<!ENTITY a "cough">]><ANNOTATION_DOCUMENT>&a;</ANNOTATION_DOCUMENT>',
+    "nested more than 64": "[" * 100_000,
+    "nested more": "[" * 70 + "]" * 70,
+    "levels deep": "<a>" * 70 + "</a>" * 70,
+    "more than 100 elements": "<a>" + "<b/>" * 101 + "</a>",
+    "100 elements": json.dumps([{}] * 101),
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_a_refusal_names_its_cause(tmp_path, monkeypatch, message):
+    monkeypatch.setattr(documents, "MOST_ROWS", 100)
+    with pytest.raises(InputError, match=message):
+        read_labels(written(tmp_path, REFUSALS[message]), Path("a.wav"))

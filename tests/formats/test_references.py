@@ -1,0 +1,104 @@
+"""`prepare` and `score` on labels that do not fit their recordings, and on awkward names."""
+
+import os
+import unicodedata
+
+import numpy as np
+import pandas as pd
+import pytest
+import soundfile
+
+import coughnet
+from coughnet.detection.scoring import score_count
+from coughnet.formats.cohort import open_cohort
+from coughnet.formats.vocabulary import Vocabulary
+
+ONSETS = (1.0, 2.5, 4.0, 5.5, 7.0)
+
+
+def write_night(path, seed=0):
+    time = np.arange(80_000) / 8000
+    shape = sum((time >= at) * np.exp(-np.abs(time - at) / 0.06) for at in ONSETS)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        noise = np.random.default_rng(seed).normal(size=len(time))
+        soundfile.write(file, noise * (0.1 * shape + 1e-3), 8000, format="WAV")
+
+
+def track(scale=1.0, word="cough"):
+    return "".join(f"{at * scale}\t{(at + 0.3) * scale}\t{word}\n" for at in ONSETS)
+
+
+def study(folder, labels, names=("a.wav",), seconds=10):
+    """Recordings that share one label file, and a count of them that found every cough."""
+    for seed, name in enumerate(names):
+        write_night(folder / name, seed)
+    (folder / "l.txt").write_text(labels)
+    table = pd.DataFrame({"path": names, "patient": names, "labels": "l.txt"})
+    table.to_csv(folder / "r.csv", index=False)
+    table.assign(name=names, hours=seconds / 3600).to_csv(folder / "recordings.csv", index=False)
+    found = [(name, at, at + 0.3) for name in names for at in ONSETS]
+    pd.DataFrame(found, columns=["path", "start", "end"]).to_csv(folder / "events.csv", index=False)
+
+
+def prepare(folder, **options):
+    return coughnet.prepare("labelled", folder / "r.csv", out=folder / "s.csv", **options).summary
+
+
+def score(folder):
+    return score_count(folder, folder / "r.csv", 0.25, Vocabulary())[1]
+
+
+@pytest.mark.parametrize("command", [prepare, score])
+@pytest.mark.parametrize(
+    ("scale", "guess"),
+    [(1000, "milliseconds"), (8000, "samples"), (1 / 86400, "of a day"), (1 / 60, "minutes")],
+)
+def test_labels_in_another_unit_are_refused(tmp_path, command, scale, guess):
+    study(tmp_path, track(scale))
+    with pytest.raises(coughnet.InputError, match=f"a.wav is 10 s long. Are they.*{guess}"):
+        command(tmp_path)
+
+
+def test_milliseconds_are_noticed_in_a_night_that_is_long_enough_for_them(tmp_path):
+    study(tmp_path, track(1000), seconds=8 * 3600)
+    with pytest.raises(coughnet.InputError, match="a cough would last 300 s"):
+        score(tmp_path)
+
+
+def test_one_stray_label_is_listed_and_is_no_miss(tmp_path):
+    study(tmp_path, track() + "99\t99.3\tcough")
+    figures = score(tmp_path)
+    assert figures["recall"] == 1 and "past the end" in figures["skipped"][0]
+
+
+@pytest.mark.parametrize("command", [prepare, score])
+def test_one_list_for_several_recordings_needs_a_file_column(tmp_path, command):
+    study(tmp_path, track(), ("a.wav", "b.wav"))
+    with pytest.raises(coughnet.InputError, match=r"given for 2 recordings.*column 'file'"):
+        command(tmp_path)
+
+
+def test_skip_bad_goes_on_without_labels_that_do_not_fit(tmp_path):
+    study(tmp_path, "a.wav\t1\t1.3\tcough\nb.wav\t1000\t1300\tcough", ("a.wav", "b.wav"))
+    summary = prepare(tmp_path, skip_bad=True)
+    assert summary["coughs"] == 1 and "milliseconds" in dict(summary["skipped"])["b.wav"]
+
+
+def test_score_names_the_words_when_none_means_a_cough(tmp_path, caplog):
+    study(tmp_path, track(word="Husten"))
+    assert score(tmp_path)["labelled"] == 0
+    assert "'Husten'" in caplog.text and "--cough-labels" in caplog.text
+
+
+def test_names_in_any_encoding_pair_up_and_are_found_again(tmp_path):
+    top, latin = tmp_path / "in", os.fsdecode("früh".encode("latin-1"))
+    apart = unicodedata.normalize("NFD", "früh")
+    for seed, (folder, audio, labels) in enumerate([(latin, latin, latin), ("Zoë", apart, "früh")]):
+        write_night(top / folder / f"{audio}.wav", seed)
+        (top / folder / f"{labels}.txt").write_text(track())
+    (top / "Zoë" / "lost.txt").write_text(track())
+    result = coughnet.prepare("labelled", top, out=tmp_path / "s.csv")
+    assert result.summary["coughs"] == 10
+    assert result.summary["skipped"] == [("in/Zoë/lost.txt", "is not used as a label file")]
+    assert open_cohort(result.out).patients == ["Zoë", "fr%FCh"]
