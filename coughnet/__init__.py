@@ -13,20 +13,37 @@ from coughnet.commands.preparing import check, prepare
 from coughnet.commands.simulating import demo, simulate
 from coughnet.commands.training import evaluate, lopo, train
 from coughnet.common.errors import InputError
+from coughnet.common.files import StrPath
 from coughnet.common.runs import Result
+from coughnet.common.settings import Settings
 
 if TYPE_CHECKING:
+    from coughnet.data.crops.loader import CropBatch
+    from coughnet.data.examples import Examples
+    from coughnet.data.loader import Batch
+    from coughnet.data.module import CoughDataModule
     from coughnet.features.base import FrontEnd
+    from coughnet.features.logmel import LogMel
     from coughnet.models.base import CoughModel
-    from coughnet.models.checkpoint import load_model
+    from coughnet.models.card import Card
+    from coughnet.models.checkpoint import load_model, save_model
+    from coughnet.models.factory import new_model
     from coughnet.models.neural import MelNetwork
 
 __all__ = [
+    "Batch",
+    "Card",
+    "CoughDataModule",
     "CoughModel",
+    "CropBatch",
+    "Examples",
     "FrontEnd",
     "InputError",
+    "LogMel",
     "MelNetwork",
     "Result",
+    "Settings",
+    "StrPath",
     "check",
     "compare",
     "count",
@@ -36,8 +53,10 @@ __all__ = [
     "finetune",
     "load_model",
     "lopo",
+    "new_model",
     "personalize",
     "prepare",
+    "save_model",
     "score",
     "simulate",
     "sweep",
@@ -46,10 +65,18 @@ __all__ = [
 
 # These need torch, which takes seconds to import.
 _ON_DEMAND = {
+    "Batch": "coughnet.data.loader",
+    "Card": "coughnet.models.card",
+    "CoughDataModule": "coughnet.data.module",
+    "CropBatch": "coughnet.data.crops.loader",
+    "Examples": "coughnet.data.examples",
+    "LogMel": "coughnet.features.logmel",
     "CoughModel": "coughnet.models.base",
     "FrontEnd": "coughnet.features.base",
     "MelNetwork": "coughnet.models.neural",
     "load_model": "coughnet.models.checkpoint",
+    "new_model": "coughnet.models.factory",
+    "save_model": "coughnet.models.checkpoint",
 }
 
 

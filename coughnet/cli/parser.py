@@ -17,6 +17,7 @@ from coughnet.common.settings import setting_names
 Command = Callable[..., Result]
 
 _SETTING = re.compile(r"--([A-Za-z_]+(?:\.[\w-]+)+)(?:=(.*))?", re.DOTALL)
+_PYTHON_ONLY = ("settings", "callbacks", "logger")
 _SETTINGS_HELP = (
     "Any setting of the config can be changed by its dotted key, as in --{example}. "
     "The keys are in docs/settings.md."
@@ -66,7 +67,7 @@ def _parser(name: str, command: Command, needs_input: bool) -> tuple[_Parser, li
     )
     flags = []
     for each in inspect.signature(command).parameters.values():
-        if each.name == "settings":
+        if each.name in _PYTHON_ONLY:
             continue
         options, text = _options(hints[each.name]), helps[each.name].replace("%", "%%")
         if each.kind is not each.KEYWORD_ONLY:

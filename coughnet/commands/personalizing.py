@@ -5,9 +5,9 @@ from pathlib import Path
 
 from coughnet.commands.wording import figure
 from coughnet.common.errors import InputError, require_range
-from coughnet.common.files import StrPath, as_paths, as_texts
+from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
 from coughnet.common.runs import Result, RunFolder, fold_checkpoints, read_summary
-from coughnet.common.settings import Settings, load_config, only_sections
+from coughnet.common.settings import Settings, load_config, only_sections, save_config
 
 _OUTPUTS = ("patients.csv", "predictions.csv", "learning_curve.csv", "config.yaml", "report.html")
 _PICTURES = ("cohort_curve.png", "learning_curve.png", "requirements.png")
@@ -23,6 +23,7 @@ def finetune(
     specificity: float | None = None,
     events_per_night: float | None = None,
     false_coughs: float = 20,
+    false_per_hour: float | None = None,
     seed: int | None = None,
     skip_bad: bool = False,
     overwrite: bool = False,
@@ -31,14 +32,17 @@ def finetune(
     """Adapt a model to one patient, and report before and after on data it did not adapt on.
 
     Args:
-        manifest: A table with the patient's snippets. Other patients in it are replayed.
+        manifest: The patient's snippets, or their recordings with label tracks. Other patients in
+            it are mixed into the training, so that the model does not forget them.
         patient: The patient's id.
         out: The folder to write into.
-        checkpoint: A model.ckpt, or a `lopo` folder; by default the shipped generic model.
+        checkpoint: A model.ckpt, or a `lopo` folder; by default the shipped detector.
         sessions: The sessions to adapt on; by default all but the last.
         specificity: Store an operating point for this specificity, and make it the default.
         events_per_night: Likewise for the specificity that a home with this many events needs.
-        false_coughs: How many false coughs a night may have.
+        false_coughs: With --events-per-night: how many false coughs a night may have.
+        false_per_hour: With label tracks: store the threshold that keeps `count` to this many
+            false coughs an hour of audio, and make it the default.
         seed: The seed of every random choice.
         skip_bad: Go on without audio that cannot be read, and record that.
         overwrite: Replace the run in the folder.
@@ -47,11 +51,14 @@ def finetune(
     require_range("specificity", specificity, 0, 1)
     require_range("events_per_night", events_per_night, 1)
     require_range("false_coughs", false_coughs, 0)
+    require_range("false_per_hour", false_per_hour, 0)
+    if false_per_hour is not None and events_per_night is not None:
+        raise InputError("--false-per-hour and --events-per-night both set the budget. Give one.")
     run = RunFolder(out, "finetune", ["model.ckpt", "predictions.csv", "config.yaml"], overwrite)
 
-    from coughnet.formats.cohort import open_cohort
-    from coughnet.metrics.operating import required_specificity
-    from coughnet.models.checkpoint import checkpoints_for, config_of, load_model
+    from coughnet.corpora.sources import open_manifest
+    from coughnet.metrics.operating import BUDGET, required_specificity
+    from coughnet.models.checkpoint import checkpoints_for, config_of, load_model, save_model
     from coughnet.personalization.finetuning import Finetuning
 
     generic = load_model(checkpoints_for(checkpoint, [patient])[patient])
@@ -61,19 +68,32 @@ def finetune(
         "finetune",
         "compute",
     )
-    targets = [] if specificity is None else [(f"specificity_{specificity:g}", specificity)]
+    wanted = {} if specificity is None else {f"specificity_{specificity:g}": specificity}
     if events_per_night is not None:
-        targets.append(("budget", required_specificity(events_per_night, false_coughs)))
-    cohort = open_cohort(manifest, skip_bad)
-    summary = Finetuning(cohort, patient, generic, config, as_texts(sessions), targets).run(run)
+        wanted[BUDGET] = required_specificity(events_per_night, false_coughs)
+    source = open_manifest(manifest, skip_bad)
+    tuned = Finetuning(
+        source, patient, generic, config, as_texts(sessions), wanted, false_per_hour
+    ).run()
+    run.start()
+    save_config(config, run.path, "seed", "model", "finetune", "compute")
+    save_model(tuned.model, run.path / "model.ckpt")
+    write_csv(run.path / "predictions.csv", tuned.predictions)
+    facts, before, after, summary = tuned.facts, tuned.before, tuned.after, tuned.summary
     lines = [
-        f"Patient {patient}, {summary['adapt_coughs']} coughs and {summary['adapt_others']} other "
-        f"sounds to adapt on: {summary['outcome'].replace('kept', 'the generic model is kept')}.",
-        f"On {summary['test_coughs']} coughs and {summary['test_others']} other sounds set apart "
-        f"by {summary['split_by']}: AUC {figure(summary['auc_before'])} before, "
-        f"{figure(summary['auc_after'])} after.",
+        f"Patient {patient}, {facts.adapt_coughs} coughs and {facts.adapt_others} other sounds to "
+        f"adapt on: {facts.outcome.replace('kept', 'the generic model is kept')}.",
+        f"On {facts.test_coughs} coughs and {facts.test_others} other sounds set apart by "
+        f"{facts.split_by}: AUC {figure(before['auc'])} before, {figure(after['auc'])} after."
+        if len(tuned.predictions)
+        else "Nothing was left to test on. Label another recording to measure the gain.",
         f"Model: {run.path / 'model.ckpt'}",
     ]
+    if "event_f1" in after:
+        counting = (
+            f"event F1 {figure(before['event_f1'])} before, {figure(after['event_f1'])} after"
+        )
+        lines.insert(2, f"Counting those recordings: {counting}.")
     return Result(run.path, run.finish(summary), "\n".join(lines))
 
 
@@ -121,24 +141,26 @@ def personalize(
     if not source.exists():
         raise InputError(f"{source}, the run's manifest, is not there. Give it with --manifest.")
 
-    from coughnet.formats.cohort import open_cohort
+    from coughnet.corpora.sources import open_manifest
     from coughnet.formats.event_counts import events_per_night
     from coughnet.personalization.study import PersonalStudy
-    from coughnet.report.personal import write_personal_report
+    from coughnet.report.personal import write_personalization
 
     counted = events_per_night(as_paths(events)) if events else {}
-    cohort = open_cohort(source, skip_bad=bool(study["skipped"]))
-    if cohort.identity() != study["data_fingerprint"]:
+    data = open_manifest(source, skip_bad=bool(study["skipped"]))
+    if data.identity() != study["data_fingerprint"]:
         raise InputError(
             f"{source} or its audio has changed since {lopo_dir} was run, so its models may have "
             "seen what they would be tested on. Run `coughnet lopo` again."
         )
     trials = PersonalStudy(
-        cohort, checkpoints, config, counted, false_coughs, least_sensitivity, rounds, curve
+        data, study, checkpoints, config, counted, false_coughs, least_sensitivity, rounds, curve
     )
-    table, gains, summary = trials.run(run, workers, ray)
-    summary |= {name: study.get(name) for name in ("model", "simulated", "skipped", "complete")}
-    write_personal_report(run.path, table, gains, summary)
+    result = trials.run(workers, ray)
+    table, summary = result.patients, result.summary
+    run.start()
+    save_config(config, run.path)
+    write_personalization(run.path, result)
     options = ", ".join(f"{name} {count}" for name, count in summary["lightest_options"].items())
     lines = [
         f"Mean AUC {figure(summary['mean_auc_generic'])} generic, "

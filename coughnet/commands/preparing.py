@@ -26,6 +26,7 @@ def prepare(
     most_unlabelled: int = 200,
     min_quality: int = 1,
     licences: Sequence[str] = (),
+    folds: Sequence[int] = (),
     seed: int = 0,
     skip_bad: bool = False,
     overwrite: bool = False,
@@ -45,6 +46,7 @@ def prepare(
         most_unlabelled: For labelled: the most snippets of unlabelled activity per recording.
         min_quality: For coswara: the lowest quality label to keep, from 0 to 2.
         licences: For esc50: keep only clips under these, such as CC0 CC-BY.
+        folds: For esc50: keep only these of its five folds.
         seed: The seed for where in its first half a snippet's sound begins.
         skip_bad: Also go on past unusable label files. Unusable audio is always passed over.
         overwrite: Replace the manifest.
@@ -64,6 +66,7 @@ def prepare(
     options = Options(
         label=label,
         licences=as_texts(licences),
+        folds=folds,
         min_quality=min_quality,
         others_per_clip=others_per_clip,
         most_unlabelled=most_unlabelled,

@@ -1,14 +1,20 @@
 """`train`, `lopo` and `evaluate`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from coughnet.commands.wording import cohort_line, figure
 from coughnet.common.config import Config
 from coughnet.common.files import StrPath, as_texts
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import Settings, load_config, save_config
+
+if TYPE_CHECKING:
+    from coughnet.training.hooks import Callbacks, Loggers
+else:  # Lightning takes seconds to import, and the command line does not need these types.
+    Callbacks = Loggers = Any
 
 _RESULTS = ("predictions.csv", "patients.csv", "cohort_curve.png", "roc.png", "report.html")
 _OUTPUTS = (*_RESULTS, "importance.png", "config.yaml")
@@ -25,13 +31,16 @@ def train(
     skip_bad: bool = False,
     overwrite: bool = False,
     settings: Settings | None = None,
+    callbacks: Callbacks = (),
+    logger: Loggers | None = None,
 ) -> Result:
     """Train one model on all patients, and write model.ckpt.
 
     An interrupted run goes on from its last epoch when it is started again.
 
     Args:
-        manifest: A table with the columns path, label and patient.
+        manifest: A snippet manifest (path, label, patient), or a recordings manifest with label
+            tracks (path, patient, labels).
         out: The folder to write into.
         model: The name of a shipped config, or a YAML file.
         epochs: Passes over the training data.
@@ -40,21 +49,25 @@ def train(
         skip_bad: Go on without audio that cannot be read, and record that.
         overwrite: Replace the run in the folder.
         settings: Changes to the config, by dotted key.
+        callbacks: Lightning callbacks to add to the Trainer.
+        logger: A Lightning logger, used beside the folder's own log.
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed)
     run = RunFolder(out, "train", ["model.ckpt", "progress.ckpt", "logs", *_OUTPUTS], overwrite)
 
-    from coughnet.report.validation import write_validation_report
+    from coughnet.report.validation import write_validation
+    from coughnet.training.hooks import Hooks
     from coughnet.training.study import Study
 
-    summary = Study(Path(manifest), config, skip_bad).train(run)
+    trained = Study(Path(manifest), config, skip_bad, Hooks(callbacks, logger)).train(run)
+    summary = trained.summary
     lines = [
-        f"Trained {summary['model']} on {summary['trained_snippets']:,} snippets; AUC "
-        f"{figure(summary['validation_auc'])} on its validation split.",
+        f"Trained {trained.model} on {trained.fit.trained_snippets:,} snippets; AUC "
+        f"{figure(trained.fit.validation_auc)} on its validation split.",
         f"Model: {run.path / 'model.ckpt'}",
     ]
-    if "mean_auc" in summary:
-        write_validation_report(run.path, f"{summary['model']} on the hold-out", summary)
+    if trained.holdout:
+        summary = write_validation(run.path, f"{trained.model} on the hold-out", trained.holdout)
         lines += [
             f"On held-out snippets of the same {cohort_line(summary)}",
             f"Report: {run.path / 'report.html'}",
@@ -77,13 +90,16 @@ def lopo(
     skip_bad: bool = False,
     overwrite: bool = False,
     settings: Settings | None = None,
+    callbacks: Callbacks = (),
+    logger: Loggers | None = None,
 ) -> Result:
     """Validate a model leave-one-patient-out, and draw the cohort curve.
 
     Started again with the same data and settings, it reuses the finished folds.
 
     Args:
-        manifest: A table with the columns path, label and patient.
+        manifest: A snippet manifest (path, label, patient), or a recordings manifest with label
+            tracks (path, patient, labels).
         out: The folder to write into.
         model: The name of a shipped config, or a YAML file.
         epochs: Passes over the training data.
@@ -96,10 +112,15 @@ def lopo(
         skip_bad: Go on without audio that cannot be read, and record that.
         overwrite: Replace the run in the folder, finished folds included.
         settings: Changes to the config, by dotted key.
+        callbacks: Lightning callbacks, copied for each fold, or a function that makes a list of
+            them from the fold's name.
+        logger: A Lightning logger, or such a function. Each fold logs under its own name.
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed, folds=folds)
     run = lopo_folder(out, overwrite)
-    return validate(Path(manifest), config, run, as_texts(patients), workers, ray, skip_bad)
+    return validate(
+        Path(manifest), config, run, as_texts(patients), workers, ray, skip_bad, callbacks, logger
+    )
 
 
 def lopo_folder(out: StrPath, overwrite: bool) -> RunFolder:
@@ -114,28 +135,26 @@ def validate(
     workers: int | None = None,
     ray: str | None = None,
     skip_bad: bool = False,
-    **facts: Any,
+    callbacks: Callbacks = (),
+    logger: Loggers | None = None,
+    simulated: bool = False,
 ) -> Result:
-    """`lopo` for a config that is already resolved. `facts` go into the summary."""
-    from coughnet.report.diagnostics import model_section
-    from coughnet.report.validation import write_validation_report
+    """`lopo` for a config that is already resolved."""
+    from coughnet.report.validation import write_validation
+    from coughnet.training.hooks import Hooks
     from coughnet.training.study import Study
 
-    study = Study(manifest, config, skip_bad)
+    study = Study(manifest, config, skip_bad, Hooks(callbacks, logger))
     study.run_folds(run, patients, workers, ray)
     with run.lock():  # The tasks of a SLURM array gather into the same folder.
-        table, summary, diagnostics = study.gather(run)
-        blocks, figures = model_section(summary["model"], diagnostics, run.path)
-        summary |= facts | ({"model_figures": figures} if figures else {})
-        count = config.protocol.folds
-        title = f"{summary['model']}, {f'{count} folds' if count else 'leave-one-patient-out'}"
-        write_validation_report(run.path, title, summary, blocks)
-        summary = run.finish(summary)
+        validation, count = replace(study.gather(run), simulated=simulated), config.protocol.folds
+        title = f"{validation.model}, {f'{count} folds' if count else 'leave-one-patient-out'}"
+        summary = run.finish(write_validation(run.path, title, validation))
     lines = [cohort_line(summary), f"Report: {run.path / 'report.html'}"]
     if summary["fold_by"] == "snippet":
         spread = f"{figure(summary['fold_auc_mean'])} ± {figure(summary['fold_auc_sd'])}"
         lines.insert(0, f"AUC over random folds {spread}. Every patient is also in training.")
-    return Result(run.path, summary, "\n".join(lines), table)
+    return Result(run.path, summary, "\n".join(lines), validation.patients)
 
 
 def evaluate(
@@ -151,9 +170,10 @@ def evaluate(
     """Score a manifest with a trained model.
 
     Args:
-        manifest: A table with the columns path, label and patient.
+        manifest: A snippet manifest (path, label, patient), or a recordings manifest with label
+            tracks (path, patient, labels).
         out: The folder to write into.
-        checkpoint: A model.ckpt; by default the shipped generic model.
+        checkpoint: A model.ckpt; by default the shipped detector.
         operating_point: One that the checkpoint stores, or a probability.
         skip_bad: Go on without audio that cannot be read, and record that.
         overwrite: Replace the run in the folder.
@@ -161,40 +181,18 @@ def evaluate(
     """
     run = RunFolder(out, "evaluate", _OUTPUTS, overwrite)
 
-    import numpy as np
-
-    from coughnet.compute.devices import device_type
-    from coughnet.data.extraction import extract
-    from coughnet.formats.cohort import open_cohort
-    from coughnet.models.checkpoint import (
-        checkpoint_path,
-        config_of,
-        load_model,
-        threshold,
-        warn_if_seen,
-    )
-    from coughnet.report.diagnostics import model_section
-    from coughnet.report.validation import write_validation_report
-    from coughnet.training.results import write_results
+    from coughnet.corpora.sources import open_manifest
+    from coughnet.models.checkpoint import checkpoint_path, config_of, load_model
+    from coughnet.report.validation import write_validation
+    from coughnet.training.testing import evaluate_checkpoint
 
     model = load_model(checkpoint)
     config = config_of(model, settings, "compute")
-    point, limit = threshold(model, operating_point)
-    cohort = open_cohort(manifest, skip_bad)
-    seen = warn_if_seen(model, cohort.patients)
-    examples = extract(cohort, model.frontend)
-    scores = model.to(device_type(config.compute)).probabilities(examples.chunks())
-    diagnostics = model.cpu().diagnose(examples)
+    model.card.threshold(operating_point)  # Refuses an unknown one before the audio is read.
+    source, size = open_manifest(manifest, skip_bad), checkpoint_path(checkpoint).stat().st_size
+    validation = evaluate_checkpoint(model, size, source, operating_point, config.compute)
     run.start()
     save_config(config, run.path, "model", "compute")
-    table, summary = write_results(run.path, cohort, scores, np.full(len(scores), limit))
-    blocks, figures = model_section(model.name, [diagnostics], run.path)
-    summary |= {"model": model.name, "operating_point": point, "threshold": limit}
-    summary |= {
-        "parameters": model.size(),
-        "checkpoint_bytes": checkpoint_path(checkpoint).stat().st_size,
-    }
-    summary |= {"seen_in_training": seen} | ({"model_figures": figures} if figures else {})
-    write_validation_report(run.path, f"{model.name} on {Path(manifest).name}", summary, blocks)
+    summary = write_validation(run.path, f"{model.name} on {Path(manifest).name}", validation)
     message = f"{cohort_line(summary)}\nReport: {run.path / 'report.html'}"
-    return Result(run.path, run.finish(summary), message, table)
+    return Result(run.path, run.finish(summary), message, validation.patients)

@@ -9,6 +9,15 @@ def figure(value: float | None) -> str:
 
 
 def cohort_line(summary: dict[str, Any]) -> str:
+    if "event_f1" not in summary:
+        return _auc_line(summary)
+    return (
+        f"{_auc_line(summary)}\nCounting whole recordings: event F1 {figure(summary['event_f1'])}, "
+        f"with {summary['false_coughs_per_hour']:.1f} false coughs an hour."
+    )
+
+
+def _auc_line(summary: dict[str, Any]) -> str:
     share = summary["share_above_0.9"]
     if share is None or math.isnan(share):
         return f"{summary['patients']} patient(s), none with both classes, so no AUC."

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from filelock import FileLock
 
-from coughnet.common.files import atomic
+from coughnet.common.files import atomic, remove
 from coughnet.common.places import cache_folder
 
 Outcome = TypeVar("Outcome")
@@ -23,6 +23,7 @@ def cached(name: str, write: Callable[[Path], None], read: Callable[[Path], Outc
         try:
             return read(path)
         except (OSError, ValueError, EOFError):
+            remove(path)
             with atomic(path) as scratch:
                 write(scratch)
             return read(path)

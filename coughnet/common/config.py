@@ -21,6 +21,8 @@ SampleRate = Annotated[int, Field(ge=4000, le=96000)]
 Range = Annotated[tuple[float, float], AfterValidator(lambda ends: (min(ends), max(ends)))]
 Layout = Literal["labelled", "folders", "clips", "coswara", "esc50"]
 
+_POINT_NAMES = r"^(even|youden|generic|specificity_0\.\d+|false_per_hour_\d+(\.\d+)?)$"
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -40,18 +42,18 @@ class Protocol(Section):
 class Training(Section):
     """Gradient descent, and what is set from the validation split afterwards."""
 
+    start_from: Literal["shipped"] | Path | None = None
     epochs: PositiveInt = 80
     batch_size: PositiveInt = 64
+    optimizer: Literal["adam", "muon"] = "adam"
     learning_rate: Positive = 0.001
     weight_decay: NonNegative = 0.0
-    schedule: Literal["constant", "one-cycle"] = "constant"
+    schedule: Literal["constant", "one-cycle", "trapezoid"] = "constant"
     label_smoothing: Fraction = 0.0
     patience: PositiveInt | None = None
     hard_negative_share: Fraction = 0.0
     calibrate: bool = False
-    operating_point: (
-        Annotated[str, Field(pattern=r"^(even|youden|specificity_0\.\d+)$")] | Share
-    ) = "even"
+    operating_point: Annotated[str, Field(pattern=_POINT_NAMES)] | Share = "even"
 
 
 class Augment(Section):
@@ -72,6 +74,17 @@ class Augment(Section):
     reverse: Share = 0.0
 
 
+class Crops(Section):
+    """How the detector's training crops are drawn. `Augment` says how they are then varied."""
+
+    per_epoch: PositiveInt = 6400
+    cough_share: Annotated[float, Field(gt=0, lt=1)] = 0.4
+    overlap: Share = 0.3
+    isolate: Share = 0.2
+    sound_weights: dict[str, NonNegative] = {}
+    label_every: PositiveInt = 4
+
+
 class Extra(Section):
     """Training-only data: a manifest, or a corpus in a layout that `prepare` knows."""
 
@@ -79,8 +92,11 @@ class Extra(Section):
     layout: Layout | None = None
     label: Literal["cough", "other"] | None = None
     licences: list[str] = []
+    folds: list[PositiveInt] = []
+    without: list[Path] = []
     others_per_clip: PositiveInt = 3
     copies: NonNegativeInt | None = None
+    weight: Positive = 1.0
 
 
 class Data(Section):
@@ -136,6 +152,7 @@ class Config(Section):
     data: Data = Data()
     protocol: Protocol = Protocol()
     augment: Augment = Augment()
+    crops: Crops = Crops()
     training: Training = Training()
     finetune: Finetune = Finetune()
     compute: Compute = Compute()
@@ -144,9 +161,12 @@ class Config(Section):
     def recipe(self) -> dict[str, Any]:
         """The settings that shape a model, without the paths and devices of one machine."""
         values = self.model_dump(mode="json", exclude={"compute", "sweep"})
-        for section in (*values["data"]["extra"], values["augment"], values["finetune"]["augment"]):
-            for name in section.keys() & {"source", "rooms", "backgrounds"}:
+        sections = (values["augment"], values["finetune"]["augment"], values["training"])
+        for section in (*values["data"]["extra"], *sections):
+            for name in section.keys() & {"source", "rooms", "backgrounds", "start_from"}:
                 section[name] = section[name] and Path(section[name]).name
+            if "without" in section:
+                section["without"] = [Path(path).name for path in section["without"]]
         return values
 
 

@@ -18,7 +18,7 @@ from coughnet.common.text import read_text
 Settings = Mapping[str, Any]
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
-_PATH_KEYS = ("source", "rooms", "backgrounds", "extra")
+_PATH_KEYS = ("source", "rooms", "backgrounds", "extra", "without", "start_from")
 _MOST_BASES = 10
 
 
@@ -32,9 +32,21 @@ def load_config(
         flags: Shorthands from the command line; None means not given.
     """
     values = _read(model, shipped("configs"))
+    return changed(values, settings, extra, str(model), **flags)
+
+
+def changed(
+    values: dict[str, Any],
+    settings: Settings | None,
+    extra: Sequence[StrPath],
+    origin: str,
+    **flags: Any,
+) -> Config:
+    """The config in `values`, with the changes that `load_config` takes."""
     dotted = {"epochs": "training.epochs", "seed": "seed", "folds": "protocol.folds"}
+    dotted["batch_size"] = "training.batch_size"
     given = {dotted[name]: value for name, value in flags.items() if value is not None}
-    config = resolve(values, {**(settings or {}), **given}, str(model))
+    config = resolve(values, {**(settings or {}), **given}, origin)
     added = [Extra(source=path.resolve()) for path in as_paths(extra)]
     return config.model_copy(update={"data": Data(extra=[*config.data.extra, *added])})
 
@@ -161,6 +173,8 @@ def _with_absolute_paths(value: Any, folder: Path, name: str = "") -> Any:
     if isinstance(value, list):
         return [_with_absolute_paths(item, folder, name) for item in value]
     if name not in _PATH_KEYS or not isinstance(value, str):
+        return value
+    if (name, value) == ("start_from", "shipped"):
         return value
     path = Path(_VARIABLE.sub(lambda m: os.environ.get(m[1]) or m[2] or "", value)).expanduser()
     return str((folder / path if (folder / path).exists() else path).resolve())

@@ -1,5 +1,7 @@
 """Choose devices, precision and the number of workers."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import joblib
 import torch
 
@@ -55,3 +57,10 @@ def plan_workers(compute: Compute, jobs: int, workers: int | None, ray: str | No
         1 if device_type(compute) == "mps" else min(gpus * compute.workers_per_gpu or cores, cores)
     )
     return Workers(min(workers or usual, jobs), gpus=gpus)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Score in float32, whatever precision a Trainer around it uses."""
+    if torch.amp.is_autocast_available(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()

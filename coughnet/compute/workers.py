@@ -38,6 +38,12 @@ class Workers:
     gpus: int = 0
     gpu_share: float = 0.0
 
+    def cores_each(self, threads: int | None) -> int:
+        """How many threads of work each worker can run with no core shared; one on Ray."""
+        import joblib
+
+        return 1 if self.ray else max(joblib.cpu_count() // (self.count * (threads or 1)), 1)
+
     def map(self, task: Task[Job, Outcome], jobs: Iterable[Job]) -> Iterator[tuple[int, Outcome]]:
         """Yield each job's number and `task(job, gpu)` as they finish. Jobs are made as needed."""
         if self.ray is not None:

@@ -29,6 +29,7 @@ class Options:
 
     label: str | None = None
     licences: Sequence[str] = ()
+    folds: Sequence[int] = ()
     min_quality: int = 1
     others_per_clip: int = 3
     most_unlabelled: int = 200

@@ -15,7 +15,10 @@ def esc50(source: Path, options: Options) -> Harvest:
     clips, skipped = [], []
     for row in meta.itertuples():
         file = source / "audio" / row.filename
-        if options.licences and row.licence not in options.licences:
+        fold = int(row.filename[0]) if row.filename[:1].isdigit() else None
+        if options.folds and fold not in options.folds:
+            skipped.append((file, f"is in fold {fold}"))
+        elif options.licences and row.licence not in options.licences:
             skipped.append((file, f"has the licence {row.licence or 'unknown'}"))
         else:
             label, patient = int(row.category == "coughing"), f"esc50-{row.src_file}"

@@ -1,7 +1,7 @@
 """The feature cache: arrays on disk, named by content, mapped into every process that asks."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -52,3 +52,14 @@ def cached_bank(
             fill(store)
 
     return cached(f"features-{fingerprint}.npy", write, Bank)
+
+
+def write_flat(path: Path, blocks: Iterable[np.ndarray], dtype: str) -> None:
+    """Write blocks end to end as one array, whose length is not known beforehand."""
+    header = {"descr": dtype, "fortran_order": False, "shape": (0,)}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)  # It leaves room for a longer shape.
+        size = sum(file.write(block.astype(dtype).tobytes()) for block in blocks)
+        file.seek(0)
+        shape = (size // np.dtype(dtype).itemsize,)
+        np.lib.format.write_array_header_1_0(file, header | {"shape": shape})

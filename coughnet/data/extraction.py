@@ -19,7 +19,7 @@ from coughnet.features.base import FrontEnd
 from coughnet.formats.cohort import Cohort, by_file
 
 _CHUNK = 64
-_KEPT = ["label", "patient", "file", "start", "phases"]
+_KEPT = ["label", "patient", "file", "start", "phases", "content"]
 
 Produce = Callable[[Path, np.ndarray], Iterator[tuple[np.ndarray, np.ndarray]]]
 

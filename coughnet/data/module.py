@@ -1,116 +1,201 @@
-"""The Lightning data module. A batch is one gather from an array; no Python runs per snippet."""
+"""The Lightning data module: from a manifest to the batches of one fold."""
 
-import math
-from collections.abc import Iterator
-from typing import NamedTuple
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
-import numpy as np
-import torch
-from pytorch_lightning import LightningDataModule
-from torch import Tensor
+from pytorch_lightning import LightningDataModule, LightningModule
 
-from coughnet.common.seeds import generator
-from coughnet.data.examples import Examples
+from coughnet.common.config import Config
+from coughnet.common.errors import InputError, listed
+from coughnet.common.files import StrPath, as_texts
+from coughnet.common.settings import Settings, changed
+from coughnet.corpora.sources import Source, open_manifest
+from coughnet.data.crops.loader import CropLoader
+from coughnet.data.loader import Loader, SnippetLoader
+from coughnet.data.pool import Pool, Sources, Split
+from coughnet.data.splits import Fold, fold_without, make_folds
+from coughnet.features.logmel import LogMel
+from coughnet.formats.ids import require_patients
 
-_VALIDATION_BATCH = 256
+AnyLoader = TypeVar("AnyLoader", bound=Loader)
 
-
-class Batch(NamedTuple):
-    """A batch of snippets.
-
-    Attributes:
-        weights: Each example's share of the loss; 0 marks a stand-in that is not counted.
-        positions: Where the examples stand in their `Examples`.
-    """
-
-    features: Tensor
-    labels: Tensor
-    weights: Tensor
-    positions: Tensor
+_SCORING_BATCH = 256
+_HIGHEST_NATIVE_RATE = 44100
 
 
-class Batches:
-    """One process's share of each batch, in an order that depends on seed and epoch alone.
+@dataclass
+class _Opened:
+    """What the folds of one manifest share, so that it is read and checked only once."""
 
-    Attributes:
-        visits: The positions that an epoch goes through. Hard-negative mining changes them.
-    """
-
-    def __init__(self, examples: Examples, size: int, seed: int | None = None) -> None:
-        self.examples, self.size, self.seed = examples, size, seed
-        self.visits = np.arange(len(examples))
-        self.epoch, self.rank, self.processes = 0, 0, 1
-        self._labels = torch.from_numpy(examples.rows["label"].to_numpy(np.float32, copy=True))
-        self._resident: Tensor | None = None
-
-    def keep_on(self, device: torch.device) -> None:
-        """Copy the features to a device once, so that batches are gathered there."""
-        shape = (len(self.examples), *self.examples.banks[0].shape[1:])
-        self._resident, first = torch.empty(shape, device=device), 0
-        for chunk in self.examples.chunks(4096):
-            self._resident[first : first + len(chunk)] = chunk.to(device)
-            first += len(chunk)
-
-    @property
-    def bytes(self) -> int:
-        return 4 * len(self.examples) * math.prod(self.examples.banks[0].shape[1:])
-
-    def __len__(self) -> int:
-        return math.ceil(len(self.visits) / self.size)
-
-    def __iter__(self) -> Iterator[Batch]:
-        # The body of a generator runs at the first batch, after the epoch's hooks.
-        order = self.visits
-        if self.seed is not None:
-            order = generator(self.seed, "epoch", self.epoch).permutation(order)
-        for first in range(0, len(order), self.size):
-            whole = order[first : first + self.size]
-            own = whole[self.rank :: self.processes]
-            # DDP averages gradients, so this scale makes them those of the whole batch.
-            scale = self.processes / len(whole) if len(own) else 0.0
-            own = own.copy() if len(own) else whole[:1].copy()
-            positions = torch.from_numpy(own)
-            if self._resident is None:
-                features = self.examples.features(own)
-            else:
-                features = self._resident[positions.to(self._resident.device)]
-            weights = torch.from_numpy(self.examples.weights[own] * np.float32(scale))
-            yield Batch(features, self._labels[positions], weights, positions)
+    source: Source | None = None
+    key: Any = None
+    sources: Sources | None = None
+    pool: Pool | None = field(default=None, repr=False)
 
 
-class SnippetModule(LightningDataModule):
-    """Training and validation batches.
+class CoughDataModule(LightningDataModule):
+    """Splits a manifest into training, validation and test batches, with no leak between them.
+
+    It takes the front end and the config of the model that it is paired with, which a Trainer
+    does by itself. With no model, or one that is not coughnet's, it yields the 98×20 log-mels.
 
     Args:
-        device_share: The part of a GPU's free memory that the features may take. On a CPU they
-            stay memory-mapped, so that all workers share one copy.
+        manifest: A snippet manifest, or a recordings manifest with label tracks.
+        leave_out: The patients to test on. Neither their ids nor their audio train or validate.
+        batch_size: Snippets per training batch, over all devices together.
+        settings: Changes to the model's config by dotted key, such as `augment.copies`.
+        extra: More manifests, for training only.
+        seed: The seed of the split, the shuffling and the augmentation; by default the model's.
+        skip_bad: Go on without audio that cannot be read.
+        model: The model to pair with where there is no Trainer.
     """
 
     def __init__(
         self,
-        train: Examples,
-        validation: Examples,
-        batch_size: int,
-        seed: int,
-        device_share: float = 0.5,
+        manifest: StrPath,
+        leave_out: Sequence[str] = (),
+        batch_size: int | None = None,
+        *,
+        settings: Settings | None = None,
+        extra: Sequence[StrPath] = (),
+        seed: int | None = None,
+        skip_bad: bool = False,
+        model: LightningModule | None = None,
     ) -> None:
         super().__init__()
-        self.train = Batches(train, batch_size, seed)
-        self.validation = Batches(validation, _VALIDATION_BATCH)
-        self.device_share = device_share
+        for dotted in settings or {}:
+            if not dotted.startswith(("protocol.", "augment.", "crops.", "data.", "seed")):
+                raise InputError(
+                    f"'{dotted}' has no effect on a data module, which takes protocol.*, "
+                    "augment.*, crops.* and data.*. Give it to new_model."
+                )
+        self.manifest, self.skip_bad = manifest, skip_bad
+        self.leave_out = tuple(as_texts(leave_out))
+        self._changes = settings, extra, {"seed": seed, "batch_size": batch_size}
+        self._model, self._opened = model, _Opened()
+        self._fold: Fold | None = None
+        self._split: Split | None = None
+        self._config = self._resolved(model)
+        self._memory_share = 0.25
+
+    def folds(self) -> Iterator["CoughDataModule"]:
+        """A data module for each fold of `lopo`: one per patient, or `protocol.folds` of them."""
+        return map(self._for_fold, self._all_folds())
+
+    def prepare_data(self) -> None:
+        """Check the manifest and its audio, and fill the feature cache."""
+        if not self._is_sealed:
+            self._pool()
 
     def setup(self, stage: str) -> None:
-        assert self.trainer is not None
-        device, both = self.trainer.strategy.root_device, (self.train, self.validation)
-        room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 0
-        fits = sum(batches.bytes for batches in both) < room * self.device_share
-        for batches in both:
-            batches.rank, batches.processes = self.trainer.global_rank, self.trainer.world_size
-            if fits:
-                batches.keep_on(device)
+        if self._is_sealed:
+            return
+        pool, cohort = self._pool(), self._source().cohort
+        require_patients(self.leave_out, cohort.patients, cohort.path)
+        if stage == "fit" and (seen := [p for p in self._seen() if p in self.leave_out]):
+            cure = "Start from other weights, or make a new model for each fold."
+            heading = "The model was already trained on patients who are to be left out:"
+            raise InputError(listed(heading, seen, cure))
+        config, fold = self._config, self._fold
+        if fold is None or fold.patients:
+            fold = fold_without(cohort.rows, self.leave_out, config.protocol, config.seed)
+        self._split = pool.split(fold) if stage in ("fit", "validate") else pool.test_only(fold)
 
-    def train_dataloader(self) -> Batches:
-        return self.train
+    def train_dataloader(self) -> Loader:
+        split, config = self._ready("fit"), self._config
+        if split.train_audio:
+            weights = [1.0, *(extra.weight for extra in config.data.extra)]
+            return self._placed(CropLoader(split.train, split.train_audio, weights, config))
+        size, hard_share = config.training.batch_size, config.training.hard_negative_share
+        return self._placed(SnippetLoader(split.train, size, config.seed, hard_share))
 
-    def val_dataloader(self) -> Batches:
-        return self.validation
+    def val_dataloader(self) -> Loader:
+        split = self._ready("fit")
+        loader = SnippetLoader(split.validation, _SCORING_BATCH, excerpts=split.validation_audio)
+        return self._placed(loader)
+
+    def test_dataloader(self) -> Loader:
+        return self._placed(self.predict_dataloader())
+
+    def predict_dataloader(self) -> Loader:
+        """The test snippets in the manifest's order, all of them in every process."""
+        test = self._ready("test").test
+        if not len(test):
+            raise InputError("There is nothing to test on. Give the data module leave_out=[...].")
+        return SnippetLoader(test, _SCORING_BATCH)
+
+    def _ready(self, stage: str) -> Split:
+        if self._split is None or (stage == "fit" and not len(self._split.train)):
+            self.setup(stage)
+        assert self._split is not None
+        return self._split
+
+    def _placed(self, loader: AnyLoader) -> AnyLoader:
+        if self.trainer is not None:
+            loader.rank, loader.processes = self.trainer.global_rank, self.trainer.world_size
+            loader.use_device(self.trainer.strategy.root_device, self._memory_share)
+        return loader
+
+    @property
+    def _paired(self) -> Any:
+        return self._model if self.trainer is None else self.trainer.lightning_module
+
+    def _resolved(self, model: Any) -> Config:
+        base = getattr(model, "run_config", None) or Config(model={"name": "cnn"})
+        settings, extra, flags = self._changes
+        return changed(base.model_dump(mode="json"), settings, extra, "the data module", **flags)
+
+    def _source(self) -> Source:
+        if self._opened.source is None:
+            self._opened.source = open_manifest(self.manifest, self.skip_bad)
+        return self._opened.source
+
+    def _sources(self) -> Sources:
+        """The checked data for the paired model, opened anew if that model needs other data."""
+        model, opened = self._paired, self._opened
+        if self._resolved(model).model.get("sample_rate") == "native":
+            lowest = int(self._source().cohort.rows["sample_rate"].min())
+            model.use_sample_rate(min(lowest, _HIGHEST_NATIVE_RATE))
+        self._config = self._resolved(model)
+        # A copy, because features are computed on the CPU wherever the model is.
+        frontend = copy.deepcopy(getattr(model, "frontend", None) or LogMel()).cpu()
+        crops = getattr(model, "marks_onsets", False)
+        key = (self._config, frontend.identity, crops)
+        if opened.sources is None or opened.key != key:
+            sources = Sources(self._source(), self._config, frontend, crops, self.skip_bad)
+            opened.key, opened.sources, opened.pool = key, sources, None
+        return opened.sources
+
+    def _pool(self) -> Pool:
+        sources = self._sources()
+        if self._opened.pool is None:
+            self._opened.pool = sources.pool()
+        return self._opened.pool
+
+    def _seen(self) -> list[str]:
+        """The manifest's patients whom the paired model already knows."""
+        card = getattr(self._paired, "card", None)
+        return card.knows(self._source().cohort.rows) if card else []
+
+    def _all_folds(self) -> list[Fold]:
+        config, rows = self._resolved(self._paired), self._source().cohort.rows
+        return make_folds(rows, config.protocol, config.seed, self._seen())
+
+    def _for_fold(self, fold: Fold) -> "CoughDataModule":
+        module = copy.copy(self)
+        module.leave_out, module._fold = fold.patients, fold
+        module.trainer = module._split = None
+        return module
+
+    def _sealed(self, fold: Fold, memory_share: float) -> "CoughDataModule":
+        """A fold that is set up and holds nothing else, so that it is cheap to send to a worker."""
+        module = self._for_fold(fold)
+        module.setup("fit")
+        module._model, module._opened, module._memory_share = None, _Opened(), memory_share
+        return module
+
+    @property
+    def _is_sealed(self) -> bool:
+        return self._split is not None and self._opened.source is None

@@ -5,6 +5,7 @@ included, changes what is drawn from another.
 """
 
 import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,8 +49,14 @@ def holdout(rows: pd.DataFrame, protocol: Protocol, seed: int) -> np.ndarray:
     return draw_per_class(rows, protocol.holdout_per_class, seed, "holdout")
 
 
-def make_folds(rows: pd.DataFrame, protocol: Protocol, seed: int) -> list[Fold]:
-    """A fold per patient, K folds of patients, or K random folds outside the hold-out."""
+def make_folds(
+    rows: pd.DataFrame, protocol: Protocol, seed: int, seen: Collection[str] = ()
+) -> list[Fold]:
+    """A fold per patient, K folds of patients, or K random folds outside the hold-out.
+
+    Args:
+        seen: Patients whom the starting weights know. They train, and are never left out.
+    """
     held, count = holdout(rows, protocol, seed), protocol.folds
     if protocol.fold_by == "snippet" and count:
         order = generator(seed, "folds").permutation(np.flatnonzero(~held))
@@ -65,16 +72,37 @@ def make_folds(rows: pd.DataFrame, protocol: Protocol, seed: int) -> list[Fold]:
             f"{count or 2} folds need at least as many patients, and there are {len(patients)}. "
             + ("Lower --folds." if count else "Add patients, or use `coughnet train`.")
         )
+    patients = [patient for patient in patients if patient not in seen]
+    if len(patients) < (count or 1):
+        raise InputError(
+            f"The starting weights were trained on all but {len(patients)} of these patients, "
+            "too few to leave out. Start from other weights, or lower --folds."
+        )
     if count:
         shuffled = sorted(patients, key=lambda patient: digest(seed, "folds", patient))
         groups = {f"fold-{k + 1}": tuple(shuffled[k::count]) for k in range(count)}
     else:
         groups = {safe_name(patient): (patient,) for patient in patients}
     scored = held if protocol.holdout_per_class else True
-    return [
-        Fold(name, group, np.flatnonzero(rows["patient"].isin(group).to_numpy() & scored))
-        for name, group in groups.items()
-    ]
+    return [_patient_fold(name, group, rows, scored) for name, group in groups.items()]
+
+
+def fold_without(
+    rows: pd.DataFrame, patients: Sequence[str], protocol: Protocol, seed: int
+) -> Fold:
+    """The fold that leaves out these patients. Without any, it tests on the hold-out."""
+    held = holdout(rows, protocol, seed)
+    if not patients:
+        return Fold("all", (), np.flatnonzero(held))
+    name = safe_name("+".join(patients))
+    return _patient_fold(name, patients, rows, held if protocol.holdout_per_class else True)
+
+
+def _patient_fold(
+    name: str, patients: Sequence[str], rows: pd.DataFrame, scored: np.ndarray | bool
+) -> Fold:
+    theirs = rows["patient"].isin(patients).to_numpy()
+    return Fold(name, tuple(patients), np.flatnonzero(theirs & scored))
 
 
 def belongs_to(rows: pd.DataFrame, patients: list[str], within_s: float) -> np.ndarray:

@@ -22,7 +22,7 @@ from coughnet.detection.isa import Isa
 from coughnet.detection.tables import margins, tabulate
 from coughnet.formats.labels import Event, write_labels
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
-from coughnet.models.checkpoint import checkpoints_for, load_model, threshold, warn_if_seen
+from coughnet.models.checkpoint import checkpoints_for, load_model
 
 _UNCERTAIN_PER_SIDE = 15
 _SUMMED = ("hours", "coughs", "bouts", "fits", "cough_seconds")
@@ -43,9 +43,9 @@ def trained_detectors(
             raise InputError(
                 f"The {model.name} model makes no frame decisions. Use --method model."
             )
-        name, value = threshold(model, "even" if by_frames and point is None else point)
+        name, value = model.card.threshold("even" if by_frames and point is None else point)
         detectors[path] = Trained(path.resolve(), value, by_frames)
-        seen += warn_if_seen(model, [patient for patient in paths if paths[patient] == path])
+        seen += model.card.warn_if_seen([patient for patient in paths if paths[patient] == path])
         facts = {"model": model.name, "operating_point": name}
     return [detectors[paths[each.patient]] for each in recordings], facts | {
         "seen_in_training": seen
@@ -63,9 +63,10 @@ class CountRun:
     def count(self, run: RunFolder, workers: int | None, ray: str | None) -> dict[str, Any]:
         outcomes: dict[int, Findings | AudioError] = {}
         spread = plan_workers(self.compute, len(self.recordings), workers, ray)
+        cores = spread.cores_each(self.compute.threads)
         with watch("Counting", len(self.recordings)) as tallies:
             jobs = (
-                CountJob(recording.file.absolute(), detector, self.compute, tally)
+                CountJob(recording.file.absolute(), detector, self.compute, tally, cores)
                 for recording, detector, tally in zip(
                     self.recordings, self.detectors, tallies, strict=True
                 )

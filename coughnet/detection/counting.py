@@ -32,10 +32,17 @@ class Trained:
 
 @dataclass(frozen=True)
 class CountJob:
+    """One recording to count.
+
+    Attributes:
+        cores: How many of its segments may be worked on at once.
+    """
+
     file: Path
     detector: Trained | Isa
     compute: Compute
     tally: Tally
+    cores: int = 1
 
 
 def count_recording(job: CountJob, gpu: int = 0) -> Findings | AudioError:
@@ -54,7 +61,7 @@ def count_recording(job: CountJob, gpu: int = 0) -> Findings | AudioError:
 def _scan(job: CountJob, trained: Trained, gpu: int) -> Findings:
     device = device_type(job.compute)
     model = load_model(trained.checkpoint).to(f"cuda:{gpu}" if device == "cuda" else device)
-    scanner = Scanner(model, trained.threshold, trained.by_frames)
+    scanner = Scanner(model, trained.threshold, trained.by_frames, job.cores)
     return scanner.scan(_followed(job, model.frontend.sample_rate))
 
 

@@ -31,7 +31,7 @@ class Detection:
         return cls(round(start, 3), round(end, 3), score, peak_db, float(squares.sum() / rate))
 
     def within(self, seconds: float) -> "Detection":
-        """Ending no later than its recording does."""
+        """Ending no later than this: at the next cough, or at the end of the recording."""
         return (
             self if self.end <= seconds else replace(self, end=max(round(seconds, 3), self.start))
         )
@@ -42,7 +42,7 @@ class Findings:
     """What was found in one recording.
 
     Attributes:
-        near_misses: The sounds that came closest to being counted.
+        near_misses: The other sounds that were scored, which stayed under the threshold.
         gate_events: How many seconds the gate let through; None if there was no gate.
     """
 

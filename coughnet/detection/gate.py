@@ -10,15 +10,24 @@ from scipy.ndimage import uniform_filter1d
 
 RATE = 8000
 FRAME_S = 0.02
+EVENT_DB = 7.0
+"""A second with a frame above this counts as an event."""
+STIRRING_DB = 3.0
+"""The detector listens wherever a frame is above this, which steady noise alone hardly reaches."""
+
 _ORDER = 4
 _STEP, _CONTEXT = 100, 150  # Frames: a predictor per 2 s, fitted on 3 s more on either side.
 _SMOOTH_FRAMES = 3
-_EXCESS_DB = 7.0
 _FAINTEST = 1e-12
 
 
-def _surprise_db(samples: np.ndarray, recorded: slice) -> np.ndarray:
-    """For each frame, its prediction error over that of the background."""
+def surprise_db(samples: np.ndarray, first_s: float = 0.0, last_s: float = 1e9) -> np.ndarray:
+    """For each 20 ms frame of 8 kHz audio, its prediction error over that of the background.
+
+    Args:
+        first_s: Where the recording begins; padding before it, or after `last_s`, is no background.
+    """
+    recorded = slice(max(round(first_s / FRAME_S), 0), round(last_s / FRAME_S))
     size = round(FRAME_S * RATE)
     count = len(samples) // size
     frames = samples[: count * size].reshape(count, size) * np.hanning(size + 2)[1:-1]
@@ -45,13 +54,3 @@ def _surprise_db(samples: np.ndarray, recorded: slice) -> np.ndarray:
     weights = np.stack([pairs[:, toeplitz == k].sum(1) for k in range(_ORDER + 1)], 1)
     error = np.einsum("ij,ij->i", lags, np.repeat(weights, _STEP, axis=0)[:count])
     return 10 * np.log10(np.maximum(uniform_filter1d(error, _SMOOTH_FRAMES), 1e-6))
-
-
-def active_frames(samples: np.ndarray, first_s: float = 0.0, last_s: float = 1e9) -> np.ndarray:
-    """Which 20 ms frames of 8 kHz audio cannot be dismissed as steady background.
-
-    Args:
-        first_s: Where the recording begins; padding before it, or after `last_s`, is no background.
-    """
-    recorded = slice(max(round(first_s / FRAME_S), 0), round(last_s / FRAME_S))
-    return _surprise_db(samples, recorded) > _EXCESS_DB

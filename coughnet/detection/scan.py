@@ -4,27 +4,33 @@ The audio is taken a minute at a time on a fixed grid, with margins wider than a
 decision depends on, so that no result depends on where the borders fall.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import soxr
 import torch
+from scipy.ndimage import maximum_filter1d
 from scipy.special import expit, logit
 
 from coughnet.audio.onsets import Sound, envelope_db, explosions, find_sounds
-from coughnet.audio.stream import padded, segments
+from coughnet.audio.stream import Segment, padded, segments
+from coughnet.compute.threads import in_order
 from coughnet.detection import gate
 from coughnet.detection.detections import Detection, Findings
+from coughnet.features.logmel import STEP_SAMPLES
 from coughnet.metrics.events import runs
 from coughnet.models.base import CoughModel
+from coughnet.models.detector import Detector
+from coughnet.models.peaks import STEP_S
 
 SEGMENT_S = 60
 _MARGIN_S = 6
 _LEADS_S = (0.1, 0.2, 0.3, 0.45)
 _RISE_DB = 6.0  # In a fit, the room still rings with the cough before.
 _NEIGHBOUR_S, _WEAKER_DB = 1.5, 12.0
-_NEAR_MISSES = 20
+_STIR_STEPS = 15
 _WINDOW_HOP_S, _FRAME_GAP_S = 0.5, 0.1
 
 
@@ -34,52 +40,94 @@ class _Segment:
 
     Attributes:
         samples: At the model's rate; `narrow` is the same at the gate's 8 kHz.
+        surprise_db: The gate's measure for every 20 ms.
         own: The stretch whose coughs this segment reports.
+        recorded: The stretch that is audio, and not padding.
     """
 
     samples: np.ndarray
     narrow: np.ndarray
-    active: np.ndarray
+    surprise_db: np.ndarray
     own: tuple[float, float]
+    recorded: tuple[float, float]
 
     def gated(self, start: float, seconds: float) -> bool:
         first = max(round(start / gate.FRAME_S), 0)
-        return bool(self.active[first : first + round(seconds / gate.FRAME_S)].any())
+        frames = self.surprise_db[first : first + round(seconds / gate.FRAME_S)]
+        return bool((frames > gate.EVENT_DB).any())
 
 
 @dataclass(frozen=True)
 class Scanner:
-    """Finds coughs with a model that scores snippets.
+    """Finds the coughs of one recording.
+
+    The detector marks them itself. For a model that scores snippets, energy rules propose onsets.
 
     Attributes:
         by_frames: Use the frame decisions of a model that has them, instead of snippet scores.
+        threads: How many segments to work on at once.
     """
 
     model: CoughModel
     threshold: float
     by_frames: bool = False
+    threads: int = 1
 
     def scan(self, blocks: Iterable[np.ndarray], segment_s: int = SEGMENT_S) -> Findings:
         """`blocks` are at the model's sample rate."""
-        rate, found, events = self.model.frontend.sample_rate, Findings(), 0
-        margin_s = _MARGIN_S + 2 * int(self.model.frontend.duration_s // 2)
-        for first, size, samples, after in segments(blocks, segment_s * rate, margin_s * rate):
-            narrow = samples if rate == gate.RATE else soxr.resample(samples, rate, gate.RATE)
-            own = (margin_s, margin_s + size / rate)
-            zero = first / rate - margin_s
-            active = gate.active_frames(narrow, -zero, own[1] + after / rate)
-            segment = _Segment(samples, narrow, active, own)
-            events += sum(segment.gated(second, 1) for second in np.arange(*own))
-            for start, end, score in (self._frames if self.by_frames else self._onsets)(segment):
-                if own[0] <= round(start, 3) < own[1]:
-                    sound = narrow[round(start * gate.RATE) : round(end * gate.RATE)]
-                    one = Detection.measured(zero + start, zero + end, score, sound, gate.RATE)
-                    (found.coughs if score >= self.threshold else found.near_misses).append(one)
-            found.near_misses = sorted(found.near_misses, key=lambda d: -d.score)[:_NEAR_MISSES]
-            found.seconds = (first + size) / rate
-        found.coughs = [d.within(found.seconds) for d in found.coughs]
+        model, found, events = self.model.eval(), Findings(), 0
+        rate, margin_s = model.frontend.sample_rate, self._margin_s
+        pieces = segments(blocks, segment_s * rate, margin_s * rate)
+        for part in in_order(self._scan_segment, pieces, self.threads):
+            found.coughs += part.coughs
+            found.near_misses += part.near_misses
+            found.seconds, events = part.seconds, events + (part.gate_events or 0)
+        ends = [cough.start for cough in found.coughs[1:]] + [found.seconds]
+        found.coughs = [d.within(end) for d, end in zip(found.coughs, ends, strict=False)]
         found.gate_events = events
         return found
+
+    @property
+    def _margin_s(self) -> int:
+        """An even number, because the gate fits its predictor anew every two seconds."""
+        if isinstance(self.model, Detector):
+            return max(_MARGIN_S, 2 * math.ceil(self.model.reach_steps * STEP_S / 2))
+        return _MARGIN_S + 2 * int(self.model.frontend.duration_s // 2)
+
+    def _scan_segment(self, piece: Segment) -> Findings:
+        rate, margin_s, samples = self.model.frontend.sample_rate, self._margin_s, piece.samples
+        narrow = samples if rate == gate.RATE else soxr.resample(samples, rate, gate.RATE)
+        own, zero = (margin_s, margin_s + piece.size / rate), piece.first / rate - margin_s
+        recorded = (max(-zero, 0), own[1] + piece.after / rate)
+        segment = _Segment(samples, narrow, gate.surprise_db(narrow, *recorded), own, recorded)
+        found = Findings((piece.first + piece.size) / rate)
+        found.gate_events = sum(segment.gated(second, 1) for second in np.arange(*own))
+        find = self._frames if self.by_frames else self._onsets
+        for start, end, score in (
+            self._marked(segment) if self.model.marks_onsets else find(segment)
+        ):
+            if own[0] <= round(start, 3) < own[1]:
+                sound = narrow[round(start * gate.RATE) : round(end * gate.RATE)]
+                one = Detection.measured(zero + start, zero + end, score, sound, gate.RATE)
+                (found.coughs if score >= self.threshold else found.near_misses).append(one)
+        return found
+
+    def _marked(self, segment: _Segment) -> Iterator[tuple[float, float, float]]:
+        """The detector's own candidates. It skips only audio in which nothing at all stirs."""
+        assert isinstance(self.model, Detector)
+        reach = self.model.reach_steps  # A step of the detector is as long as a frame of the gate.
+        stirring = maximum_filter1d(segment.surprise_db, 2 * _STIR_STEPS + 1) > gate.STIRRING_DB
+        stirring[: round(segment.own[0] / STEP_S)] = False
+        stirring[math.ceil(segment.own[1] / STEP_S) :] = False
+        begin, end = (round(seconds * gate.RATE) for seconds in segment.recorded)
+        for first, last in runs(stirring, 2 * reach):
+            origin = max((first - reach) * STEP_SAMPLES, begin)
+            audio = segment.samples[origin : min((last + reach) * STEP_SAMPLES, end)]
+            for start, stop, score in self.model.candidates(audio).tolist():
+                start, stop = start + origin / gate.RATE, stop + origin / gate.RATE
+                if first <= (step := int(start / STEP_S)) < last and stirring[step]:
+                    # Rounded, because the last bits of a convolution depend on its length.
+                    yield start, stop, round(score, 5)
 
     def _windows(self, segment: _Segment, starts: Iterable[float]) -> torch.Tensor:
         frontend = self.model.frontend

@@ -8,7 +8,10 @@ from coughnet.features.filterbank import mel_filters
 
 SAMPLE_RATE = 8000
 FRAMES, BANDS = 98, 20
-_WINDOW, _HOP, _FFT = 160, 80, 256
+WINDOW, HOP, _FFT = 160, 80, 256
+STEP_SAMPLES = 2 * HOP
+"""The detector decides every 20 ms, which is every second frame."""
+
 _POWER_FLOOR = 1e-10
 
 
@@ -28,12 +31,19 @@ class LogMel(FrontEnd):
     def __init__(self, range_db: float | None = None) -> None:
         super().__init__(SAMPLE_RATE, 1.0, range_db=range_db)
         self.range_db = range_db
-        self.constant("window", torch.hann_window(_WINDOW))
+        self.constant("window", torch.hann_window(WINDOW))
         self.constant("filters", mel_filters(_FFT // 2 + 1, BANDS, SAMPLE_RATE))
 
+    def power(self, waveforms: Tensor) -> Tensor:
+        """Mel power of audio of any length: `(batch, samples)` to `(batch, frames, 20)`."""
+        return self.frame_power(waveforms.unfold(1, WINDOW, HOP))
+
+    def frame_power(self, frames: Tensor) -> Tensor:
+        """`(..., 160)` to `(..., 20)`."""
+        return (power_spectrum(frames * self.window, _FFT) @ self.filters).clamp_min(_POWER_FLOOR)
+
     def forward(self, waveforms: Tensor) -> Tensor:
-        frames = waveforms.unfold(1, _WINDOW, _HOP)[:, :FRAMES] * self.window
-        mel = (power_spectrum(frames, _FFT) @ self.filters).clamp_min(_POWER_FLOOR)
+        mel = self.power(waveforms[:, : (FRAMES - 1) * HOP + WINDOW])
         if self.range_db is not None:
             mel = mel / mel.amax(dim=(1, 2), keepdim=True) + 10 ** (-self.range_db / 10)
         return mel.log()

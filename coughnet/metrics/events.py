@@ -37,6 +37,18 @@ def without_partner(
     return np.delete(found, spare[match_onsets(partner, found[spare], tolerance_s)[:, 1]], axis=0)
 
 
+def false_scores(
+    truth: np.ndarray, partner: np.ndarray, candidates: np.ndarray, tolerance_s: float = 0.25
+) -> np.ndarray:
+    """The scores of those candidates (start, end, score) that match no labelled cough."""
+    false = np.ones(len(candidates), bool)
+    for onset in np.concatenate([truth[:, 0], partner[:, 0]]):
+        near = np.flatnonzero(false & (np.abs(candidates[:, 0] - onset) <= tolerance_s))
+        if len(near):
+            false[near[candidates[near, 2].argmax()]] = False
+    return candidates[false, 2]
+
+
 def bout_numbers(spans: np.ndarray) -> np.ndarray:
     """Lúcio's epochs, numbered from 0: coughs with no pause of 2 s between them."""
     pauses = spans[1:, 0] - np.maximum.accumulate(spans[:, 1])[:-1]

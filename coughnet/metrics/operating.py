@@ -4,11 +4,44 @@ A score at or above a threshold counts as a cough.
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.stats import beta
 
 from coughnet.metrics.classification import ratio
+
+_USUAL_SPECIFICITIES = (0.95, 0.99, 0.999)
+BUDGET = "budget"
+
+
+def operating_points(
+    labels: np.ndarray, scores: np.ndarray, wanted: Mapping[str, float] | None = None
+) -> dict[str, float]:
+    """Thresholds by name, from snippets that the model did not train on.
+
+    They are even odds, Youden's point, each usual specificity that there are other sounds enough
+    for, and the `wanted` ones. A point that these snippets cannot set is left out.
+
+    Args:
+        wanted: Specificities by name. The one named `BUDGET` is what a patient's home requires.
+    """
+    others = int((labels == 0).sum())
+    usual = {f"specificity_{s}": s for s in _USUAL_SPECIFICITIES if measurable(s, others)}
+    points = {"even": 0.5, "youden": youden_threshold(labels, scores)}
+    for name, specificity in (usual | dict(wanted or {})).items():
+        choose = budget_threshold if name == BUDGET else specificity_threshold
+        points[name] = choose(labels, scores, specificity)
+    return {name: value for name, value in points.items() if not math.isnan(value)}
+
+
+def false_rate_threshold(false_scores: np.ndarray, hours: float, per_hour: float) -> float:
+    """The lowest threshold that keeps the false coughs of this much audio to a rate.
+
+    It is never under even odds: spending a whole budget would gain next to nothing.
+    """
+    allowed, ranked = math.floor(hours * per_hour + 1e-9), np.sort(false_scores)[::-1]
+    return max(float(np.nextafter(ranked[allowed], np.inf)), 0.5) if allowed < len(ranked) else 0.5
 
 
 def youden_threshold(labels: np.ndarray, scores: np.ndarray) -> float:

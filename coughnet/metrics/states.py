@@ -7,13 +7,6 @@ import numpy as np
 from coughnet.metrics.classification import auc
 
 
-def confusion_matrix(truth: np.ndarray, posteriors: np.ndarray) -> np.ndarray:
-    """Counts with the predicted class in rows and the true one in columns."""
-    classes = posteriors.shape[1]
-    cells = posteriors.argmax(1) * classes + truth
-    return np.bincount(cells, minlength=classes**2).reshape(classes, classes)
-
-
 def one_against_one_auc(truth: np.ndarray, posteriors: np.ndarray) -> dict[tuple[int, int], float]:
     """Hand and Till's AUC for each pair of classes; their mean is the multi-class AUC."""
     areas = {}

@@ -1,11 +1,9 @@
 """Checkpoints: tensors and plain values only, so that opening one runs no code."""
 
 import io
-import logging
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,33 +11,24 @@ import torch
 from pydantic import TypeAdapter
 
 from coughnet.common.config import Config
-from coughnet.common.errors import InputError, suggestion
+from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, atomic, plain
 from coughnet.common.places import shipped
 from coughnet.common.runs import fold_checkpoints
 from coughnet.common.settings import Settings, only_sections, resolve
-from coughnet.common.text import number, read_bytes
-from coughnet.formats.ids import hashed, require_patients
-from coughnet.models.base import Card, CoughModel
-from coughnet.models.registry import build_model, specification
-
-FORMAT, VERSION = "coughnet-checkpoint", 1
-
-_log = logging.getLogger(__name__)
+from coughnet.common.text import read_bytes
+from coughnet.formats.ids import require_patients
+from coughnet.models.base import FORMAT, VERSION, CoughModel
+from coughnet.models.card import Card
+from coughnet.models.registry import build_model
 
 
-def save_model(model: CoughModel, path: Path) -> None:
-    content = {
-        "format": FORMAT,
-        "format_version": VERSION,
-        "model": specification(model),
-        "frontend": plain(model.frontend.identity),
-        "card": plain(asdict(model.card)),
-        "state_dict": {name: value.cpu() for name, value in model.state_dict().items()},
-    }
+def save_model(model: CoughModel, path: StrPath) -> None:
+    """Write a checkpoint that `load_model` and every command can open."""
+    weights = {name: value.cpu() for name, value in model.state_dict().items()}
     buffer = io.BytesIO()
-    torch.save(content, buffer)
-    with atomic(path) as scratch:
+    torch.save(model.description() | {"state_dict": weights}, buffer)
+    with atomic(Path(path)) as scratch:
         scratch.write_bytes(buffer.getvalue())
 
 
@@ -62,14 +51,24 @@ def checkpoints_for(checkpoint: StrPath | None, patients: Sequence[str]) -> dict
 def config_of(model: CoughModel, settings: Settings | None, *sections: str) -> Config:
     """The config for using a trained model, of which a user may change the given sections."""
     only_sections(settings, *sections)
-    recipe = dict(model.card.config.get("finetune", {}))
-    # A checkpoint knows folders only by name.
-    recipe["augment"] = recipe.get("augment", {}) | {"rooms": None, "backgrounds": None}
-    return resolve({"model": specification(model), "finetune": recipe}, settings, "this command")
+    values = model.run_config.model_dump(mode="json", include={"model", "finetune", "crops"})
+    return resolve(values, settings, "this command")
+
+
+def _training_config(model: CoughModel) -> Config:
+    """The settings on the card, without the files that a checkpoint knows only by name."""
+    no_folders = {"rooms": None, "backgrounds": None}
+    forgotten: Settings = {"data.extra": [], "training.start_from": None}
+    forgotten_folders = {"augment": no_folders, "finetune.augment": no_folders}
+    values = model.card.config | {"model": model.specification()}
+    return resolve(values, {**forgotten, **forgotten_folders}, "the checkpoint")
 
 
 def load_model(checkpoint: StrPath | None = None) -> CoughModel:
-    """Open a checkpoint on the CPU, ready to score. Without one, the shipped generic model."""
+    """Open a checkpoint on the CPU, ready to score. Without one, it opens the shipped model.
+
+    It takes what `save_model` or Lightning's `ModelCheckpoint` wrote, and runs no code from it.
+    """
     path = checkpoint_path(checkpoint)
     content = _read(path)
     if not isinstance(content, dict) or content.get("format") != FORMAT:
@@ -83,9 +82,12 @@ def load_model(checkpoint: StrPath | None = None) -> CoughModel:
     try:
         model = build_model(content["model"])
         model.load_state_dict(content["state_dict"])
+        # In a checkpoint from the middle of a fit, the weights are not calibrated yet.
+        model.calibration.copy_(content.get("calibration", model.calibration))
         model.card = TypeAdapter(Card).validate_python(content["card"])
         same_input = content["frontend"] == plain(model.frontend.identity)
-        threshold(model, None)
+        model.card.threshold()
+        model.run_config = _training_config(model)
     except InputError as error:
         raise InputError(f"{path} cannot be opened. {error}") from error
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
@@ -109,30 +111,3 @@ def _read(path: Path) -> Any:
             f"{path} is truncated, damaged or not a coughnet checkpoint; nothing in it was run. "
             "Copy or train it again."
         ) from error
-
-
-def threshold(model: CoughModel, choice: str | float | None) -> tuple[str, float]:
-    """An operating point's name and value: a stored one, a probability, or the model's default."""
-    points = model.card.operating_points
-    name = model.card.operating_point if choice is None else str(choice)
-    if name in points:
-        return name, points[name]
-    if (value := number(name)) is not None and 0 <= value <= 1:
-        return "given", value
-    raise InputError(
-        f"'{name}' is neither a probability from 0 to 1 nor one of the model's operating points. "
-        + suggestion(name, points)
-    )
-
-
-def warn_if_seen(model: CoughModel, patients: Iterable[str]) -> list[str]:
-    """The patients that the model was trained on, after a warning if there are any."""
-    known = set(model.card.trained_on)
-    seen = [patient for patient in patients if patient and hashed(patient) in known]
-    if seen:
-        _log.warning(
-            "The checkpoint was trained on %d of the patients being scored (%s). Their figures "
-            "are optimistic; `coughnet lopo` gives figures for unseen patients.",
-            *(len(seen), ", ".join(seen[:3]) + (", ..." if seen[3:] else "")),
-        )
-    return seen

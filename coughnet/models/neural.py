@@ -28,8 +28,8 @@ class MelNetwork(CoughModel):
             moments[0] += chunk.mean(1).double().sum(0)
             moments[1] += chunk.square().mean(1).double().sum(0)
         mean, square = moments / len(examples)
-        self.mean.copy_(mean)
-        self.deviation.copy_((square - mean.square()).clamp_min(1e-4).sqrt())
+        self.mean.copy_(mean.float())
+        self.deviation.copy_((square - mean.square()).clamp_min(1e-4).sqrt().float())
 
     def forward(self, features: Tensor) -> Tensor:
         return self.logits((features - self.mean) / self.deviation)

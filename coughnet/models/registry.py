@@ -9,12 +9,11 @@ from pydantic import ValidationError, create_model
 
 from coughnet.common.config import Section
 from coughnet.common.errors import InputError, listed, suggestion
-from coughnet.common.files import plain
 from coughnet.common.settings import explain
 from coughnet.models.base import CoughModel
 
 _BUILT_IN = {
-    **{name: f"coughnet.models.{name}" for name in ("cnn", "rnn", "generic")},
+    **{name: f"coughnet.models.{name}" for name in ("cnn", "rnn", "generic", "detector")},
     **{name: f"coughnet.models.classical.{name}" for name in ("svm", "knn", "hmm", "xgboost")},
 }
 
@@ -60,8 +59,3 @@ def build_model(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         return kind(**dict(arguments))
-
-
-def specification(model: CoughModel) -> dict[str, Any]:
-    """The `model` section that builds this model again, with every default spelled out."""
-    return {"name": model.name, **plain(dict(model.hparams))}

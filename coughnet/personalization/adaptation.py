@@ -1,86 +1,27 @@
-"""Adapt a trained model to one patient, safely. Nothing here ever sees the patient's test data."""
+"""Adapt a trained model to one patient, safely, and then test it on data that it never saw."""
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import nn
 
 from coughnet.common.config import Config, Training
-from coughnet.common.seeds import generator
-from coughnet.data.augment import Augmenter
-from coughnet.data.examples import Examples
-from coughnet.data.extraction import extract, extract_copies
-from coughnet.data.module import SnippetModule
-from coughnet.data.splits import belongs_to
-from coughnet.features.base import FrontEnd
-from coughnet.formats.cohort import Cohort
-from coughnet.formats.ids import hashed
+from coughnet.data.crops.loader import CropLoader
+from coughnet.data.loader import Loader, SnippetLoader
 from coughnet.metrics.classification import ranking_loss
+from coughnet.metrics.operating import operating_points
 from coughnet.models.base import CoughModel
-from coughnet.personalization.rounds import halves
-from coughnet.training.callbacks import Anchor
-from coughnet.training.engine import descend
+from coughnet.personalization.patient_data import PatientData
+from coughnet.personalization.rounds import Round, halves
+from coughnet.training.trainer import fit
 
-_MOST_REPLAYED = 5000
-
-
-@dataclass(frozen=True)
-class PatientData:
-    """A patient's snippets with their augmented copies, and other patients' snippets to replay.
-
-    Attributes:
-        rows: The cohort's rows for `plain`.
-    """
-
-    rows: pd.DataFrame
-    plain: Examples
-    copies: Examples | None
-    replay: Examples
-    duration_s: float
-
-    def take(self, which: np.ndarray) -> "PatientData":
-        plain, copies = self.plain.take(which), self.copies
-        if copies is not None:
-            copies = copies.take(np.isin(copies.rows["origin"], plain.rows["origin"]))
-        return PatientData(self.rows.iloc[which], plain, copies, self.replay, self.duration_s)
-
-    def own(self) -> Examples:
-        return Examples.join([self.plain, *filter(None, [self.copies])])
-
-    def mix(self, own_share: float) -> Examples:
-        """The patient's data and the replay, weighted to their shares, with a mean weight of 1."""
-        parts = [(self.own(), own_share), (self.replay, 1 - own_share)]
-        mixed = Examples.join(
-            [p.weighted(share / len(p)) for p, share in parts if len(p) and share]
-        )
-        return mixed.weighted(1 / mixed.weights.mean())
-
-
-class PatientDataSource:
-    """Makes each patient's material from a cohort's features."""
-
-    def __init__(self, cohort: Cohort, frontend: FrontEnd, config: Config) -> None:
-        self.cohort, self.frontend, self.seed = cohort, frontend, config.seed
-        self.plain = extract(cohort, frontend)
-        self.augmenter = Augmenter(config.finetune.augment, frontend.sample_rate, frontend.samples)
-
-    def of(self, patient: str) -> PatientData:
-        rows, count = self.cohort.rows, self.augmenter.settings.copies
-        own = self.cohort.take(np.flatnonzero(rows["patient"] == patient))
-        others = np.flatnonzero(~belongs_to(rows, [patient], self.frontend.duration_s))
-        others = np.sort(generator(self.seed, "replay").permutation(others)[:_MOST_REPLAYED])
-        copies = (
-            extract_copies(own, self.frontend, self.augmenter, count, self.seed) if count else None
-        )
-        return PatientData(
-            own.rows,
-            extract(own, self.frontend),
-            copies,
-            self.plain.take(others),
-            self.frontend.duration_s,
-        )
+_HARD_CROP_SHARE = 0.5
+_CROP_EPOCHS = 4
 
 
 @dataclass(frozen=True)
@@ -89,64 +30,126 @@ class Adapted:
 
     Attributes:
         outcome: `adapted`, or why the generic model was kept.
-        scores: For the adaptation snippets, from models that did not train on them where the guard
-            ran. Operating points come from these.
+        own_scores: For the adaptation snippets, from models that did not train on them where the
+            guard ran.
+        operating_points: The thresholds that those scores give.
+        test_scores: For the test snippets.
     """
 
     model: CoughModel
     outcome: str
-    scores: np.ndarray
+    own_scores: np.ndarray
+    operating_points: dict[str, float]
+    test_scores: np.ndarray
 
 
-def adapt(generic: CoughModel, material: PatientData, config: Config, gpu: int = 0) -> Adapted:
+def adapt_and_test(
+    generic: CoughModel,
+    data: PatientData,
+    split: Round,
+    config: Config,
+    specificities: Mapping[str, float] | None = None,
+    gpu: int = 0,
+) -> Adapted:
+    """The test side is only scored, once the model and its thresholds are settled.
+
+    Args:
+        specificities: More operating points to set, by name.
+    """
+    adapting = data.take(split.adapt)
+    model, outcome, scores = _adapt(generic, adapting, config, gpu)
+    points = operating_points(adapting.plain.labels, scores, specificities)
+    tested = model.probabilities(data.plain.take(split.test).chunks())
+    return Adapted(model, outcome, scores, points, tested)
+
+
+def _adapt(
+    generic: CoughModel, data: PatientData, config: Config, gpu: int
+) -> tuple[CoughModel, str, np.ndarray]:
     """Fine-tune a copy of `generic`, unless the adaptation data itself shows no gain."""
-    settings, labels = config.finetune, material.plain.labels
-    before = generic.probabilities(material.plain.chunks())
+    settings, labels = config.finetune, data.plain.labels
+    before = generic.probabilities(data.plain.chunks())
     if settings.layers == "none":
-        return Adapted(generic, "kept: only the operating point was asked for", before)
+        return generic, "kept: only the operating point was asked for", before
     if len(set(labels)) < 2:
-        missing = "other sounds" if labels.any() else "coughs"
-        return Adapted(generic, f"kept: no {missing} to adapt on", before)
+        return (
+            generic,
+            f"kept: no {'other sounds' if labels.any() else 'coughs'} to adapt on",
+            before,
+        )
     if not settings.guard:
-        model = _tune(generic, material, config, settings.steps, gpu)
-        return Adapted(model, "adapted", model.probabilities(material.plain.chunks()))
-    sides, after = halves(material.rows, material.duration_s), before.copy()
+        model = _tune(generic, data, config, settings.steps, gpu)
+        return model, "adapted", model.probabilities(data.plain.chunks())
+    sides, after = halves(data.rows, data.duration_s), before.copy()
     for held in (sides, ~sides):
-        rest = material.take(~held)
+        rest = data.take(~held)
         if held.any() and len(rest.plain) and len(set(rest.mix(settings.own_share).labels)) == 2:
             # Half the data needs half the steps to be seen as often.
             trial = _tune(generic, rest, config, -(-settings.steps // 2), gpu)
-            after[held] = trial.probabilities(material.plain.take(held).chunks())
+            after[held] = trial.probabilities(data.plain.take(held).chunks())
     if not ranking_loss(labels, after) < ranking_loss(labels, before):
-        return Adapted(generic, "kept: no gain on the adaptation data", before)
-    return Adapted(_tune(generic, material, config, settings.steps, gpu), "adapted", after)
+        return generic, "kept: no gain on the adaptation data", before
+    return _tune(generic, data, config, settings.steps, gpu), "adapted", after
 
 
 def _tune(
-    generic: CoughModel, material: PatientData, config: Config, steps: int, gpu: int
+    generic: CoughModel, data: PatientData, config: Config, steps: int, gpu: int
 ) -> CoughModel:
     settings, model = config.finetune, copy.deepcopy(generic)
-    mixed = material.mix(settings.own_share)
-    model.card.trained_on = sorted({*model.card.trained_on, *map(hashed, set(mixed.patients))})
-    model.adapt(mixed, config.seed)
-    if not list(model.parameters()):
-        return model
     if settings.layers == "last" and (last := model.last_layer()):
         model.requires_grad_(False)
         last.requires_grad_(True)
     for module in model.train().modules():
         if isinstance(module, nn.modules.batchnorm._BatchNorm):
             module.eval()  # A few snippets would give poor statistics.
-    # Systematic sampling gives each example its weight's share of the steps, with no luck in it.
-    reach = mixed.weights.cumsum(dtype=float)
-    count = steps * settings.batch_size
-    drawn = mixed.take(np.searchsorted(reach, (np.arange(count) + 0.5) / count * reach[-1]))
-    data = SnippetModule(
-        drawn.weighted(1 / drawn.weights),
-        drawn.take(np.arange(0)),
-        settings.batch_size,
-        config.seed,
+    recipe = Training(
+        epochs=_CROP_EPOCHS if data.audio else 1,  # Mining takes effect from epoch to epoch.
+        batch_size=settings.batch_size,
+        learning_rate=settings.learning_rate,
+        schedule="one-cycle",
+        hard_negative_share=_HARD_CROP_SHARE if data.audio else 0.0,
     )
-    model.recipe = Training(epochs=1, learning_rate=settings.learning_rate, schedule="one-cycle")
-    descend(model, data, config.compute, [Anchor(settings.pull)], gpu=gpu)
+    crops = config.crops.model_copy(
+        update={"per_epoch": -(-steps // recipe.epochs) * recipe.batch_size}
+    )
+    changes = {"training": recipe, "augment": settings.augment, "crops": crops}
+    model.run_config = config.model_copy(update=changes)
+    fit(model, _loader(model, data, steps), [_PullBack(settings.pull)], gpu=gpu)
+    seen: dict[str, Any] = {
+        "trained_on": model.card.trained_on,
+        "trained_files": model.card.trained_files,
+    }
+    model.card, model.run_config = replace(generic.card, **seen), generic.run_config
     return model.requires_grad_(True)
+
+
+def _loader(model: CoughModel, data: PatientData, steps: int) -> Loader:
+    config = model.run_config
+    share, size = config.finetune.own_share, config.training.batch_size
+    mixed = data.mix(share)
+    if data.audio:
+        # The loader gives each source the square root of its length, which this undoes.
+        parts = [(list(data.audio.values()), share), (list(data.replay_audio), 1 - share)]
+        weights = [part / np.sqrt(sum(e.seconds for e in audio) or 1) for audio, part in parts]
+        return CropLoader(mixed, [*parts[0][0], *parts[1][0]], weights, config)
+    if list(model.parameters()):
+        # Systematic sampling gives each example exactly its weight's share of the steps.
+        reach, count = mixed.weights.cumsum(dtype=float), steps * size
+        mixed = mixed.take(np.searchsorted(reach, (np.arange(count) + 0.5) / count * reach[-1]))
+        mixed = mixed.weighted(1 / mixed.weights)
+    return SnippetLoader(mixed, size, config.seed)
+
+
+class _PullBack(Callback):
+    """After each step, moves the weights this share of the way back to where they began."""
+
+    def __init__(self, pull: float) -> None:
+        self.pull = pull
+
+    def on_train_start(self, trainer: Trainer, model: LightningModule) -> None:
+        self.pairs = [(p, p.detach().clone()) for p in model.parameters() if p.requires_grad]
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        with torch.no_grad():
+            for parameter, origin in self.pairs:
+                parameter.lerp_(origin, self.pull)

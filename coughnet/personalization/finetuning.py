@@ -2,35 +2,78 @@
 
 import copy
 import logging
-import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from coughnet.common.config import Config
-from coughnet.common.files import write_csv
-from coughnet.common.runs import RunFolder
-from coughnet.common.settings import save_config
+from coughnet.common.errors import InputError
 from coughnet.compute.threads import thread_limit
-from coughnet.formats.cohort import Cohort
-from coughnet.formats.ids import hashed, require_patients
+from coughnet.corpora.sources import Source
+from coughnet.detection.evaluation import EventCounts, count_events, threshold_for_rate
+from coughnet.formats.ids import require_patients
+from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import Confusion, auc
 from coughnet.metrics.operating import (
-    budget_threshold,
+    BUDGET,
+    false_rate_threshold,
     measurable,
     specificity_bound,
-    specificity_threshold,
 )
 from coughnet.models.base import CoughModel
-from coughnet.models.checkpoint import save_model, threshold, warn_if_seen
-from coughnet.personalization.adaptation import Adapted, PatientDataSource, adapt
-from coughnet.personalization.rounds import single_round
-from coughnet.training.calibration import operating_points
+from coughnet.personalization.adaptation import Adapted, adapt_and_test
+from coughnet.personalization.patient_data import CohortData
+from coughnet.personalization.rounds import Round, single_round
 
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class FinetuneFacts:
+    """What a fine-tune used, and what came of it."""
+
+    patient: str
+    outcome: str
+    split_by: str
+    test_sessions: list[str]
+    adapt_coughs: int
+    adapt_others: int
+    test_coughs: int
+    test_others: int
+    seen_in_training: list[str]
+    skipped: list[str]
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Finetuned:
+    """A patient's own model, and how it and the generic one did on the test side.
+
+    Attributes:
+        before: The generic model's figures by name; `after` has the same names.
+    """
+
+    model: CoughModel
+    predictions: pd.DataFrame
+    before: dict[str, float]
+    after: dict[str, float]
+    facts: FinetuneFacts
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return {
+            **asdict(self.facts),
+            **{f"{name}_before": value for name, value in self.before.items()},
+            **{f"{name}_after": value for name, value in self.after.items()},
+            "model": self.model.name,
+            "operating_point": self.model.card.operating_point,
+            "operating_points": self.model.card.operating_points,
+        }
 
 
 @dataclass(frozen=True)
@@ -39,83 +82,116 @@ class Finetuning:
 
     Attributes:
         sessions: Those to adapt on; by default all but the last.
-        targets: Specificities to store operating points for, by name. The last becomes the default.
+        specificities: Operating points to store, by name. The last becomes the default.
+        false_per_hour: A budget of false coughs, which then gives the default instead.
     """
 
-    cohort: Cohort
+    source: Source
     patient: str
     generic: CoughModel
     config: Config
     sessions: Sequence[str] = ()
-    targets: Sequence[tuple[str, float]] = ()
+    specificities: Mapping[str, float] = field(default_factory=dict)
+    false_per_hour: float | None = None
 
-    def run(self, run: RunFolder) -> dict[str, Any]:
-        cohort, generic, config = self.cohort, self.generic, self.config
+    def run(self) -> Finetuned:
+        cohort, generic, config = self.source.cohort, self.generic, self.config
         require_patients([self.patient], cohort.patients, cohort.path)
-        seen = warn_if_seen(generic, [self.patient])
+        whole = self.source.labelled == "recording"
+        if self.false_per_hour is not None and not whole:
+            raise InputError(
+                f"{cohort.path} lists snippets, which say nothing about false coughs an hour. "
+                "Give a recordings manifest with label tracks, or use --events-per-night."
+            )
         own = cohort.take(np.flatnonzero(cohort.rows["patient"] == self.patient))
-        apart_s = generic.frontend.duration_s + config.finetune.gap_s
+        seen = generic.card.warn_if_seen(own.rows)
+        apart_s = np.inf if whole else generic.frontend.duration_s + config.finetune.gap_s
         split = single_round(own.rows, apart_s, self.sessions)
-        material = PatientDataSource(cohort, generic.frontend, config).of(self.patient)
-        if not len(material.replay) and not list(generic.parameters()):
+        data = CohortData(self.source, generic, config).of(self.patient)
+        if not len(data.replay) and not list(generic.parameters()):
             _log.warning(
                 "%s has no other patient, so the refit knows this one alone. Give the manifest "
                 "that the model was trained on, with the patient's rows added.",
                 cohort.path,
             )
-        adapting, test = material.take(split.adapt), material.plain.take(split.test)
         began = time.perf_counter()
         with thread_limit(config.compute.threads or 1):
-            adapted = adapt(generic, adapting, config)
+            adapted = adapt_and_test(generic, data, split, config, self.specificities)
         seconds = time.perf_counter() - began
-        model = self._with_own_points(adapted, adapting.plain.labels)
-        run.start()
-        save_config(config, run.path, "seed", "model", "finetune", "compute")
-        save_model(model, run.path / "model.ckpt")
-        summary: dict[str, Any] = {
-            "patient": self.patient,
-            "model": model.name,
-            "outcome": adapted.outcome,
-            "split_by": split.split_by,
-            "test_sessions": sorted(set(own.rows["session"].iloc[split.test]) - {""}),
-            "adapt_coughs": int(adapting.plain.labels.sum()),
-            "adapt_others": int((adapting.plain.labels == 0).sum()),
-            "test_coughs": int(test.labels.sum()),
-            "test_others": int((test.labels == 0).sum()),
-        }
-        table = own.table.iloc[split.test]
-        for when, each, column in (("before", generic, "score_before"), ("after", model, "score")):
-            scores = each.probabilities(test.chunks())
-            confusion = Confusion.of(test.labels, scores >= threshold(each, None)[1])
-            table = table.assign(**{column: scores})
-            summary[f"auc_{when}"] = auc(test.labels, scores)
-            summary[f"sensitivity_{when}"] = confusion.recall
-            summary[f"specificity_{when}"] = confusion.specificity
-        write_csv(run.path / "predictions.csv", table)
-        return summary | {
-            "operating_point": model.card.operating_point,
-            "operating_points": model.card.operating_points,
-            "seen_in_training": seen,
-            "skipped": cohort.skipped,
-            "seconds": seconds,
+        model = self._with_own_points(adapted, own.rows.iloc[split.adapt])
+        labels, test = data.plain.labels, own.rows.iloc[split.test]
+        before = generic.probabilities(data.plain.take(split.test).chunks())
+        facts = FinetuneFacts(
+            self.patient,
+            adapted.outcome,
+            split.split_by,
+            sorted(set(test["session"]) - {""}),
+            *_class_counts(labels, split),
+            seen,
+            cohort.skipped,
+            seconds,
+        )
+        return Finetuned(
+            model,
+            own.table.iloc[split.test].assign(score_before=before, score=adapted.test_scores),
+            self._figures(generic, test, before),
+            self._figures(model, test, adapted.test_scores),
+            facts,
+        )
+
+    def _recordings(self, rows: pd.DataFrame) -> list[Recording]:
+        files = {Path(file).resolve() for file in rows["file"].unique()}
+        return [each for each in self.source.recordings if each.file.resolve() in files]
+
+    def _figures(
+        self, model: CoughModel, test: pd.DataFrame, scores: np.ndarray
+    ) -> dict[str, float]:
+        labels, threshold = test["label"].to_numpy(), model.card.threshold()[1]
+        confusion = Confusion.of(labels, scores >= threshold)
+        counts = count_events(model, threshold, self._recordings(test))
+        return {
+            "auc": auc(labels, scores),
+            "sensitivity": confusion.recall,
+            "specificity": confusion.specificity,
+            **(EventCounts.total(counts.values()).figures() if counts else {}),
         }
 
-    def _with_own_points(self, adapted: Adapted, labels: np.ndarray) -> CoughModel:
-        model, others = copy.deepcopy(adapted.model), int((labels == 0).sum())
-        card = model.card
-        card.trained_on = sorted({*card.trained_on, hashed(self.patient)})
-        inherited = {"generic": threshold(self.generic, None)[1]}
-        card.operating_points = operating_points(labels, adapted.scores) | inherited
-        card.operating_point = "generic"
-        for name, specificity in self.targets:
-            choose = budget_threshold if name == "budget" else specificity_threshold
-            value = choose(labels, adapted.scores, specificity)
-            if not math.isnan(value):
-                card.operating_points[name], card.operating_point = value, name
-            if not measurable(specificity, others):
+    def _with_own_points(self, adapted: Adapted, rows: pd.DataFrame) -> CoughModel:
+        points = adapted.operating_points | {"generic": self.generic.card.threshold()[1]}
+        default = ["generic", *(name for name in self.specificities if name in points)][-1]
+        other_scores = adapted.own_scores[rows["label"] == 0]
+        for specificity in self.specificities.values():
+            if not measurable(specificity, len(other_scores)):
                 _log.warning(
                     "%d other sounds are too few to set a specificity of %.4f. The threshold lies "
                     "above them all, which shows only %.3f or more (95%% confidence).",
-                    *(others, specificity, specificity_bound(0, others)),
+                    *(len(other_scores), specificity, specificity_bound(0, len(other_scores))),
                 )
+        if self.false_per_hour is not None:
+            default = BUDGET
+            points[BUDGET] = self._budget(adapted.model, rows, other_scores, self.false_per_hour)
+        model = copy.deepcopy(adapted.model)
+        card = model.card.having_seen(rows)
+        model.card = replace(card, operating_points=points, operating_point=default)
         return model
+
+    def _budget(
+        self, model: CoughModel, rows: pd.DataFrame, other_scores: np.ndarray, per_hour: float
+    ) -> float:
+        """The model has learnt these recordings, so the guard's held-out scores must agree too."""
+        counted, hours = threshold_for_rate(model, self._recordings(rows), per_hour)
+        if hours * per_hour < 1:
+            _log.warning(
+                "%.2f hours of audio are too few to set %g false coughs an hour. The threshold "
+                "allows none in them, which shows only %.1f an hour or fewer (95%% confidence).",
+                *(hours, per_hour, -np.log(0.05) / hours),
+            )
+        return max(counted, false_rate_threshold(other_scores, hours, per_hour))
+
+
+def _class_counts(labels: np.ndarray, split: Round) -> tuple[int, int, int, int]:
+    """Coughs and other sounds to adapt on, then those to test on."""
+    adapt, test = (
+        np.bincount(labels[at], minlength=2).tolist() for at in (split.adapt, split.test)
+    )
+    return adapt[1], adapt[0], test[1], test[0]

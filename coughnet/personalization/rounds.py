@@ -52,14 +52,17 @@ def _round(rows: pd.DataFrame, adapting: np.ndarray, split_by: str, within_s: fl
 def swapped_rounds(rows: pd.DataFrame, within_s: float, most: int) -> list[Round]:
     """Adapt on each part in turn, up to `most` spread over the study, and test on the others."""
     parts, split_by = _parts(rows)
-    if not parts.any():
+    if not parts.any() or (split_by == "time" and within_s == np.inf):
         return []
     turns = np.unique(np.linspace(0, parts.max(), min(most, parts.max() + 1)).round())
     return [_round(rows, parts == turn, split_by, within_s) for turn in turns]
 
 
 def single_round(rows: pd.DataFrame, within_s: float, sessions: Sequence[str] = ()) -> Round:
-    """Adapt on the named sessions, or on all parts but the last, and test on the rest."""
+    """Adapt on the named sessions, or on all parts but the last, and test on the rest.
+
+    With an infinite `within_s`, recordings stay whole, and a single one is all adapted on.
+    """
     present = list(rows["session"].unique())
     for session in sessions:
         if session not in present:
@@ -69,6 +72,8 @@ def single_round(rows: pd.DataFrame, within_s: float, sessions: Sequence[str] = 
     if sessions:
         return _round(rows, rows["session"].isin(sessions).to_numpy(), "session", within_s)
     parts, split_by = _parts(rows)
+    if split_by == "time" and within_s == np.inf:
+        return Round(np.arange(len(rows)), np.arange(0), "recording")
     return _round(rows, parts < max(parts.max(), 1), split_by, within_s)
 
 

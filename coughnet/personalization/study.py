@@ -1,4 +1,4 @@
-"""Run the personalisation trials over a whole cohort, and write their tables."""
+"""Run the personalisation trials over a whole cohort."""
 
 import importlib.util
 import logging
@@ -11,22 +11,49 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.config import Config
-from coughnet.common.files import write_csv
 from coughnet.common.progress import progress_bar
-from coughnet.common.runs import RunFolder
-from coughnet.common.settings import save_config
 from coughnet.compute.devices import plan_workers
+from coughnet.corpora.sources import Source
 from coughnet.formats.cohort import Cohort
 from coughnet.formats.ids import folded
 from coughnet.metrics.operating import required_specificity
 from coughnet.models.registry import build_model
-from coughnet.personalization.adaptation import PatientDataSource
+from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.trials import OPTIONS, PatientJob, PatientTrials, try_patient
 from coughnet.personalization.verdicts import cohort_verdict, learning_curve, patient_verdict
 
 _BUSIEST_NIGHT = 27_000
 
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Personalization:
+    """The result of `personalize`.
+
+    Attributes:
+        events_assumed_for: The patients who had no count of their nights' events.
+        lopo_summary: That of the run whose models were personalised.
+    """
+
+    patients: pd.DataFrame
+    predictions: pd.DataFrame
+    learning_curve: pd.DataFrame
+    false_coughs: float
+    least_sensitivity: float
+    events_assumed_for: list[str]
+    lopo_summary: dict[str, Any]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        inherited = ("model", "simulated", "skipped", "complete")
+        return {
+            **cohort_verdict(self.patients),
+            "false_coughs": self.false_coughs,
+            "least_sensitivity": self.least_sensitivity,
+            "events_assumed_for": self.events_assumed_for,
+            **{name: self.lopo_summary.get(name) for name in inherited},
+        }
 
 
 @dataclass(frozen=True)
@@ -38,7 +65,8 @@ class PersonalStudy:
         events: Events per night, by folded id. The rest are as for `coughnet personalize`.
     """
 
-    cohort: Cohort
+    source: Source
+    lopo_summary: dict[str, Any]
     checkpoints: dict[str, Path]
     config: Config
     events: dict[str, float]
@@ -47,29 +75,28 @@ class PersonalStudy:
     rounds: int
     curve: Sequence[int]
 
+    @property
+    def cohort(self) -> Cohort:
+        return self.source.cohort
+
     def _night(self, patient: str) -> tuple[float, float]:
         events = self.events.get(folded(patient), _BUSIEST_NIGHT)
         return events, required_specificity(events, self.false_coughs)
 
     def _jobs(self) -> Iterator[PatientJob]:
         config, for_trees = self.config, None
-        materials = PatientDataSource(self.cohort, build_model(config.model).frontend, config)
+        cohort = CohortData(self.source, build_model(config.model), config)
         if importlib.util.find_spec("xgboost"):
-            for_trees = PatientDataSource(
-                self.cohort, build_model({"name": "xgboost"}).frontend, config
-            )
+            for_trees = CohortData(self.source, build_model({"name": "xgboost"}), config)
         else:
             _log.warning('No personal boosted trees without XGBoost: pip install ".[xgboost]"')
         curve = sorted({count for count in self.curve if count > 0})
         for patient, checkpoint in self.checkpoints.items():
-            both = materials.of(patient), for_trees.of(patient) if for_trees else None
+            both = cohort.of(patient), for_trees.of(patient) if for_trees else None
             specificity = self._night(patient)[1]
             yield PatientJob(checkpoint.resolve(), config, *both, specificity, self.rounds, curve)
 
-    def run(
-        self, run: RunFolder, workers: int | None, ray: str | None
-    ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
-        """Returns the patients' table, the learning curve and the summary."""
+    def run(self, workers: int | None, ray: str | None) -> Personalization:
         patients, trials = list(self.checkpoints), {}
         if assumed := [patient for patient in patients if folded(patient) not in self.events]:
             _log.warning(
@@ -92,13 +119,15 @@ class PersonalStudy:
         points = [{"patient": p, **point} for p in patients for point in trials[p].curve]
         gains = learning_curve(pd.DataFrame(points))
         scores = [self._predictions(p, trials[p]) for p in patients if trials[p].rounds]
-        run.start()
-        save_config(self.config, run.path)
-        write_csv(run.path / "patients.csv", table)
-        write_csv(run.path / "predictions.csv", pd.concat(scores or [self.cohort.table.head(0)]))
-        write_csv(run.path / "learning_curve.csv", gains)
-        aims = {"false_coughs": self.false_coughs, "least_sensitivity": self.least_sensitivity}
-        return table, gains, cohort_verdict(table) | aims | {"events_assumed_for": assumed}
+        return Personalization(
+            table,
+            pd.concat(scores or [self.cohort.table.head(0)]),
+            gains,
+            self.false_coughs,
+            self.least_sensitivity,
+            assumed,
+            self.lopo_summary,
+        )
 
     def _predictions(self, patient: str, trials: PatientTrials) -> pd.DataFrame:
         own = np.flatnonzero(self.cohort.rows["patient"] == patient)[trials.scores["position"]]

@@ -54,11 +54,11 @@ def patient_verdict(
         row[f"false_coughs_{option}"] = events * (1 - confusion.specificity)
         if confusion.recall >= least_sensitivity and confusion.specificity >= specificity:
             sufficient.append(option)
-    outcomes = [each["outcome"] for each in trials.rounds]
+    outcomes = [each.outcome for each in trials.rounds]
     adapted = outcomes.count("adapted")
     lightest = next(iter(sufficient), "none")
     return row | {
-        "split_by": trials.rounds[0]["split_by"],
+        "split_by": trials.rounds[0].split_by,
         "outcome": f"adapted in {adapted} of {len(outcomes)} rounds" if adapted else outcomes[0],
         "enough_negatives": enough,
         "lightest_option": lightest if trials.scores["label"].nunique() == 2 else "unknown",

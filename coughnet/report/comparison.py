@@ -10,12 +10,11 @@ import pandas as pd
 
 from coughnet.common.errors import InputError
 from coughnet.common.files import write_csv
-from coughnet.common.runs import RunFolder, read_summary
+from coughnet.common.runs import RunFolder, read_result_table, read_summary
 from coughnet.metrics.paired import holm, wilcoxon_p
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves
 from coughnet.report.notices import caveats
-from coughnet.report.validation import read_patients
 
 _FIGURES = (
     *("model", "mean_auc", "median_auc", "worst_auc", "share_above_0.9", "sensitivity_at_0.99"),
@@ -43,8 +42,10 @@ class Comparison:
                     "were scored on different snippets or labels, so their figures cannot be "
                     "compared. Run both on one manifest, with the same hold-out and patients."
                 )
-        columns = {n: read_patients(f).set_index("patient")["auc"] for n, f in self.folders.items()}
-        self.aucs = pd.DataFrame(columns)
+        tables = {
+            n: read_result_table(f / "patients.csv", ["auc"]) for n, f in self.folders.items()
+        }
+        self.aucs = pd.DataFrame({n: t.set_index("patient")["auc"] for n, t in tables.items()})
 
     def write(self, run: RunFolder) -> tuple[pd.DataFrame, dict[str, Any]]:
         """Write the tables, the curves and the page; return the main table and the summary."""

@@ -1,27 +1,61 @@
-"""Each classical model's own section of a report, from its folds' diagnostics."""
+"""Each model's own section of a report, from its folds' diagnostics."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.metrics import confusion_matrix
 
 from coughnet.features.descriptors import NAMES
 from coughnet.metrics.classification import Confusion, auc
-from coughnet.metrics.states import confusion_matrix, one_against_one_auc
+from coughnet.metrics.states import one_against_one_auc
 from coughnet.report import page
 from coughnet.report.figures import COLOURS, new_figure
 
-Folds = list[dict[str, np.ndarray]]
+Folds = Sequence[dict[str, np.ndarray]]
 Section = tuple[list[page.Block], dict[str, float]]
 
 _STATES = "ABCDE"
+_MOST_VALUES, _MOST_PLOTS = 6, 12
 
 
 def model_section(model: str, folds: Folds, folder: Path) -> Section:
     """Blocks for the page, and figures for the summary."""
     folds = [fold for fold in folds if fold]
-    section = {"svm": _svm, "knn": _knn, "hmm": _hmm}.get(model)
-    return section(folds, folder) if section and folds else ([], {})
+    section = {"svm": _svm, "knn": _knn, "hmm": _hmm}.get(model, _any_arrays)
+    return section(folds, folder) if folds else ([], {})
+
+
+def _any_arrays(folds: Folds, folder: Path) -> Section:
+    """For a model of a user's own: single numbers as means, and a short account of each array."""
+    figures, rows, plots = {}, [], []
+    for name in dict.fromkeys(name for fold in folds for name in fold):
+        arrays = [fold[name] for fold in folds if name in fold]
+        values = np.concatenate([array.ravel() for array in arrays])
+        row = {"name": name, "shape": " × ".join(map(str, arrays[0].shape)) or "1"}
+        row["first values"] = ", ".join(map(page.cell, arrays[0].ravel()[:_MOST_VALUES].tolist()))
+        if values.dtype.kind in "biuf" and len(values):
+            values = values.astype(float)
+            row |= {"mean": values.mean(), "least": values.min(), "most": values.max()}
+            if len(values) == len(arrays):
+                figures[name] = float(values.mean())
+            elif arrays[0].ndim in (1, 2) and arrays[0].size:
+                plots.append(_plot(name, arrays[0].astype(float)))
+        rows.append(row)
+    caption = f"From `diagnose`, over {len(folds)} model(s). Shapes and values are the first one's."
+    table = page.table(pd.DataFrame(rows), caption)
+    return [page.heading("The model's own diagnostics"), table, *plots[:_MOST_PLOTS]], figures
+
+
+def _plot(name: str, array: np.ndarray) -> page.Block:
+    figure, axes = new_figure(size=(6.4, 2.8))
+    if array.ndim == 1:
+        axes.plot(array, ".-" if len(array) < 100 else "-")
+    else:
+        figure.colorbar(axes.imshow(array, aspect="auto", interpolation="nearest"))
+        axes.grid(False)
+    return page.picture(figure, name)
 
 
 def _svm(folds: Folds, folder: Path) -> Section:
@@ -78,9 +112,8 @@ def _hmm(folds: Folds, folder: Path) -> Section:
         rates |= {"sensitivity": counts.recall, "specificity": counts.specificity}
         groupings.append({"grouping": name, **vars(counts), **rates})
         figures |= {f"{name}_{rate}": value for rate, value in rates.items()}
-    matrix = pd.DataFrame(
-        confusion_matrix(truth, posteriors), columns=[f"true {s}" for s in _STATES]
-    )
+    cells = confusion_matrix(truth, posteriors.argmax(1), labels=range(len(_STATES))).T
+    matrix = pd.DataFrame(cells, columns=[f"true {s}" for s in _STATES])
     matrix.insert(0, "predicted", list(_STATES))
     pairs = pd.DataFrame([{f"{_STATES[a]}–{_STATES[b]}": area for (a, b), area in areas.items()}])
     low, high = folds[0]["edges_hz"]

@@ -8,6 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
+from coughnet.common.files import write_csv
+from coughnet.personalization.study import Personalization
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves, patient_dots
 from coughnet.report.figures import new_figure
@@ -21,9 +23,12 @@ _MODELS = {
 }
 
 
-def write_personal_report(
-    folder: Path, patients: pd.DataFrame, curve: pd.DataFrame, summary: dict[str, Any]
-) -> None:
+def write_personalization(folder: Path, result: Personalization) -> None:
+    """Write the tables, the plots and the page."""
+    patients, curve, summary = result.patients, result.learning_curve, result.summary
+    write_csv(folder / "patients.csv", patients)
+    write_csv(folder / "predictions.csv", result.predictions)
+    write_csv(folder / "learning_curve.csv", curve)
     aucs = {label: patients[f"auc_{option}"] for option, label in _MODELS.items()}
     options = pd.DataFrame(
         {"option": label, "patients": int(aucs[label].count())}

@@ -1,32 +1,27 @@
-"""The report of `lopo` and `evaluate`."""
+"""The tables and the report of `lopo`, `evaluate` and a hold-out of `train`."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from coughnet.common.runs import read_result_table
+from coughnet.common.files import write_csv
 from coughnet.metrics.operating import specificity_threshold
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves, patient_dots, roc_curves
+from coughnet.report.diagnostics import model_section
 from coughnet.report.notices import notices
+from coughnet.training.results import Validation
 
 _MOST_SOUNDS = 25
 
 
-def read_patients(folder: Path) -> pd.DataFrame:
-    counts = ["coughs", "others"]
-    rates = ["auc", "auc_low", "auc_high", "sensitivity", "specificity"]
-    table = read_result_table(folder / "patients.csv", [*counts, *rates])
-    return table.astype(dict.fromkeys(counts, int))
-
-
-def write_validation_report(
-    folder: Path, title: str, summary: dict[str, Any], more: Sequence[page.Block] = ()
-) -> None:
-    patients = read_patients(folder)
-    predictions = read_result_table(folder / "predictions.csv", ["label", "score"])
+def write_validation(folder: Path, title: str, validation: Validation) -> dict[str, Any]:
+    """Write the tables, the plots and the page, and return what `summary.json` is to hold."""
+    patients, predictions, summary = validation.patients, validation.predictions, validation.summary
+    write_csv(folder / "predictions.csv", predictions)
+    write_csv(folder / "patients.csv", patients)
+    own_blocks, own_figures = model_section(validation.model, validation.diagnostics, folder)
     headline = {
         "Patients": summary["patients"],
         "Mean AUC": summary["mean_auc"],
@@ -54,13 +49,35 @@ def write_validation_report(
             "perfect score has no spread, so with few coughs the true uncertainty is larger.",
         ),
         page.table(
-            patients,
+            patients.loc[:, :"specificity"],
             f"Sensitivity and specificity at the operating point '{summary['operating_point']}'.",
         ),
+        *_counting(validation),
         *_errors_by_sound(predictions),
-        *more,
+        *own_blocks,
     ]
     page.write_page(folder / "report.html", title, blocks)
+    return summary | ({"model_figures": own_figures} if own_figures else {})
+
+
+def _counting(validation: Validation) -> list[page.Block]:
+    if not validation.events:
+        return []
+    names = {
+        "event_f1": "Event F1",
+        "event_recall": "Coughs found",
+        "event_precision": "Precision",
+        "false_coughs_per_hour": "False coughs an hour",
+    }
+    return [
+        page.heading("Counting whole recordings"),
+        page.tiles({label: validation.summary[name] for name, label in names.items()}),
+        page.table(
+            validation.patients[["patient", "hours", *names]],
+            "Each recording is counted as by `coughnet count`. A cough is found if its onset is "
+            "within 0.25 s of the labelled one.",
+        ),
+    ]
 
 
 def _errors_by_sound(predictions: pd.DataFrame) -> list[page.Block]:

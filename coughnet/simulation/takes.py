@@ -11,7 +11,7 @@ from coughnet.audio.stream import stream, windows
 from coughnet.common.config import Extra
 from coughnet.common.text import number
 from coughnet.compute.threads import for_each
-from coughnet.corpora.extra import open_extra
+from coughnet.corpora.sources import open_source
 from coughnet.formats.cohort import by_file
 
 _LEAD_S, _TAIL_S, _FADE_S = 0.04, 0.2, 0.02
@@ -37,7 +37,7 @@ class Take:
 def read_takes(source: Path, label: int, sample_rate: int) -> list[Take]:
     """The coughs (1) or other sounds (0) of a snippet manifest, or of a folder of such clips."""
     clips = Extra(source=source, layout="clips", label="cough" if label else "other")
-    cohort = open_extra(clips if source.is_dir() else Extra(source=source), skip_bad=False)
+    cohort = open_source(clips if source.is_dir() else Extra(source=source)).cohort
     wanted = cohort.rows["label"].to_numpy() == label
     unwanted = cohort.rows[~wanted]
     stops = {file: unwanted["start"].to_numpy()[at] for file, at in by_file(unwanted)}

@@ -2,9 +2,9 @@
 
 import json
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,17 @@ from coughnet.common.config import Config
 from coughnet.common.files import atomic, remove, write_json
 from coughnet.common.progress import Tally
 from coughnet.compute.threads import thread_limit
-from coughnet.data.examples import Examples
+from coughnet.data.module import CoughDataModule
+from coughnet.detection.evaluation import EventCounts
+from coughnet.formats.recordings import Recording
+from coughnet.metrics.classification import auc
 from coughnet.models.base import CoughModel
-from coughnet.models.checkpoint import save_model, threshold
-from coughnet.models.registry import build_model
-from coughnet.training.fit import fit
+from coughnet.models.checkpoint import save_model
+from coughnet.models.factory import model_for
+from coughnet.training.hooks import Hooks
+from coughnet.training.results import FitFacts
+from coughnet.training.testing import Tested, score_model
+from coughnet.training.trainer import fit
 
 
 @dataclass(frozen=True)
@@ -26,23 +32,36 @@ class FoldJob:
     Attributes:
         kind: The model's class, which reaches workers even if a script or notebook defined it.
         fingerprint: Of data and config; a folder with another one is never reused.
+        recordings: The left-out patients' recordings, where the manifest has label tracks.
     """
 
     fingerprint: str
     kind: type[CoughModel]
     config: Config
+    hooks: Hooks
     folder: Path
-    train: Examples
-    validation: Examples
-    test: Examples
+    data: CoughDataModule
+    recordings: Sequence[Recording]
     tally: Tally
 
 
 @dataclass(frozen=True)
 class FoldResult:
-    scores: np.ndarray
-    figures: dict[str, Any]
-    diagnostics: dict[str, np.ndarray]
+    fit: FitFacts
+    tested: Tested
+    checkpoint_bytes: int
+
+
+def fit_facts(model: CoughModel, data: CoughDataModule, began: float) -> FitFacts:
+    """The figures of a model that has been trained since `began`."""
+    train, validation = data._ready("fit").train, data._ready("fit").validation
+    return FitFacts(
+        trained_snippets=len(np.unique(train.rows["origin"])),
+        validation_snippets=len(validation),
+        validation_auc=auc(validation.labels, model.probabilities(validation.chunks())),
+        parameters=model.size(),
+        seconds=time.perf_counter() - began,
+    )
 
 
 def run_fold(job: FoldJob, gpu: int = 0) -> None:
@@ -50,33 +69,39 @@ def run_fold(job: FoldJob, gpu: int = 0) -> None:
     began = time.perf_counter()
     with thread_limit(job.config.compute.threads or 1), atomic(job.folder) as scratch:
         scratch.mkdir()
-        model = build_model(job.config.model, job.config.seed, job.kind)
-        logs = scratch / "logs"
-        figures = fit(model, job.train, job.validation, job.config, logs, job.tally, gpu=gpu)
+        model = model_for(job.config, job.kind)
+        callbacks, loggers = job.hooks.copied(job.folder.name)
+        fit(model, job.data, callbacks, loggers, scratch / "logs", job.tally, gpu=gpu)
         save_model(model, scratch / "model.ckpt")
-        np.save(scratch / "scores.npy", model.probabilities(job.test.chunks()))
-        np.savez(scratch / "diagnostics.npz", allow_pickle=False, **model.diagnose(job.test))
-        point, value = threshold(model, None)
+        tested = score_model(model, job.data._ready("test").test, job.recordings)
+        np.save(scratch / "scores.npy", tested.scores)
+        np.savez(scratch / "diagnostics.npz", allow_pickle=False, **tested.diagnostics)
         described = {
             "fingerprint": job.fingerprint,
-            "operating_point": point,
-            "threshold": value,
-            "parameters": model.size(),
+            "operating_point": tested.operating_point,
+            "threshold": tested.threshold,
             "checkpoint_bytes": (scratch / "model.ckpt").stat().st_size,
-            "seconds": time.perf_counter() - began,
+            "events": {patient: asdict(counts) for patient, counts in tested.events.items()},
         }
-        write_json(scratch / "fold.json", figures | described)
+        write_json(scratch / "fold.json", asdict(fit_facts(model, job.data, began)) | described)
         remove(job.folder)
 
 
 def finished_fold(folder: Path, fingerprint: str) -> FoldResult | None:
     """What a fold wrote, if it is whole and stems from the same data and config."""
     try:
-        figures = json.loads((folder / "fold.json").read_text())
-        whole = (folder / "model.ckpt").stat().st_size == figures["checkpoint_bytes"]
-        if figures["fingerprint"] != fingerprint or not whole:
+        stored = json.loads((folder / "fold.json").read_text(encoding="utf-8"))
+        size = (folder / "model.ckpt").stat().st_size
+        if stored["fingerprint"] != fingerprint or size != stored["checkpoint_bytes"]:
             return None
         with np.load(folder / "diagnostics.npz") as diagnostics:
-            return FoldResult(np.load(folder / "scores.npy"), figures, dict(diagnostics))
+            tested = Tested(
+                stored["operating_point"],
+                stored["threshold"],
+                np.load(folder / "scores.npy"),
+                dict(diagnostics),
+                {patient: EventCounts(**counts) for patient, counts in stored["events"].items()},
+            )
+        return FoldResult(FitFacts(*(stored[f.name] for f in fields(FitFacts))), tested, size)
     except (OSError, ValueError, KeyError, EOFError):
         return None

@@ -1,75 +1,173 @@
-"""From scores to the result tables."""
+"""What training and validation give, as typed results."""
 
 import logging
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from coughnet.common.files import write_csv
+from coughnet.detection.evaluation import EventCounts
 from coughnet.formats.cohort import Cohort
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_figures
 from coughnet.metrics.operating import measurable, sensitivity_at
 
+Diagnostics = dict[str, np.ndarray]
+
 _log = logging.getLogger(__name__)
 
 
-def write_results(
-    folder: Path, scored: Cohort, scores: np.ndarray, thresholds: np.ndarray
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Write `predictions.csv` and `patients.csv`; return the latter and the summary's figures.
+@dataclass(frozen=True)
+class DataFacts:
+    """Which data a run read."""
 
-    Args:
-        thresholds: For each snippet, the operating point of the model that scored it.
+    manifest: str
+    data_fingerprint: str
+    skipped: list[str]
+
+
+@dataclass(frozen=True)
+class FitFacts:
+    """How one model's training went."""
+
+    trained_snippets: int
+    validation_snippets: int
+    validation_auc: float
+    parameters: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class FoldFacts:
+    """The folds of a `lopo` run. Sizes are medians over them, and the seconds a mean.
+
+    Attributes:
+        not_left_out: Patients who have no fold, because the starting weights know them.
     """
-    labels, decisions = scored.rows["label"].to_numpy(), scores >= thresholds
-    patients = scored.overview()[["patient", "coughs", "others"]]
-    places = scored.rows.groupby("patient", observed=True).indices
-    figures = [
-        _patient_figures(labels[at], scores[at], decisions[at])
-        for at in (places[patient] for patient in patients["patient"])
-    ]
-    patients = patients.join(pd.DataFrame(figures))
-    one_class = list(patients["patient"][patients["auc"].isna()])
-    if one_class:
-        _log.warning(
-            "No AUC for %d patient(s) with only one class: %s.",
-            *(len(one_class), ", ".join(one_class[:10]) + (", ..." if one_class[10:] else "")),
-        )
-    write_csv(folder / "predictions.csv", scored.table.assign(score=scores))
-    write_csv(folder / "patients.csv", patients)
-    others = int((labels == 0).sum())
-    pooled = {
-        f"sensitivity_at_{level}": sensitivity_at(labels, scores, level)
-        if measurable(level, others)
-        else np.nan
-        for level in (0.99, 0.999)
-    }
-    return patients, {
-        "patients": len(patients),
-        "coughs": len(labels) - others,
-        "others": others,
-        **cohort_figures(patients["auc"].to_numpy()),
-        "pooled_auc": auc(labels, scores),
-        **pooled,
-        **Confusion.of(labels, decisions).rates(),
-        "one_class_patients": one_class,
-        "partner_coughs_left_out": scored.partner_coughs,
-        "skipped": scored.skipped,
-        "snippets_fingerprint": scored.unordered_fingerprint(),
-    }
+
+    folds: dict[str, tuple[str, ...]]
+    complete: bool
+    not_left_out: list[str]
+    fold_auc_mean: float
+    fold_auc_sd: float
+    parameters: int
+    checkpoint_bytes: int
+    fold_seconds: float
 
 
-def _patient_figures(
-    labels: np.ndarray, scores: np.ndarray, decisions: np.ndarray
-) -> dict[str, float]:
-    low, high = auc_interval(labels, scores)
-    confusion = Confusion.of(labels, decisions)
-    return {
-        "auc": auc(labels, scores),
-        "auc_low": low,
-        "auc_high": high,
-        "sensitivity": confusion.recall,
-        "specificity": confusion.specificity,
-    }
+@dataclass(frozen=True)
+class CheckpointFacts:
+    """The checkpoint that `evaluate` scored with."""
+
+    threshold: float
+    parameters: int
+    checkpoint_bytes: int
+
+
+Facts = DataFacts | FitFacts | FoldFacts | CheckpointFacts
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Snippets with their scores, and all the tables and figures that follow from them.
+
+    Attributes:
+        thresholds: For each snippet, the operating point of the model that scored it.
+        diagnostics: What each model's `diagnose` returned.
+        events: Counts of whole recordings by patient, where the manifest has label tracks.
+        fold_by: Whether patients or snippets were set apart; None if nothing was trained.
+    """
+
+    model: str
+    operating_point: str
+    cohort: Cohort
+    scores: np.ndarray
+    thresholds: np.ndarray
+    diagnostics: Sequence[Diagnostics]
+    events: dict[str, EventCounts]
+    facts: Sequence[Facts]
+    fold_by: str | None = None
+    seen_in_training: Sequence[str] = ()
+    simulated: bool = False
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.cohort.rows["label"].to_numpy()
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        return self.cohort.table.assign(score=self.scores)
+
+    @cached_property
+    def patients(self) -> pd.DataFrame:
+        """A row per patient."""
+        table = self.cohort.overview()[["patient", "coughs", "others"]]
+        places = self.cohort.rows.groupby("patient", observed=True).indices
+        rows = (self._patient_figures(patient, places[patient]) for patient in table["patient"])
+        table = table.join(pd.DataFrame(rows))
+        if one_class := list(table["patient"][table["auc"].isna()]):
+            _log.warning(
+                "No AUC for %d patient(s) with only one class: %s.",
+                *(len(one_class), ", ".join(one_class[:10]) + (", ..." if one_class[10:] else "")),
+            )
+        return table
+
+    def _patient_figures(self, patient: str, at: np.ndarray) -> dict[str, float]:
+        labels, scores = self.labels[at], self.scores[at]
+        low, high = auc_interval(labels, scores)
+        confusion = Confusion.of(labels, scores >= self.thresholds[at])
+        return {
+            "auc": auc(labels, scores),
+            "auc_low": low,
+            "auc_high": high,
+            "sensitivity": confusion.recall,
+            "specificity": confusion.specificity,
+            **(self.events[patient].figures() if patient in self.events else {}),
+        }
+
+    def sensitivity_at(self, specificity: float) -> float:
+        """The point of the pooled ROC curve; NaN with too few other sounds."""
+        if not measurable(specificity, int((self.labels == 0).sum())):
+            return np.nan
+        return sensitivity_at(self.labels, self.scores, specificity)
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The figures as `summary.json` has them."""
+        labels, patients = self.labels, self.patients
+        return {
+            "model": self.model,
+            "patients": len(patients),
+            "coughs": int(labels.sum()),
+            "others": int((labels == 0).sum()),
+            **cohort_figures(patients["auc"].to_numpy()),
+            "pooled_auc": auc(labels, self.scores),
+            **{f"sensitivity_at_{level}": self.sensitivity_at(level) for level in (0.99, 0.999)},
+            **Confusion.of(labels, self.scores >= self.thresholds).rates(),
+            **(EventCounts.total(self.events.values()).figures() if self.events else {}),
+            "operating_point": self.operating_point,
+            "one_class_patients": list(patients["patient"][patients["auc"].isna()]),
+            "partner_coughs_left_out": self.cohort.partner_coughs,
+            "skipped": self.cohort.skipped,
+            "snippets_fingerprint": self.cohort.unordered_fingerprint(),
+            "seen_in_training": list(self.seen_in_training),
+            **({"fold_by": self.fold_by} if self.fold_by else {}),
+            **({"simulated": True} if self.simulated else {}),
+            **{name: value for each in self.facts for name, value in asdict(each).items()},
+        }
+
+
+@dataclass(frozen=True)
+class Trained:
+    """What `train` gives: its facts, and its scores on the hold-out if the protocol has one."""
+
+    model: str
+    fit: FitFacts
+    data: DataFacts
+    holdout: Validation | None
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return {"model": self.model, **asdict(self.fit), **asdict(self.data)}

@@ -15,6 +15,10 @@ from coughnet.detection.isa import Isa
 from coughnet.detection.scan import Scanner
 
 
+def active_frames(sound):
+    return gate.surprise_db(sound) > gate.EVENT_DB
+
+
 def room(seconds, seed=0):
     return lfilter([0.002], [1, -0.95], np.random.default_rng(seed).normal(size=seconds * 8000))
 
@@ -24,15 +28,15 @@ def test_the_gate_follows_the_room_at_any_level(level):
     sound = room(60) * np.geomspace(1, 8, 480_000) + 0.02 * np.sin(np.arange(480_000) * 0.04)
     # Far weaker than the room, but with another spectrum.
     sound[240_000:241_600] += np.random.default_rng(1).normal(0, 0.02, 1600)
-    active = np.flatnonzero(gate.active_frames((sound * level).astype(np.float32))) * gate.FRAME_S
+    active = np.flatnonzero(active_frames((sound * level).astype(np.float32))) * gate.FRAME_S
     assert len(active) >= 8 and active.min() > 29.9 and active.max() < 30.3
 
 
 def test_the_gate_drops_digital_silence_but_not_a_sound_in_it():
     sound = np.zeros(160_000, np.float32)
-    assert not gate.active_frames(sound).any()
+    assert not active_frames(sound).any()
     sound[80_000:82_400] = np.random.default_rng(0).normal(0, 0.1, 2400)
-    assert gate.active_frames(sound)[500:510].all()
+    assert active_frames(sound)[500:510].all()
 
 
 def test_results_do_not_depend_on_block_or_segment_borders(scenes, scene_model):

@@ -2,13 +2,17 @@
 
 import numpy as np
 import onnxruntime
+import pandas as pd
 import pytest
+import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import coughnet
 from coughnet.data.extraction import extract
-from coughnet.data.module import Batches
+from coughnet.data.loader import SnippetLoader
 from coughnet.formats.cohort import open_cohort
 from coughnet.models.registry import build_model
 
@@ -21,6 +25,15 @@ QUICK = {
         "model.width": 8,
         "training.batch_size": 16,
     },
+    "detector": {
+        "model.channels": [8, 8, 8, 8],
+        "model.width": 16,
+        "model.dilations": [1, 2, 4],
+        "crops.per_epoch": 160,
+        "crops.label_every": 100,
+        "training.batch_size": 8,
+        "training.learning_rate": 0.01,
+    },
     "svm": {},
     "knn": {"model.patience": 2},
     "hmm": {},
@@ -29,7 +42,8 @@ QUICK = {
 
 
 def one_fold(manifest, model, out):
-    options = {"patients": ["007"], "epochs": 8, "workers": 1, "settings": QUICK[model]}
+    settings = QUICK[model] | {"compute.accelerator": "cpu", "compute.precision": "32-true"}
+    options = {"patients": ["007"], "epochs": 8, "workers": 1, "settings": settings}
     return coughnet.lopo(manifest, model=model, out=out, **options)
 
 
@@ -51,6 +65,35 @@ def test_the_left_out_labels_change_no_score_and_no_threshold(fold, edited, tmp_
     other = one_fold(flipped, model, tmp_path)
     assert predictions(other.out)["score"].equals(predictions(run.out)["score"])
     assert coughnet.load_model(tmp_path / "folds" / "007").card == coughnet.load_model(path).card
+
+
+@pytest.mark.filterwarnings("ignore:.*logging interval")
+def test_a_users_own_trainer_gives_the_lopo_fold(fold, cohort, tmp_path, predictions):
+    name, run, path = fold
+    model = coughnet.new_model(name, settings=QUICK[name] | {"training.epochs": 8})
+    data = coughnet.CoughDataModule(cohort, leave_out=["007"])
+    best = ModelCheckpoint(monitor="val_auc", mode="max")
+    trainer = pl.Trainer(
+        max_epochs=8,
+        accelerator="cpu",
+        precision="32-true",
+        logger=CSVLogger(tmp_path),
+        callbacks=[EarlyStopping("val_loss", patience=8), best],
+        enable_progress_bar=False,
+    )
+    trainer.fit(model, datamodule=data)
+    (figures,) = trainer.test(model, datamodule=data, verbose=False)
+    scores = torch.cat(trainer.predict(model, datamodule=data))
+    assert np.allclose(scores, predictions(run.out)["score"], atol=1e-6)
+    assert figures["test_auc"] == pytest.approx(run.summary["mean_auc"])
+    logged = pd.read_csv(f"{trainer.logger.log_dir}/metrics.csv")
+    assert logged[["train_loss", "val_loss", "val_auc", "test_auc"]].notna().any().all()
+    coughnet.save_model(model, str(tmp_path / "mine.ckpt"))
+    card, mine = (coughnet.load_model(file).card for file in (path, tmp_path / "mine.ckpt"))
+    assert mine == card
+    summary = coughnet.evaluate(cohort, checkpoint=best.best_model_path, out=tmp_path / "e").summary
+    assert summary["seen_in_training"] == ["anna", "P3", "P4"] and summary["mean_auc"] > 0.5
+    assert summary["operating_point"] == card.operating_point
 
 
 def test_a_reloaded_checkpoint_scores_the_same(fold, cohort, tmp_path, predictions):
@@ -76,7 +119,8 @@ def test_it_fine_tunes(fold, cohort, tmp_path):
 
 def test_it_counts(fold, cohort, tmp_path):
     methods = ["model", "frames"] if coughnet.load_model(fold[2]).decides_frames else ["model"]
-    point = "even" if fold[0] == "generic-solo" else None  # Its toy size never reaches 0.85.
+    point = "even" if fold[0] in ("generic-solo", "detector") else None  # Too small to be surer.
+    truth = list(pd.read_csv(cohort)[:16].query("label == 1")["start"])
     for method in methods:
         result = coughnet.count(
             cohort.parent / "007-night1.wav",
@@ -85,7 +129,16 @@ def test_it_counts(fold, cohort, tmp_path):
             operating_point=point,
             out=tmp_path / method,
         )
-        assert 3 <= result.summary["coughs"] <= 15, method  # There are six.
+        seconds = list(pd.read_csv(result.out / "events.csv")["start"].astype(int))
+        if (fold[0], method) == (
+            "knn",
+            "frames",
+        ):  # It marks every sharp rise, also within a cough.
+            assert set(seconds) >= set(truth)
+        elif fold[0] == "svm":  # It misses the cough with which the file begins.
+            assert seconds in (truth, truth[1:])
+        else:
+            assert seconds == truth, method
 
 
 def test_it_exports_or_says_why_not(fold, cohort, tmp_path):
@@ -101,10 +154,10 @@ def test_it_exports_or_says_why_not(fold, cohort, tmp_path):
         assert np.abs(scores - model.score(waveforms)).max() < 1e-4
 
 
-@pytest.mark.parametrize("name", ["cnn", "rnn", "generic"])
+@pytest.mark.parametrize("name", ["cnn", "rnn", "generic", "detector"])
 def test_a_training_step_touches_no_tensor_off_its_device(name, cohort):
     model = build_model({"name": name})
-    batches = Batches(extract(open_cohort(cohort), model.frontend), 8, seed=0)
+    batches = SnippetLoader(extract(open_cohort(cohort), model.frontend), 8, seed=0)
     batches.keep_on(torch.device("meta"))
     batch = next(iter(batches))
     assert batch.features.is_meta
@@ -112,7 +165,5 @@ def test_a_training_step_touches_no_tensor_off_its_device(name, cohort):
     # Fake tensors refuse to mix devices, as a GPU does.
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert model.frontend(torch.zeros(2, 8000, device="meta")).is_meta
-        loss = model.training_step(model.transfer_batch_to_device(batch, model.device, 0), 0)[
-            "loss"
-        ]
+        loss = model.training_step(model.transfer_batch_to_device(batch, model.device, 0), 0)
         assert loss.is_meta and loss.requires_grad

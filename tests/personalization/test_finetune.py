@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import coughnet
-from coughnet.personalization.trials import PatientTrials
+from coughnet.personalization.trials import PatientTrials, RoundFacts
 from coughnet.personalization.verdicts import patient_verdict
 
 FEW_STEPS = {"finetune.steps": 10, "finetune.augment.copies": 2}
@@ -120,7 +120,7 @@ def test_the_lightest_option_is_the_first_that_suffices():
     scores = pd.DataFrame({"position": range(410), "round": 1, "label": label})
     for option, false in (("generic", 40), ("threshold", 4), ("finetuned", 0)):
         scores[option], scores[f"cough_{option}"] = label, np.arange(410) < 10 + false
-    trials = PatientTrials(scores, [{"outcome": "adapted", "split_by": "session"}], [])
+    trials = PatientTrials(scores, [RoundFacts("session", "adapted")], [])
     verdicts = [patient_verdict(trials, 1000, needed, 0.8) for needed in (0.8, 0.99, 0.999)]
     assert [v["lightest_option"] for v in verdicts] == ["generic", "threshold", "finetuned"]
     assert [v["confirmed"] for v in verdicts] == [True, False, False]

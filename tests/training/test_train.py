@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import pytorch_lightning as pl
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -8,10 +9,8 @@ import coughnet
 from coughnet.common.config import Compute
 from coughnet.compute import devices
 from coughnet.data.examples import Examples
-from coughnet.data.module import Batches, SnippetModule
-from coughnet.models.registry import build_model
-from coughnet.training.calibration import calibrate
-from coughnet.training.callbacks import Epochs
+from coughnet.data.loader import Batch, SnippetLoader
+from coughnet.models.calibration import platt_scaling
 
 
 def weights(result):
@@ -29,27 +28,49 @@ def numbered(labels):
     return Examples.of(np.arange(len(labels), dtype=np.float32)[:, None], rows)
 
 
-def test_an_interrupted_train_resumes_to_the_same_model(cohort, tmp_path, monkeypatch):
-    settings = {"training.hard_negative_share": 0.2, "training.schedule": "one-cycle"}
-    options = {"epochs": 6, "settings": settings}
-    unbroken, began, start = (
-        coughnet.train(cohort, out=tmp_path / "a", **options),
-        [],
-        Epochs.on_train_epoch_start,
-    )
+class Interrupt(pl.Callback):
+    """Presses Ctrl-C once, at the start of the epoch in `at` or at the end of the fit."""
 
-    def interrupt_once(self, trainer, model):
-        began.append(trainer.current_epoch)
-        if began == [0, 1, 2, 3]:
+    def __init__(self, *at):
+        self.at, self.began = list(at), []
+
+    def press(self, moment):
+        if moment in self.at:
+            self.at.remove(moment)
             raise KeyboardInterrupt
-        start(self, trainer, model)
 
-    monkeypatch.setattr(Epochs, "on_train_epoch_start", interrupt_once)
+    def on_train_epoch_start(self, trainer, model):
+        self.began.append(trainer.current_epoch)
+        self.press(trainer.current_epoch)
+
+    def on_train_end(self, trainer, model):
+        self.press("end")
+
+
+def resumed(manifest, out, interrupt, **options):
     with pytest.raises(KeyboardInterrupt):
-        coughnet.train(cohort, out=tmp_path / "b", **options)
-    assert not (tmp_path / "b" / "model.ckpt").exists()
-    resumed = coughnet.train(cohort, out=tmp_path / "b", **options)
-    assert began == [0, 1, 2, 3, 3, 4, 5] and torch.equal(weights(resumed), weights(unbroken))
+        coughnet.train(manifest, out=out, callbacks=[interrupt], **options)
+    assert not (out / "model.ckpt").exists()
+    return coughnet.train(manifest, out=out, callbacks=[interrupt], **options)
+
+
+TINY_DETECTOR = {"model.channels": [4, 4, 4, 4], "model.width": 8, "training.batch_size": 8}
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        ("cnn", {"training.hard_negative_share": 0.2, "training.schedule": "one-cycle"}),
+        ("detector", TINY_DETECTOR | {"crops.per_epoch": 16, "crops.label_every": 2}),
+    ],
+)
+def test_an_interrupted_train_resumes_to_the_same_model(model, settings, cohort, tmp_path):
+    options, interrupt = {"model": model, "epochs": 6, "settings": settings}, Interrupt(3)
+    unbroken = coughnet.train(cohort, out=tmp_path / "a", **options)
+    again = resumed(cohort, tmp_path / "b", interrupt, **options)
+    assert interrupt.began == [0, 1, 2, 3, 3, 4, 5]
+    assert torch.equal(weights(again), weights(unbroken))
+    assert coughnet.load_model(again.out).card == coughnet.load_model(unbroken.out).card
 
 
 def test_two_processes_give_the_figures_of_one(cohort, tmp_path):
@@ -65,13 +86,15 @@ def test_two_processes_give_the_figures_of_one(cohort, tmp_path):
     for tag in ("train/loss", "train/auc", "validation/loss", "validation/auc"):
         assert logged(two, tag) == pytest.approx(logged(one, tag), abs=1e-3)
     assert (weights(one) - weights(two)).abs().mean() < 1e-5
+    card = coughnet.load_model(two.out).card
+    assert len(card.trained_on) == 4 and "youden" in card.operating_points
     assert len(list((two.out / "logs").glob("events.*"))) == 1
 
 
 def test_processes_share_each_batch_without_counting_anything_twice():
     counted = []
     for rank in range(3):
-        batches = Batches(numbered([0] * 17), 8, seed=0)
+        batches = SnippetLoader(numbered([0] * 17), 8, seed=0)
         batches.rank, batches.processes = rank, 3
         assert len(list(batches)) == 3
         counted += [int(x) for batch in batches for x in batch.features[batch.weights > 0]]
@@ -87,24 +110,26 @@ def test_early_stopping_keeps_the_best_epoch(edited, tmp_path):
     assert len(losses) == np.argmin(losses) + 4 < 80
     best = coughnet.train(noise, out=tmp_path / "b", epochs=len(losses) - 3)
     assert torch.equal(weights(stopped), weights(best))
+    options = {"epochs": 80, "settings": {"training.patience": 3}}
+    again = resumed(noise, tmp_path / "c", Interrupt("end"), **options)
+    assert torch.equal(weights(again), weights(best))
+    assert again.summary["validation_auc"] == best.summary["validation_auc"]
 
 
 def test_mining_trades_easy_negatives_for_hard_ones():
-    examples = numbered([0] * 100 + [1] * 10)
-    epochs = Epochs(SnippetModule(examples, examples, 8, 0), None, 0.3)
-    visits = np.bincount(
-        epochs._mined(np.array([0.9] * 3 + [1e-4] * 97 + [0.9] * 10)), minlength=110
-    )
+    loader = SnippetLoader(numbered([0] * 100 + [1] * 10), 8, 0, hard_share=0.3)
+    logits = torch.tensor([0.9] * 3 + [1e-4] * 97 + [0.9] * 10).logit()
+    loader.observe(Batch(None, None, torch.ones(110), torch.arange(110)), logits)
+    loader.end_epoch(lambda sums: sums)
+    visits = np.bincount(loader.visits(1), minlength=110)
     assert visits.sum() == 110 and visits[:3].sum() > 30 and (visits[100:] == 1).all()
 
 
-def test_calibration_recovers_the_true_scale(monkeypatch):
-    rng, model = np.random.default_rng(0), build_model({"name": "cnn"})
-    logits = rng.normal(0, 6, 20_000).astype(np.float32)
+def test_calibration_recovers_the_true_scale():
+    rng = np.random.default_rng(0)
+    logits = rng.normal(0, 6, 20_000)
     labels = rng.random(len(logits)) < 1 / (1 + np.exp(1 - logits / 3))
-    monkeypatch.setattr(model, "forward", lambda features: features)
-    calibrate(model, Examples.of(logits, pd.DataFrame({"label": labels})))
-    assert model.calibration.tolist() == pytest.approx([1 / 3, -1], abs=0.05)
+    assert platt_scaling(labels.astype(int), logits) == pytest.approx([1 / 3, -1], abs=0.05)
 
 
 def test_devices_default_to_the_best_present(monkeypatch):

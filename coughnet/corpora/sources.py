@@ -1,0 +1,137 @@
+"""Open a source of labelled audio as snippets, whether it is a manifest or a corpus."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from coughnet.audio.decode import AudioError
+from coughnet.audio.stream import stream
+from coughnet.common.cache import cached
+from coughnet.common.config import Extra
+from coughnet.common.errors import InputError, listed
+from coughnet.common.files import StrPath, digest, write_csv
+from coughnet.corpora.cutting import Options
+from coughnet.corpora.layouts import harvest
+from coughnet.formats.cohort import Cohort, open_cohort
+from coughnet.formats.ids import folded
+from coughnet.formats.recordings import Recording, read_recordings
+from coughnet.formats.tables import read_table
+from coughnet.formats.vocabulary import read_track
+
+_RECIPE_REVISION = 2
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A manifest's or a corpus's snippets, and how much of their files the labels speak for.
+
+    Attributes:
+        labelled: `snippet` if only those seconds, `clip` if each file has one class throughout,
+            and `recording` if each file has a label track.
+        recordings: Those files with their tracks, including any that gave no snippet.
+    """
+
+    cohort: Cohort
+    labelled: Literal["snippet", "clip", "recording"] = "snippet"
+    recordings: Sequence[Recording] = ()
+
+    def identity(self) -> str:
+        """A fingerprint of all that training and testing depend on."""
+        tracks = [
+            [(event.start, event.end) for event in events]
+            for track in (read_track(r.labels, r.file) for r in self.recordings if r.labels)
+            for events in (track.coughs, track.partner)
+        ]
+        return digest(self.cohort.identity(), tracks) if tracks else self.cohort.identity()
+
+
+def open_manifest(path: StrPath, skip_bad: bool = False) -> Source:
+    """A snippet manifest, or a recordings manifest with label tracks."""
+    return open_source(Extra(source=Path(path)), skip_bad)
+
+
+def open_source(extra: Extra, skip_bad: bool = False) -> Source:
+    if extra.layout == "labelled" and extra.source.is_dir():
+        source = Source(_harvested(extra, _files_below(extra.source)))
+    elif extra.layout not in (None, "labelled"):
+        source = Source(_harvested(extra, _files_below(extra.source)), "clip")
+    elif extra.layout == "labelled" or _lists_recordings(extra.source):
+        source = _with_tracks(extra.model_copy(update={"layout": "labelled"}), skip_bad)
+    else:
+        source = Source(open_cohort(extra.source, skip_bad))
+    tables = (read_table(manifest, ["patient"]) for manifest in extra.without)
+    if banned := {folded(patient) for table in tables for patient in table["patient"]}:
+        kept = [folded(patient) not in banned for patient in source.cohort.rows["patient"]]
+        source = replace(source, cohort=source.cohort.take(np.flatnonzero(kept)))
+        source.cohort.require_snippets()
+    return source
+
+
+def _lists_recordings(manifest: Path) -> bool:
+    """Whether a table has the column `labels` of a recordings manifest, and no `label`."""
+    with suppress(InputError):
+        return "label" not in read_table(manifest, ["labels"], ["label"])
+    return False
+
+
+def _files_below(folder: Path) -> list[Path]:
+    return [file for file in sorted(folder.rglob("*")) if file.is_file()]
+
+
+def _harvested(extra: Extra, files: Sequence[Path]) -> Cohort:
+    """The snippets that `prepare` would cut, kept in the cache until one of `files` changes."""
+    options = Options(
+        extra.label, extra.licences, extra.folds, others_per_clip=extra.others_per_clip
+    )
+
+    def write(path: Path) -> None:
+        assert extra.layout is not None
+        write_csv(path, harvest(extra.layout, extra.source, options).table(path.parent))
+
+    stats = [(file.absolute(), file.stat()) for file in files if file.exists()]
+    state = [(file, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
+    described = extra.model_dump(exclude={"copies", "weight", "without"})
+    name = digest(_RECIPE_REVISION, described, state)
+    return cached(f"corpus-{name}.csv", write, open_cohort)
+
+
+def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
+    listed_in = read_recordings(extra.source, need_labels=True)
+    files = [file for each in listed_in for file in (each.file, each.labels) if file]
+    cohort = _harvested(extra, [extra.source, *files])
+    names = {recording.file.resolve(): recording.name for recording in listed_in}
+    resolved = {file: Path(file).resolve() for file in cohort.rows["file"].unique()}
+    cut, usable, skipped = set(resolved.values()), [], []
+    for recording in listed_in:
+        if recording.file.resolve() not in cut and (problem := _problem(recording)):
+            skipped.append(f"{recording.name} {problem}")
+        else:
+            usable.append(recording)
+    if skipped and not skip_bad:
+        cure = "Mend these rows, or add --skip-bad to go on without them."
+        raise InputError(listed(f"Some recordings of {extra.source} are unusable:", skipped, cure))
+    if skipped:
+        _log.warning(listed(f"Going on without these recordings of {extra.source}:", skipped))
+    table = cohort.table.assign(path=[names[resolved[file]] for file in cohort.rows["file"]])
+    table = table.drop(columns="phases", errors="ignore")  # Its paths start in the cache.
+    cohort = replace(cohort, path=extra.source, table=table, skipped=skipped)
+    return Source(cohort, "recording", usable)
+
+
+def _problem(recording: Recording) -> str:
+    """Why a recording gave no snippet; empty if it is merely silent."""
+    if recording.labels is None:
+        return "has no label file"
+    try:
+        for _ in stream(recording.file, 8000):
+            pass
+    except AudioError as error:
+        return error.reason
+    return ""

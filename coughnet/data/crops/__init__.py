@@ -1,0 +1,1 @@
+"""Fresh crops for the detector: what is known of the audio, drawing, mixing and batching."""

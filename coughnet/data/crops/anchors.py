@@ -1,0 +1,105 @@
+"""The moments on which crops are centred, and how likely each is to be drawn."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import minimum_filter1d
+
+from coughnet.data.crops.timeline import LEVEL_SAMPLES, Excerpt, Timeline
+from coughnet.features.logmel import SAMPLE_RATE
+
+_CELL_LEVELS = 12
+CELL_SAMPLES = _CELL_LEVELS * LEVEL_SAMPLES
+"""Other sounds are drawn and mined in cells of about half a second."""
+
+_SILENT_DB = -90.0
+_STEADY_DB = 15.0
+_CLEAR_S = 7.0
+# An onset that a person marked is drawn this much more readily than one that the model marked.
+_MODEL_LABELLED = 0.35
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """Moments on the timeline, in samples, with their chances summed up for drawing."""
+
+    moments: np.ndarray
+    cumulative: np.ndarray
+
+    @classmethod
+    def of(cls, moments: np.ndarray, weights: np.ndarray) -> "Anchors":
+        return cls(moments[weights > 0], np.cumsum(weights[weights > 0], dtype=float))
+
+    def __len__(self) -> int:
+        return len(self.moments)
+
+    def draw(self, rng: np.random.Generator) -> int:
+        return int(self.moments[self.cumulative.searchsorted(rng.random() * self.cumulative[-1])])
+
+
+def _balanced(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Give each group the square root of its total, so that a large corpus drowns no small one."""
+    return weights / np.sqrt(np.maximum(np.bincount(groups, weights), 1e-9))[groups]
+
+
+def cough_anchors(timeline: Timeline, source_weights: np.ndarray) -> Anchors:
+    """Every cough's onset."""
+    onsets = timeline.coughs.starts[1:-1]
+    owners = [timeline.excerpts[at] for at in timeline.excerpt_at(onsets)]
+    sources = np.array([excerpt.source for excerpt in owners], int)
+    trust = [1.0 if excerpt.holds_cough_s is None else _MODEL_LABELLED for excerpt in owners]
+    weights = _balanced(np.ones(len(onsets)), sources) * source_weights[sources] * trust
+    return Anchors.of(onsets, weights)
+
+
+def _cells(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each cell's sharpest rise and how lively it is, and whether the whole excerpt is steady."""
+    level = excerpt.level_db()
+    level = np.pad(level, (0, -len(level) % _CELL_LEVELS), constant_values=-120.0)
+    floor = np.maximum(minimum_filter1d(level, 25, mode="nearest"), _SILENT_DB)
+    before = minimum_filter1d(np.maximum(level, level.max() - 40), 4, origin=1, mode="nearest")
+    sharpest = (2 * level - before).reshape(-1, _CELL_LEVELS).argmax(1)
+    rise, loudest = ((x.reshape(-1, _CELL_LEVELS).max(1)) for x in (level - floor, level))
+    lively = np.clip(rise / 20, 0.3, 1) ** 2 * np.where(loudest > level.max() - 25, 1, 0.25)
+    low, high = np.quantile(level, [0.15, 0.98])
+    steady = excerpt.seconds >= 3.5 and low > _SILENT_DB and high - low < _STEADY_DB
+    moments = np.arange(len(rise)) * CELL_SAMPLES + np.maximum(sharpest - 1, 0) * LEVEL_SAMPLES
+    return moments, lively * (loudest > _SILENT_DB), bool(steady)
+
+
+class Cells:
+    """Every half second of the timeline, as a candidate for a crop of another sound.
+
+    Attributes:
+        firsts: The number of each excerpt's first cell.
+    """
+
+    def __init__(
+        self, timeline: Timeline, source_weights: np.ndarray, sound_weights: Mapping[str, float]
+    ) -> None:
+        excerpts = timeline.excerpts
+        moments, lively, steady = zip(*map(_cells, excerpts), strict=True)
+        counts = np.array([len(each) for each in moments])
+        self.firsts = np.cumsum(counts) - counts
+        self.moments = np.concatenate(moments) + np.repeat(timeline.origins, counts)
+        self.steady = np.repeat(steady, counts)
+        self._lively = np.concatenate(lively)
+        self._sources = np.repeat([excerpt.source for excerpt in excerpts], counts)
+        emphasis = [sound_weights.get(excerpt.sound, 1.0) for excerpt in excerpts]
+        self._emphasis = np.repeat(emphasis, counts) * source_weights[self._sources]
+
+    def __len__(self) -> int:
+        return len(self.moments)
+
+    def weights(self, timeline: Timeline) -> np.ndarray:
+        """The chance of each cell; 0 where a cough is or may be."""
+        moments = self.moments
+        free = ~timeline.coughs.touch(moments - CELL_SAMPLES // 2, moments + CELL_SAMPLES)
+        free &= ~timeline.unknown.touch(moments, moments)
+        return _balanced(self._lively * free, self._sources) * self._emphasis
+
+    def alone(self, timeline: Timeline) -> np.ndarray:
+        """Which cells lie so far from any cough that no crop around them reaches one."""
+        reach = _CLEAR_S * SAMPLE_RATE
+        return timeline.is_clear(self.moments - reach, self.moments + reach)

@@ -1,0 +1,85 @@
+"""Count labelled recordings with a model in memory, and compare the count with their labels."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from coughnet.audio.stream import stream
+from coughnet.detection.detections import Detection, Findings
+from coughnet.detection.scan import Scanner
+from coughnet.formats.labels import Event
+from coughnet.formats.recordings import Recording
+from coughnet.formats.vocabulary import read_track
+from coughnet.metrics import events
+from coughnet.metrics.classification import Confusion, ratio
+from coughnet.metrics.operating import false_rate_threshold
+from coughnet.models.base import CoughModel
+
+TOLERANCE_S = 0.25
+
+
+@dataclass(frozen=True)
+class EventCounts:
+    """How many single coughs were found within `TOLERANCE_S`, missed, and falsely counted."""
+
+    hours: float = 0.0
+    hits: int = 0
+    missed: int = 0
+    false: int = 0
+
+    @classmethod
+    def total(cls, parts: Iterable["EventCounts"]) -> "EventCounts":
+        return cls(*(sum(column) for column in zip(*map(astuple, parts), strict=True)))
+
+    def figures(self) -> dict[str, float]:
+        counts = Confusion(self.hits, self.missed, self.false, 0)
+        return {
+            "event_recall": counts.recall,
+            "event_precision": counts.precision,
+            "event_f1": counts.f1,
+            "false_coughs_per_hour": ratio(self.false, self.hours),
+            "hours": self.hours,
+        }
+
+
+def _spans(sounds: Sequence[Event | Detection]) -> np.ndarray:
+    return np.array([(sound.start, sound.end) for sound in sounds]).reshape(-1, 2)
+
+
+def _scan(
+    model: CoughModel, threshold: float, recording: Recording
+) -> tuple[Findings, np.ndarray, np.ndarray]:
+    """What the model finds, the labelled coughs, and those of a partner."""
+    assert recording.labels is not None
+    track = read_track(recording.labels, recording.file)
+    found = Scanner(model, threshold).scan(stream(recording.file, model.frontend.sample_rate))
+    return found, _spans(track.coughs), _spans(track.partner)
+
+
+def count_events(
+    model: CoughModel, threshold: float, recordings: Iterable[Recording]
+) -> dict[str, EventCounts]:
+    """For each patient, what `count` and `score` would give."""
+    totals: dict[str, EventCounts] = {}
+    for recording in recordings:
+        found, truth, partner = _scan(model, threshold, recording)
+        counted = events.without_partner(truth, _spans(found.coughs), partner, TOLERANCE_S)
+        hits = len(events.match_onsets(truth, counted, TOLERANCE_S))
+        counts = EventCounts(found.seconds / 3600, hits, len(truth) - hits, len(counted) - hits)
+        earlier = totals.get(recording.patient, EventCounts())
+        totals[recording.patient] = EventCounts.total([earlier, counts])
+    return totals
+
+
+def threshold_for_rate(
+    model: CoughModel, recordings: Iterable[Recording], per_hour: float
+) -> tuple[float, float]:
+    """The threshold for so many false coughs an hour in these recordings, and their hours."""
+    scores, hours = [np.empty(0)], 0.0
+    for recording in recordings:
+        found, truth, partner = _scan(model, 0.5, recording)
+        candidates = np.column_stack([_spans(found.coughs), [d.score for d in found.coughs]])
+        scores.append(events.false_scores(truth, partner, candidates, TOLERANCE_S))
+        hours += found.seconds / 3600
+    return false_rate_threshold(np.concatenate(scores), hours, per_hour), hours

@@ -1,0 +1,68 @@
+"""Make the model that a config describes, ready for a Trainer."""
+
+from coughnet.common.config import Config
+from coughnet.common.errors import InputError
+from coughnet.common.files import StrPath
+from coughnet.common.settings import Settings, load_config
+from coughnet.models.base import CoughModel
+from coughnet.models.checkpoint import load_model
+from coughnet.models.registry import build_model
+
+
+def new_model(
+    config: StrPath = "cnn", *, seed: int | None = None, settings: Settings | None = None
+) -> CoughModel:
+    """An untrained model, or with `pretrained` a copy of the shipped one, to give to a Trainer.
+
+    Args:
+        config: The name of a shipped config, or a YAML file.
+        seed: The seed of its first weights and of every random choice in its training.
+        settings: Changes to the config, by dotted key.
+    """
+    return model_for(load_config(config, settings, seed=seed))
+
+
+def model_for(config: Config, kind: type[CoughModel] | None = None) -> CoughModel:
+    """The model, with the config as its `run_config`. Settings that could only fail are refused.
+
+    Args:
+        kind: The model's class, where this process could not find it by name.
+    """
+    recipe, spec = config.training, config.model
+    native = spec.get("sample_rate") == "native"  # The data module settles it.
+    if recipe.start_from is None:
+        model = build_model(spec | {"sample_rate": 8000} if native else spec, config.seed, kind)
+    else:
+        model = _starting_model(config)
+    spec = model.specification() | ({"sample_rate": "native"} if native else {})
+    model.run_config = config.model_copy(update={"model": spec})
+    if recipe.patience and not config.protocol.validation_fraction:
+        raise InputError(
+            "training.patience needs a validation split. Set protocol.validation_fraction above 0."
+        )
+    if str(recipe.operating_point).startswith("false_per_hour") and not model.marks_onsets:
+        raise InputError(
+            f"The {model.name} model trains on snippets, which cannot set false coughs an hour. "
+            "Use the detector, or set training.operating_point to a specificity."
+        )
+    return model
+
+
+def _starting_model(config: Config) -> CoughModel:
+    """The checkpoint's network and weights, with any model settings that the config changes."""
+    start = config.training.start_from
+    trained = load_model(None if start == "shipped" else start)
+    if not list(trained.parameters()):
+        raise InputError(
+            f"{start} holds a {trained.name} model, which has no weights to go on from. "
+            f"Use --model {trained.name}."
+        )
+    changes = {name: value for name, value in config.model.items() if name != "name"}
+    model = build_model(trained.specification() | changes, config.seed, type(trained))
+    try:
+        model.load_state_dict(trained.state_dict())
+    except RuntimeError:
+        raise InputError(
+            f"The weights of {start} do not fit the config's `model` settings. Drop those settings."
+        ) from None
+    return model

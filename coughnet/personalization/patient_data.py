@@ -1,0 +1,112 @@
+"""One patient's data for fine-tuning, with other patients' data to replay."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from coughnet.common.config import Config
+from coughnet.common.seeds import generator
+from coughnet.corpora.sources import Source
+from coughnet.data.augment import Augmenter
+from coughnet.data.crops.excerpts import excerpts_of
+from coughnet.data.crops.timeline import Excerpt
+from coughnet.data.examples import Examples
+from coughnet.data.extraction import extract, extract_copies
+from coughnet.data.splits import belongs_to
+from coughnet.models.base import CoughModel
+
+_MOST_REPLAYED, _MOST_REPLAYED_RECORDINGS = 5000, 20
+
+
+@dataclass(frozen=True)
+class PatientData:
+    """A patient's snippets with their augmented copies, and other patients' snippets to replay.
+
+    Attributes:
+        rows: The cohort's rows for `plain`.
+        audio: Where a detector is tuned on label tracks, the whole recordings, by the rows'
+            `excerpt`. There are no copies then.
+        replay_audio: Likewise, some recordings of other patients.
+    """
+
+    rows: pd.DataFrame
+    plain: Examples
+    copies: Examples | None
+    replay: Examples
+    duration_s: float
+    audio: dict[int, Excerpt]
+    replay_audio: Sequence[Excerpt]
+
+    def take(self, which: np.ndarray) -> "PatientData":
+        """Only these snippets. In whole recordings, the others lose their labels."""
+        rows, plain, copies = self.rows.iloc[which], self.plain.take(which), self.copies
+        if copies is not None:
+            copies = copies.take(np.isin(copies.rows["origin"], plain.rows["origin"]))
+        dropped = self.rows.drop(index=rows.index)
+        audio = {
+            number: self._blanked(
+                excerpt, dropped["start"][dropped["excerpt"] == number].to_numpy()
+            )
+            for number, excerpt in self.audio.items()
+            if (rows["excerpt"] == number).any()
+        }
+        return replace(self, rows=rows, plain=plain, copies=copies, audio=audio)
+
+    def _blanked(self, excerpt: Excerpt, starts: np.ndarray) -> Excerpt:
+        spans, coughs = starts[:, None] + [0, self.duration_s], excerpt.coughs
+        inside = ((coughs[:, :1] >= spans[:, 0]) & (coughs[:, :1] < spans[:, 1])).any(1)
+        unknown = np.concatenate([excerpt.unknown, spans, coughs[inside]])
+        return replace(excerpt, coughs=coughs[~inside], unknown=unknown)
+
+    def own(self) -> Examples:
+        return Examples.join([self.plain, *filter(None, [self.copies])])
+
+    def mix(self, own_share: float) -> Examples:
+        """The patient's data and the replay, weighted to their shares, with a mean weight of 1."""
+        parts = [(self.own(), own_share), (self.replay, 1 - own_share)]
+        mixed = Examples.join(
+            [p.weighted(share / len(p)) for p, share in parts if len(p) and share]
+        )
+        return mixed.weighted(1 / mixed.weights.mean())
+
+
+class CohortData:
+    """A cohort's features for one model, from which each patient's data is made."""
+
+    def __init__(self, source: Source, model: CoughModel, config: Config) -> None:
+        self.source, self.frontend, self.seed = source, model.frontend, config.seed
+        self.whole = model.marks_onsets and source.labelled == "recording"
+        self.plain = extract(source.cohort, self.frontend)
+        rate, samples = self.frontend.sample_rate, self.frontend.samples
+        self.augmenter = Augmenter(config.finetune.augment, rate, samples)
+
+    def of(self, patient: str) -> PatientData:
+        cohort, frontend, count = self.source.cohort, self.frontend, self.augmenter.settings.copies
+        rows, rng = cohort.rows, generator(self.seed, "replay")
+        own = cohort.take(np.flatnonzero(rows["patient"] == patient))
+        within_s = np.inf if self.whole else frontend.duration_s
+        others = rng.permutation(np.flatnonzero(~belongs_to(rows, [patient], within_s)))
+        plain, copies = extract(own, frontend), None
+        audio: list[Excerpt] = []
+        replay_audio: list[Excerpt] = []
+        places = np.zeros(len(own), np.int64)
+        if self.whole:
+            files = rows["file"].iloc[others]
+            others = others[files.isin(files.unique()[:_MOST_REPLAYED_RECORDINGS])]
+            audio, places = excerpts_of(replace(self.source, cohort=own))
+            if len(others):
+                replayed = replace(self.source, cohort=cohort.take(np.sort(others)))
+                replay_audio = excerpts_of(replayed, 1)[0]
+        elif count:
+            copies = extract_copies(own, frontend, self.augmenter, count, self.seed)
+        return PatientData(
+            own.rows.assign(excerpt=places),
+            plain,
+            copies,
+            self.plain.take(np.sort(others[:_MOST_REPLAYED])),
+            frontend.duration_s,
+            dict(enumerate(audio)),
+            replay_audio,
+        )

@@ -1,0 +1,73 @@
+"""Score a trained model on labelled data. `train`, `lopo` and `evaluate` all do it here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coughnet.common.config import Compute
+from coughnet.compute.devices import device_type
+from coughnet.corpora.sources import Source
+from coughnet.data.examples import Examples
+from coughnet.data.extraction import extract
+from coughnet.detection.evaluation import EventCounts, count_events
+from coughnet.formats.cohort import Cohort
+from coughnet.formats.recordings import Recording
+from coughnet.models.base import CoughModel
+from coughnet.training.results import CheckpointFacts, Diagnostics, Facts, Validation
+
+
+@dataclass(frozen=True)
+class Tested:
+    """One model's scores for snippets, and its counts of whole recordings by patient."""
+
+    operating_point: str
+    threshold: float
+    scores: np.ndarray
+    diagnostics: Diagnostics
+    events: dict[str, EventCounts]
+
+
+def score_model(
+    model: CoughModel,
+    snippets: Examples,
+    recordings: Sequence[Recording] = (),
+    operating_point: str | None = None,
+    device: str = "cpu",
+) -> Tested:
+    name, threshold = model.card.threshold(operating_point)
+    scores = model.to(device).probabilities(snippets.chunks())
+    events = count_events(model, threshold, recordings)
+    diagnostics = {key: np.asarray(value) for key, value in model.cpu().diagnose(snippets).items()}
+    return Tested(name, threshold, scores, diagnostics, events)
+
+
+def gathered(
+    model: str, cohort: Cohort, parts: Sequence[tuple[np.ndarray, Tested]], facts: Sequence[Facts]
+) -> Validation:
+    """Join what one or several models scored, each at its positions in the cohort."""
+    positions = np.concatenate([at for at, _ in parts])
+    order, tests = np.argsort(positions), [tested for _, tested in parts]
+    return Validation(
+        model,
+        ", ".join(dict.fromkeys(tested.operating_point for tested in tests)),
+        cohort.take(positions[order]),
+        np.concatenate([tested.scores for tested in tests])[order],
+        np.concatenate([np.full(len(each.scores), each.threshold) for each in tests])[order],
+        [tested.diagnostics for tested in tests],
+        {patient: counts for tested in tests for patient, counts in tested.events.items()},
+        facts,
+    )
+
+
+def evaluate_checkpoint(
+    model: CoughModel, size_bytes: int, source: Source, point: str | None, compute: Compute
+) -> Validation:
+    """Score all of a manifest."""
+    cohort = source.cohort
+    seen = model.card.warn_if_seen(cohort.rows)
+    snippets = extract(cohort, model.frontend)
+    tested = score_model(model, snippets, source.recordings, point, device_type(compute))
+    facts = CheckpointFacts(tested.threshold, model.size(), size_bytes)
+    validation = gathered(model.name, cohort, [(np.arange(len(cohort)), tested)], [facts])
+    return replace(validation, seen_in_training=seen)

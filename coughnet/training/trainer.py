@@ -1,0 +1,171 @@
+"""Run Lightning's trainer, quietly and without leaving traces in the caller's process."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
+from pytorch_lightning.loggers import Logger, TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities import rank_zero_only
+
+from coughnet.common.config import Compute
+from coughnet.common.errors import InputError
+from coughnet.common.files import atomic
+from coughnet.compute.devices import device_type, gpu_count, precision
+from coughnet.data.loader import Loader
+from coughnet.data.module import CoughDataModule
+from coughnet.models.base import CoughModel
+
+_TAGS = {
+    f"{short}_{figure}": f"{long}/{figure}"
+    for short, long in (("train", "train"), ("val", "validation"))
+    for figure in ("loss", "auc")
+}
+
+
+def _silence() -> None:
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric)(\.|$)")
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """Lightning answers Ctrl-C and a kill by exiting, at times with the status of success."""
+    interrupt = signal.getsignal(signal.SIGINT)
+    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        _silence()
+        try:
+            yield
+        except SystemExit as stop:
+            raise KeyboardInterrupt from stop
+        finally:
+            if interrupt is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, interrupt)
+
+
+class _Quiet(Callback):
+    """Keeps the processes of DDP as quiet as the one that started them."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _quiet_callback, ()
+
+
+def _quiet_callback() -> _Quiet:
+    _silence()
+    return _Quiet()
+
+
+class _EpochLogger(TensorBoardLogger):
+    """A run folder's own log, which has a point per epoch, grouped by training and validation."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        tagged = {_TAGS.get(name, name): value for name, value in metrics.items()}
+        super().log_metrics(tagged, int(tagged.pop("epoch", 0)) + 1)
+
+
+class _Progress(Callback):
+    """Reports the fraction of training that is done, from the first process only."""
+
+    def __init__(self, report: Callable[[float], None]) -> None:
+        self.report = report
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.global_step % 20 == 0 and trainer.is_global_zero:
+            steps = trainer.num_training_batches * (trainer.max_epochs or 1)
+            self.report(trainer.global_step / steps)
+
+
+class _Patience(EarlyStopping):
+    """A class of its own, so that its saved state never clashes with that of a user's callback."""
+
+
+class _KeepBest(ModelCheckpoint):
+    """Likewise."""
+
+
+class _SaveProgress(Checkpoint):
+    """Saves each epoch but the last, so that a resumed run always goes through the end of a fit."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: Trainer, model: LightningModule) -> None:
+        if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
+            return
+        if trainer.is_global_zero:
+            with atomic(self.path) as scratch:
+                trainer.save_checkpoint(scratch)
+        else:
+            trainer.save_checkpoint(self.path)  # All must call it; only the first writes.
+
+
+def fit(
+    model: CoughModel,
+    data: CoughDataModule | Loader,
+    callbacks: Sequence[Callback] = (),
+    loggers: Sequence[Logger] = (),
+    logs: Path | None = None,
+    report: Callable[[float], None] | None = None,
+    progress_file: Path | None = None,
+    gpu: int | None = None,
+) -> None:
+    """`Trainer.fit`, with the Trainer that `model.run_config` describes. The model ends on the CPU.
+
+    Args:
+        logs: The folder for TensorBoard's log, and with `patience` for the best epoch so far.
+        progress_file: Saved after each epoch, and resumed from if it is there.
+        gpu: Use this one device only, as a fold does. Otherwise `compute.devices` above 1 is DDP.
+    """
+    recipe, compute = model.recipe, model.run_config.compute
+    if not list(model.parameters()):
+        compute = Compute(accelerator="cpu", precision="32-true")
+    processes = compute.devices if compute.devices != "auto" and gpu is None else 1
+    on_one_gpu = gpu_count(compute) and processes == 1
+    validates = isinstance(data, CoughDataModule) and len(data.val_dataloader()) > 0
+    own: list[Callback] = [_Quiet(), *([_Progress(report)] if report else [])]
+    best = logs / "best.ckpt" if logs and validates and recipe.patience else None
+    with _contained():
+        if best and recipe.patience:
+            own.append(_Patience("val_loss", patience=recipe.patience))
+            own.append(_KeepBest(logs, best.stem, "val_loss", enable_version_counter=False))
+        every = [*own, *callbacks, *([_SaveProgress(progress_file)] if progress_file else [])]
+        own_log = [_EpochLogger(logs, "", "", default_hp_metric=False)] if logs else []
+        trainer = Trainer(
+            accelerator=device_type(compute),
+            devices=[gpu or 0] if on_one_gpu else processes,
+            strategy="ddp_spawn" if processes > 1 else "auto",
+            # Under SLURM, Lightning would take each task of an array for a rank of one job.
+            plugins=[LightningEnvironment()],
+            precision=precision(compute),  # type: ignore[arg-type]
+            max_epochs=recipe.epochs,
+            logger=[*own_log, *loggers] or False,
+            callbacks=every,
+            limit_val_batches=None if validates else 0,
+            num_sanity_val_steps=0,
+            enable_checkpointing=any(isinstance(each, Checkpoint) for each in every),
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in every),
+            enable_model_summary=False,
+        )
+        if isinstance(data, Loader):
+            data.use_device(trainer.strategy.root_device, 0.25)
+        resumed = progress_file if progress_file and progress_file.exists() else None
+        trainer.fit(model, data, ckpt_path=resumed, weights_only=True)
+    model.trainer = None
+    model.cpu().eval().zero_grad()
+    if best and best.exists():
+        checkpoint = torch.load(best, map_location="cpu", weights_only=True)
+        model.on_load_checkpoint(checkpoint)
+        model.load_state_dict(checkpoint["state_dict"])
+        best.unlink()
+    if not all(parameter.isfinite().all() for parameter in model.parameters()):
+        raise InputError("Training diverged. Lower training.learning_rate.")
