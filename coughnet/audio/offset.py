@@ -8,7 +8,7 @@ import numpy as np
 _FRAME_S = 0.25
 _FRAMES_PER_SPAN = 32
 _SMALLEST, _LARGE = 1e-3, 1e-2
-_LASTING_FRAMES, _OPENING_FRAMES = 24, 8
+_LASTING_FRAMES, _EDGE_FRAMES = 24, 8
 _LEAST_SHARE = 0.25
 _CUTOFF_HZ = 8.0
 _SETTLING_S = 0.02
@@ -60,7 +60,7 @@ def _judge(span: np.ndarray, frame: int, opening: bool) -> tuple[bool, bool]:
     """Whether a span surely has an offset, and whether an earlier one may still be there.
 
     An offset often outweighs the sound around it. Unlike the pressure of a passing sound, it
-    either lasts or is there from the start.
+    lasts, or is there when the recording starts or ends.
     """
     if len(span) < frame:
         return False, True
@@ -69,8 +69,10 @@ def _judge(span: np.ndarray, frame: int, opening: bool) -> tuple[bool, bool]:
     means = np.abs(signed)
     raised = means > _SMALLEST
     possible = bool(raised.mean() > _LEAST_SHARE)
-    from_start = opening and abs((np.sign(signed) * raised)[:_OPENING_FRAMES].mean()) > 0.7
-    if raised.sum() < _LASTING_FRAMES and not from_start:
+    sides = np.sign(signed) * raised
+    from_start = opening and abs(sides[:_EDGE_FRAMES].mean()) > 0.7
+    to_end = len(frames) < _FRAMES_PER_SPAN and abs(sides[-_EDGE_FRAMES:].sum()) == _EDGE_FRAMES
+    if raised.sum() < _LASTING_FRAMES and not from_start and not to_end:
         return False, possible
     outweighs = raised & (means > frames.std(axis=1) / np.where(means > _LARGE, 4, 1))
     return bool(outweighs.mean() >= _LEAST_SHARE), possible

@@ -89,7 +89,7 @@ class Timeline:
         """What a user should know about the stream, once it has been decoded."""
         notes = []
         if self.late:
-            notes.append(f"has audio that starts {self.late:.1f} s late; put silence before it")
+            notes.append(f"has audio that starts {self.late:.1f} s late; silence fills that time")
         if self.gaps:
             notes.append(
                 f"has {len(self.gaps)} gap(s) in its audio, {sum(n for _, n in self.gaps):.1f} s "

@@ -1,10 +1,14 @@
 """The reference labels of a study's recordings, checked against each other and their audio."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
+from coughnet.audio.decode import AudioError
+from coughnet.audio.likeness import same_sounds
 from coughnet.common.errors import InputError
+from coughnet.formats.labels import open_labels
 from coughnet.formats.recordings import Recording
 from coughnet.formats.times import are_day_fractions
 from coughnet.formats.vocabulary import Track, Vocabulary, read_track
@@ -14,6 +18,8 @@ _MOST_STRAY_SHARE = 0.2
 _LONGEST_COUGH_S = 100.0
 _SHORTEST_COUGH_S = 0.02
 
+_log = logging.getLogger(__name__)
+
 
 class References:
     """Reads the track of each of a study's recordings, which may share their label files."""
@@ -21,12 +27,35 @@ class References:
     def __init__(self, recordings: Sequence[Recording], vocabulary: Vocabulary) -> None:
         self._vocabulary = vocabulary
         self._sharers: dict[Path, list[Path]] = {}
+        self._compared: set[Path] = set()
         for recording in recordings:
             if recording.labels:
                 self._sharers.setdefault(recording.labels.resolve(), []).append(recording.file)
 
     def track(self, labels: Path, audio: Path) -> Track:
-        return read_track(labels, audio, self._vocabulary, self._sharers[labels.resolve()])
+        real = labels.resolve()
+        if self._sharers[real][1:] and real not in self._compared:
+            self._compared.add(real)
+            if _fits_all(labels, self._sharers[real]):
+                self._sharers[real] = []
+        return read_track(labels, audio, self._vocabulary, self._sharers[real])
+
+
+def _fits_all(labels: Path, files: list[Path]) -> bool:
+    """Whether labels that name no file are right for all the files, which are then one take."""
+    by_file = open_labels(labels).by_file
+    if set(by_file) != {""} or not by_file[""]:
+        return False
+    try:
+        if not same_sounds(files, [event.start for event in by_file[""]]):
+            return False
+    except AudioError:
+        return False
+    _log.warning(
+        "%s is used for each of %s, as they hold the same sounds at the same times.",
+        *(labels, ", ".join(file.name for file in files)),
+    )
+    return True
 
 
 def require_fit(track: Track, audio_s: float, recording: Recording) -> None:

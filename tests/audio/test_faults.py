@@ -149,6 +149,7 @@ def test_ordinary_stereo_is_the_plain_mean_even_where_a_tone_is_out_of_phase(tmp
         lambda time: 0.03 + 0 * time,
         lambda time: -0.003 + 0 * time,
         lambda time: 0.01 * np.maximum(time - 11, 0),
+        lambda time: 0.01 * np.maximum(time - 27, 0),
         lambda time: 0.03 * np.sin(2 * np.pi * 0.3 * time),
         lambda time: 0.2 * np.exp(-time / 3),
     ],

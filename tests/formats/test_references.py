@@ -16,9 +16,9 @@ from coughnet.formats.vocabulary import Vocabulary
 ONSETS = (1.0, 2.5, 4.0, 5.5, 7.0)
 
 
-def write_night(path, seed=0):
+def write_night(path, seed=0, onsets=ONSETS):
     time = np.arange(80_000) / 8000
-    shape = sum((time >= at) * np.exp(-np.abs(time - at) / 0.06) for at in ONSETS)
+    shape = sum((time >= at) * np.exp(-np.abs(time - at) / 0.06) for at in onsets)
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
         noise = np.random.default_rng(seed).normal(size=len(time))
@@ -73,10 +73,18 @@ def test_one_stray_label_is_listed_and_is_no_miss(tmp_path):
 
 
 @pytest.mark.parametrize("command", [prepare, score])
-def test_one_list_for_several_recordings_needs_a_file_column(tmp_path, command):
+@pytest.mark.parametrize("onsets", [(0.5, 3.2), ONSETS[:-1]])
+def test_one_list_for_several_recordings_needs_a_file_column(tmp_path, command, onsets):
     study(tmp_path, track(), ("a.wav", "b.wav"))
+    write_night(tmp_path / "b.wav", 0, onsets)
     with pytest.raises(coughnet.InputError, match=r"given for 2 recordings.*column 'file'"):
         command(tmp_path)
+
+
+def test_two_files_of_one_take_may_share_their_labels(tmp_path, caplog):
+    study(tmp_path, track(), ("a.wav", "b.ogg"))
+    soundfile.write(tmp_path / "b.ogg", 0.5 * soundfile.read(tmp_path / "a.wav")[0], 8000)
+    assert score(tmp_path)["labelled"] == 10 and "same sounds" in caplog.text
 
 
 def test_skip_bad_goes_on_without_labels_that_do_not_fit(tmp_path):
