@@ -11,9 +11,9 @@ import pandas as pd
 from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import read_result_table
 from coughnet.formats.labels import Event
+from coughnet.formats.paths import local_path
 from coughnet.formats.recordings import read_recordings
 from coughnet.formats.references import References, require_fit
-from coughnet.formats.tables import local_path
 from coughnet.formats.vocabulary import Track, Vocabulary
 from coughnet.metrics import events
 from coughnet.metrics.agreement import bland_altman, concordance

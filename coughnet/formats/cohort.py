@@ -18,7 +18,7 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.files import StrPath, digest
 from coughnet.compute.threads import for_each
 from coughnet.formats.manifest import read_manifest, row_problems
-from coughnet.formats.tables import local_path
+from coughnet.formats.paths import local_path
 from coughnet.formats.times import are_day_fractions
 
 _SCAN_REVISION = 2

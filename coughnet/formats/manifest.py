@@ -11,7 +11,8 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.text import key
 from coughnet.formats.columns import heading, names_partner
 from coughnet.formats.ids import check_ids
-from coughnet.formats.tables import is_url, local_path, read_table
+from coughnet.formats.paths import is_url, local_path
+from coughnet.formats.tables import read_table
 from coughnet.formats.times import seconds, seconds_column
 
 PARTNER = -1

@@ -12,7 +12,8 @@ from coughnet.common.errors import InputError
 from coughnet.common.text import encodable
 from coughnet.formats.ids import check_ids, patient_from_path
 from coughnet.formats.manifest import resolve_files, row_problems
-from coughnet.formats.tables import local_path, read_table
+from coughnet.formats.paths import local_path
+from coughnet.formats.tables import read_table
 
 SUMMARY_AUDIO = "summary_audio"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")

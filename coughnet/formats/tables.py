@@ -4,15 +4,12 @@ import csv
 import datetime
 import io
 import logging
-import os
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from itertools import islice
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -21,12 +18,12 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.files import unescape_cell
 from coughnet.common.text import MOST_BYTES, decode, key, number, read_bytes, tidy
 from coughnet.formats.columns import candidates
+from coughnet.formats.paths import exists, local_path
 
 MOST_ROWS = 5_000_000
 _DELIMITERS = ",;\t|"
 HEADER_WITHIN = 30
 THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
 _DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+\D+\d+:\d\d|\d{8}[_T-]\d{6}")
 
@@ -218,39 +215,7 @@ def _files_found(text: str, folder: Path) -> int:
     """How many cells with special letters name a file: right only under the right code page."""
     cells = islice(re.finditer(r'[^,;\t|"\r\n]+', text), 100_000)
     special = islice((cell.group() for cell in cells if not cell.group().isascii()), 50)
-    return sum(_exists(local_path(cell.strip(), folder)) for cell in special)
-
-
-def _exists(path: Path) -> bool:
-    try:
-        return path.exists()
-    except (OSError, ValueError):
-        return False
-
-
-def is_url(text: str) -> bool:
-    return bool(_URL.match(text))
-
-
-def local_path(text: str, folder: Path) -> Path:
-    """A path from a table, relative to that table's folder, as Windows or macOS may spell it."""
-    if "\\" in text and not _exists(folder / text):
-        text = PureWindowsPath(text).as_posix()
-    if (text.isascii() and "%" not in text) or _exists(folder / text):
-        return folder / text
-    for part in Path(text).parts:
-        folder = next(filter(_exists, (folder / name for name in _spellings(part))), folder / part)
-    return folder
-
-
-def _spellings(name: str) -> Iterator[str]:
-    """The forms that one file's name may have on disk."""
-    for form in (name, unicodedata.normalize("NFD", name), unicodedata.normalize("NFC", name)):
-        yield form
-        yield re.sub(r"%([89A-F][0-9A-F])", lambda byte: chr(0xDC00 + int(byte[1], 16)), form)
-    for code_page in ("cp1252", "cp850"):  # As a zip file from Windows leaves it.
-        with suppress(UnicodeError):
-            yield os.fsdecode(name.encode(code_page))
+    return sum(exists(local_path(cell.strip(), folder)) for cell in special)
 
 
 def numbers(cells: pd.Series, problems: dict[int, str], default: float | None = None) -> pd.Series:

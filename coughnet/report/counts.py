@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from coughnet.common.runs import read_result_table
 from coughnet.detection.counting import CLIP_RATE, clips
-from coughnet.formats.tables import local_path
+from coughnet.formats.paths import local_path
 from coughnet.report import page
 from coughnet.report.figures import COLOURS, literal, new_figure
 from coughnet.report.notices import notices

@@ -76,6 +76,8 @@ FORMATS = {
     "raven": RAVEN.format("Begin Path\tFile Offset (s)")
     + "1\t1\t2\tC:\\x\\b.wav\t1\tcough\n2\t101.5\t102\tC:\\x\\a.wav\t1.5\tcough\n"
     + "3\t163\t164.25\tC:\\x\\a.wav\t63\tdoor",
+    "raven measures": RAVEN.format("Begin Hour") + "1\t1.5\t2\t22\tcough\n2\t63\t64.25\t22\tdoor",
+    "value": "start,end,value\n1.5,2,cough\n63,64.25,door",
     "elan": '"#file:///x/a.wav -- offset: 0"\n\ns\t\t1.5\t2.0\tcough\nt\t\t63.0\t64.25\tdoor',
     "elan without participant": "sounds\t1.5\t2.0\tcough\nother\t63.0\t64.25\tdoor",
     "elan duration": "s\t007\t1.5\t2.0\t0.5\tcough\ns\t007\t63.0\t64.25\t1.25\tdoor",
@@ -205,7 +207,7 @@ REFUSALS = {
     "hours or minutes": "12:30\t12:31\tcough",
     "samples or frames": "FRAME,LABEL\n8000,cough",
     "decimal marks": "start,end,label\n2,816,3,081,cough",
-    "could each be the start": "start,onset,end,label\n1,9,10,cough",
+    "could each be the start": "start_s,onset_s,end,label\n1,9,10,cough",
     "three numbers": "1.5,2.0,0.93,cough",
     "line 1 .'WEBVTT'.*start, end and label": "WEBVTT\n\n00:01.500 --> 00:02.000\ncough",
     "line 1 .'Anfang Ende Art'": "Anfang;Ende;Art\n1;2;cough",

@@ -12,12 +12,14 @@ from coughnet.formats.columns import Heading, heading, names_partner, says_partn
 from coughnet.formats.tables import Row
 from coughnet.formats.times import seconds
 
+# These names are taken in this order, before the other names that a column may have.
+_START_NAMES = ("begin_time_s", "onset", "event_onset", "start", "start_time", "begin")
+_END_NAMES = ("end_time_s", "offset", "event_offset", "end", "end_time")
 _LABEL_NAMES = ("event_label", "label", "annotation", "class", "type", "sound", "species", "tags")
 _MORE_LABEL_NAMES = ("labels", "event", "event_type", "category", "text", "tag", "name")
-_FILE_NAMES = ("begin_path", "begin_file", "filename", "file", "path", "audio_filename")
-_NO_LABEL = re.compile(
-    r"selection|view|channel|value|id|index|(begin|end)_.*|.*_(s|hz|db|db_fs|u|bits)"
-)
+_RAVEN_FILE_NAMES = ("begin_path", "begin_file")
+_FILE_NAMES = (*_RAVEN_FILE_NAMES, "filename", "file", "path", "audio_filename")
+_MEASURE = re.compile(r"selection|view|channel|(begin|end)_.*|.*_(s|hz|db|db_fs|u|bits)")
 _ELAN_TIME = re.compile(r" - (hh:mm:ss\.ms|ss\.msec|msec|PAL|PAL-50|NTSC)$", re.IGNORECASE)
 _TIME_LIKE = re.compile(r"\d+(:\d+){1,3}([.,]\d+)?")
 _ROUNDING_S = 0.0025
@@ -75,11 +77,9 @@ def is_time(cell: str) -> bool:
 
 
 def _meaning(header: list[str], column: str) -> list[int]:
-    """The columns with a meaning. Those that name it exactly, or give seconds, come first."""
+    """The columns with a meaning, and first those that give seconds."""
     places = [place for place, cell in enumerate(header) if heading(cell).means(column)]
-    return sorted(
-        places, key=lambda at: (heading(header[at]).scale != 1, key(header[at]) != column)
-    )
+    return sorted(places, key=lambda place: heading(header[place]).scale != 1)
 
 
 def is_header(cells: list[str]) -> bool:
@@ -93,83 +93,95 @@ def from_header(header: list[str], rows: list[list[str]], path: Path) -> Layout:
     """The layout of a table whose first row `is_header`."""
     while not header[-1] and not any(any(cells[len(header) - 1 :]) for cells in rows):
         header = header[:-1]
-    names = [key(cell) for cell in header]
+    return _Table(header, rows, path).layout()
 
-    def column(place: int) -> list[str]:
-        return [cells[place] for cells in rows if any(cells[place : place + 1])]
 
-    def named(choices: tuple[str, ...]) -> list[int]:
-        return [names.index(name) for name in choices if name in names]
+class _Table:
+    """A label table with a header. Columns are given by their places."""
 
-    def only(places: list[int], meaning: str) -> int | None:
-        """The first of several columns, which must then agree with each other."""
-        if not places:
-            return None
-        readable = [
-            at
-            for at in places
-            if all(seconds(c, heading(header[at])) is not None for c in column(at))
-        ]
+    def __init__(self, header: list[str], rows: list[list[str]], path: Path) -> None:
+        self.header, self.rows, self.path = header, rows, path
+        self.names = [key(cell) for cell in header]
+
+    def layout(self) -> Layout:
+        header = self.header
+        starts = self._named(_START_NAMES)[:1] or _meaning(header, "start")
+        start = self._time_column(starts or _meaning(header, "time"), "start")
+        ends = [at for at in self._named(_END_NAMES)[:1] or _meaning(header, "end") if at != start]
+        end = self._time_column(ends, "end") if ends else None
+        durations = [] if ends else _meaning(header, "duration")
+        duration = self._time_column(durations, "duration") if durations else None
+        offset = next((at for at in self._named(("file_offset_s",)) if at != start), None)
+        file = self._file_column(offset is not None)
+        tiers = sorted(_meaning(header, "tier"), key=lambda at: "tier" not in self.names[at])
+        layout = Layout(start, end, duration, (), file, offset, tuple(tiers), tuple(header))
+        meanings = ("start", "end", "duration", "time", "path")
+        taken = {file, *self._named(_FILE_NAMES)}.union(*(_meaning(header, m) for m in meanings))
+        spare = [at for at, name in enumerate(self.names) if name and at not in taken]
+        if _ELAN_TIME.search(header[start]) and spare and "tier" not in self.names:
+            return replace(layout, labels=tuple(spare), column_per_tier=True)
+        for place in [] if ends or durations else spare:
+            if re.search("end|stop|dur|offset", self.names[place]):
+                _log.warning(
+                    "%s: '%s' is not used. If it says where events end, name it 'end'.",
+                    *(self.path, header[place]),
+                )
+        return replace(layout, labels=self._label_column(spare, tiers))
+
+    def _cells(self, place: int) -> list[str]:
+        return [cells[place] for cells in self.rows if any(cells[place : place + 1])]
+
+    def _named(self, choices: tuple[str, ...]) -> list[int]:
+        return [self.names.index(name) for name in choices if name in self.names]
+
+    def _time_column(self, places: list[int], meaning: str) -> int:
+        """The first that can be read of the columns, which must agree with each other."""
+        if not places[1:]:
+            return places[0]
+        readable = {}
+        for place in places:
+            times = [seconds(cell, heading(self.header[place])) for cell in self._cells(place)]
+            if None not in times:
+                readable[place] = [time or 0.0 for time in times]
         first, *others = readable or places[:1]
         for other in others:
-            pairs = zip(column(first), column(other), strict=False)
-            gaps = (
-                (seconds(a, heading(header[first])) or 0)
-                - (seconds(b, heading(header[other])) or 0)
-                for a, b in pairs
-            )
-            if any(abs(gap) > 1 for gap in gaps):
+            if any(abs(a - b) > 1 for a, b in zip(readable[first], readable[other], strict=False)):
                 raise InputError(
-                    f"{path}: '{header[first]}' and '{header[other]}' could each be the {meaning}, "
-                    "and they differ. Rename or remove one."
+                    f"{self.path}: '{self.header[first]}' and '{self.header[other]}' could each "
+                    f"be the {meaning}, and they differ. Rename or remove one."
                 )
         return first
 
-    start = only(_meaning(header, "start") or _meaning(header, "time"), "start")
-    assert start is not None
-    end = only([place for place in _meaning(header, "end") if place != start], "end")
-    duration = only(_meaning(header, "duration"), "duration") if end is None else None
-    offset = next((at for at in named(("file_offset_s",)) if at != start), None)
-    timed = {at for name in ("start", "end", "duration", "time") for at in _meaning(header, name)}
-
-    audible = [
-        place
-        for place in range(len(header))
-        if (cells := column(place)) and all(map(has_audio_suffix, cells))
-    ]
-    files = [at for at in [*named(_FILE_NAMES), *_meaning(header, "path"), *audible] if column(at)]
-    file = next(iter([at for at in files if at in audible] or files), None)
-    if file in named(_FILE_NAMES[:2]) and offset is None and len(set(column(file))) > 1:
-        raise InputError(
-            f"{path} covers several files, and Raven's times run on from one to the next. Add the "
-            "measurement 'File Offset (s)' in Raven, and save the table again."
-        )
-
-    tiers = sorted(_meaning(header, "tier"), key=lambda place: "tier" not in names[place])
-    taken = {*timed, *files, *named(_FILE_NAMES), *_meaning(header, "path")}
-    spare = [place for place, name in enumerate(names) if name and place not in taken]
-    layout = Layout(start, end, duration, (), file, offset, tuple(tiers), tuple(header))
-    if _ELAN_TIME.search(header[start]) and spare and "tier" not in names:
-        return replace(layout, labels=tuple(spare), column_per_tier=True)
-    spare = [place for place in spare if not _NO_LABEL.fullmatch(names[place])]
-    spare = [place for place in spare if place not in tiers] or spare
-    labels = named(_LABEL_NAMES)[:1] or named(_MORE_LABEL_NAMES) or spare
-    if labels[1:]:
-        raise InputError(f"{path} has no clear label column. Name one of them 'label'.")
-    for place in spare:
-        if end is None and duration is None and re.search("end|stop|dur|offset", names[place]):
-            _log.warning(
-                "%s: '%s' is not used. If it says where events end, name it 'end' or 'duration'.",
-                *(path, header[place]),
+    def _file_column(self, has_file_offset: bool) -> int | None:
+        """A column of audio files' names, whatever its header; or else one that is named so."""
+        named = [*self._named(_FILE_NAMES), *_meaning(self.header, "path")]
+        filled = [at for at in [*named, *range(len(self.header))] if self._cells(at)]
+        audible = [at for at in filled if all(map(has_audio_suffix, self._cells(at)))]
+        file = next(iter(audible or [at for at in named if at in filled]), None)
+        ravens = file is not None and self.names[file] in _RAVEN_FILE_NAMES
+        if file is not None and ravens and not has_file_offset and len(set(self._cells(file))) > 1:
+            raise InputError(
+                f"{self.path} covers several files, and Raven's times run on from one to the next. "
+                "Add the measurement 'File Offset (s)' in Raven, and save the table again."
             )
-    coughing = [place for place in spare + labels if "cough" in map(key, column(place))]
-    if labels and coughing and labels[0] not in coughing and column(labels[0]):
-        _log.warning(
-            "%s: took the labels (such as '%s') from '%s', but it is '%s' that says cough. If "
-            "that column holds the labels, name it 'label' and no other.",
-            *(path, column(labels[0])[0], header[labels[0]], header[coughing[0]]),
-        )
-    return replace(layout, labels=tuple(labels))
+        return file
+
+    def _label_column(self, spare: list[int], tiers: list[int]) -> tuple[int, ...]:
+        """A column that is named like a label, or else the only one that is left."""
+        spare = [at for at in spare if not _MEASURE.fullmatch(self.names[at])]
+        minor = [*tiers, *self._named(("value", "id", "index"))]
+        likely = [at for at in spare if at not in minor] or spare
+        labels = self._named(_LABEL_NAMES)[:1] or self._named(_MORE_LABEL_NAMES) or likely
+        if labels[1:]:
+            raise InputError(f"{self.path} has no clear label column. Name one of them 'label'.")
+        coughing = [at for at in spare + labels if "cough" in map(key, set(self._cells(at)))]
+        if labels and coughing and labels[0] not in coughing and (words := self._cells(labels[0])):
+            _log.warning(
+                "%s: took the labels (such as '%s') from '%s', but it is '%s' that says cough. If "
+                "that column holds the labels, name it 'label' and no other.",
+                *(self.path, words[0], self.header[labels[0]], self.header[coughing[0]]),
+            )
+        return tuple(labels)
 
 
 def without_header(rows: list[Row], path: Path) -> list[tuple[int, list[str], Layout]]:
