@@ -41,11 +41,11 @@ class PaperCNN(MelNetwork):
             nn.init.zeros_(layer.bias)
 
     def logits(self, mels: Tensor) -> Tensor:
-        if not self.fast:
+        if not (self.fast and binding.is_plain(self.conv1) and binding.is_plain(self.conv2)):
             return self._head(self.plain_stages(mels))
-        if not binding.usable(mels, self.conv1.weight):
+        if not binding.usable(mels, self.conv1, self.conv2):
             return self._head(self.reordered_stages(mels))
-        weights = (*self.conv1.parameters(), *self.conv2.parameters())
+        weights = binding.weights_of(self.conv1, self.conv2)
         maps = binding.FusedStages.apply(mels, *weights, binding.lanes()).flatten(1)
         with torch.autocast("cpu", enabled=False):
             return self.dense(_dropout(maps, self.dropout.p) if self.training else maps).squeeze(1)

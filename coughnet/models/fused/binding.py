@@ -7,9 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 _INPUT, _OUTPUT = (98, 20), (32, 23, 4)
+_WEIGHTS = ((64, 1, 3, 3), (64,), (32, 64, 3, 3), (32,))
 # Gradients are summed piece by piece in a fixed order, so they do not depend on the threads.
 _PIECE = 16
 
@@ -29,12 +30,44 @@ def lanes() -> int:
     return compiled.coughnet_lanes() if compiled else 0
 
 
-def usable(mels: Tensor, weight: Tensor) -> bool:
-    """The kernel gives no gradient for its input, and cannot be traced for export."""
+def is_plain(layer: nn.Module) -> bool:
+    """Whether a layer is an unpadded convolution that its weight and bias describe in full.
+
+    Hooks, pruning and parametrisations all need the layer itself to be called.
+    """
+    return (
+        type(layer) is nn.Conv2d
+        and layer.bias is not None
+        and (layer.stride, layer.padding, layer.dilation) == ((1, 1), (0, 0), (1, 1))
+        and layer.groups == 1
+        and not (layer._forward_hooks or layer._forward_pre_hooks)
+        and not (layer._backward_hooks or layer._backward_pre_hooks)
+    )
+
+
+def _fits(mels: Tensor, *weights: Tensor) -> bool:
+    """The C code has the paper's sizes built in, and would read and write beyond any others."""
+    return (
+        all(x.device.type == "cpu" and x.dtype == torch.float32 for x in (mels, *weights))
+        and mels.shape[1:] == _INPUT
+        and tuple(x.shape for x in weights) == _WEIGHTS
+    )
+
+
+def weights_of(*layers: nn.Module) -> list[Tensor]:
+    return [getattr(layer, name) for layer in layers for name in ("weight", "bias")]
+
+
+def usable(mels: Tensor, first: nn.Module, second: nn.Module) -> bool:
+    """Whether the kernel computes what these two layers would, each with ReLU and pooling.
+
+    It gives no gradient for its input, and cannot be traced for export.
+    """
     return (
         not (torch.compiler.is_compiling() or torch.jit.is_tracing() or mels.requires_grad)
-        and all(x.device.type == "cpu" and x.dtype == torch.float32 for x in (mels, weight))
-        and mels.shape[1:] == _INPUT
+        and is_plain(first)
+        and is_plain(second)
+        and _fits(mels, *weights_of(first, second))
         and lanes() > 0
     )
 
@@ -65,7 +98,10 @@ class FusedStages(torch.autograd.Function):
     def forward(
         ctx: Any, mels: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, width: int
     ) -> Tensor:
+        if not _fits(mels, w1, b1, w2, b2):
+            raise ValueError("The kernel takes only the paper's sizes, in float32 on the CPU.")
         mels, w1 = mels.contiguous(), w1.permute(2, 3, 1, 0).contiguous()
+        b1, b2 = b1.contiguous(), b2.contiguous()
         out = mels.new_empty((len(mels), *_OUTPUT))
         winners = torch.empty_like(out, dtype=torch.uint8)
         weights = [(x, 0) for x in (w1, b1, w2.permute(2, 3, 1, 0).contiguous(), b2)]
