@@ -33,6 +33,7 @@ class Protocol(Section):
 
     holdout_per_class: PositiveInt | None = None
     cap_per_class: PositiveInt | None = None
+    cap_per_patient: PositiveInt | None = None
     validation_fraction: Fraction = 0.1
     validation_by: Literal["snippet", "patient"] = "snippet"
     folds: Annotated[int, Field(ge=2)] | None = None

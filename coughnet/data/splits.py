@@ -129,6 +129,9 @@ def training_split(
     free &= ~shares_audio(rows, rows.iloc[fold.test], duration_s)
     if protocol.cap_per_class:
         free[free] = draw_per_class(rows[free], protocol.cap_per_class, seed, "cap")
+    if protocol.cap_per_patient:  # Drawn as if of one class, so that both keep their shares.
+        unlabelled = rows[free].assign(label=0)
+        free[free] = draw_per_class(unlabelled, protocol.cap_per_patient, seed, "patient cap")
     positions = np.flatnonzero(free)
     validating = _validation(rows.iloc[positions], protocol, seed, duration_s)
     train = positions[~validating]

@@ -4,6 +4,7 @@ import pytest
 
 from coughnet import InputError
 from coughnet.common.config import Protocol
+from coughnet.common.settings import load_config
 from coughnet.data.splits import Fold, holdout, make_folds, training_split
 from coughnet.personalization.rounds import halves, single_round, swapped_rounds
 
@@ -38,6 +39,15 @@ def test_the_papers_holdout_takes_100_of_each_class_or_all_of_it():
         ("c", 1): 250,
     }
     assert len(validation) == 70 and len(set(used)) == len(used)
+
+
+def test_the_papers_cap_counts_both_classes_together_and_keeps_their_shares():
+    rows = cohort_rows(small=(300, 500), large=(3100, 6100), left=(150, 150))
+    protocol = load_config("cnn-paper").protocol
+    fold = make_folds(rows, protocol, 0)[2]
+    used = rows.iloc[np.concatenate(training_split(rows, fold, protocol, 0, 1.0))]
+    assert used.groupby("patient").size().to_dict() == {"small": 600, "large": 2808}
+    assert used["label"][used["patient"] == "large"].mean() == pytest.approx(1 / 3, abs=0.03)
 
 
 @pytest.mark.parametrize(
