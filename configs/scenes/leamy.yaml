@@ -9,3 +9,4 @@ kinds_per_home: null
 other_level_db: [-15, 0]
 snr_db: [20, 35]
 reverb: false
+sample_rate: 44100

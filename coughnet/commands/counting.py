@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
-from coughnet.commands.wording import figure
+from coughnet.commands.wording import GROUP_FILES, activation_lines, figure, group_lines
 from coughnet.common.errors import InputError, require_range
-from coughnet.common.files import StrPath, as_paths, as_texts, refuse_to_replace, write_csv
+from coughnet.common.files import StrPath, as_paths, as_texts, refuse_to_replace
 from coughnet.common.runs import Result, RunFolder, read_summary
 from coughnet.common.settings import Settings, only_sections, resolve
 
 _TABLES = ("events.csv", "bouts.csv", "hourly.csv", "recordings.csv", "uncertain.csv")
 _OTHERS = ("labels", "summary_audio", "timeline.png", "hourly.png", "report.html")
+_ANALYSES = ("activations.csv", "requirements.csv", "requirements.png")
+_SCORES = ("scores.csv", "activation_scores.csv", "agreement.png", "report.html", *GROUP_FILES)
 
 
 def count(
@@ -19,7 +21,7 @@ def count(
     *,
     out: StrPath = "runs/count",
     checkpoint: StrPath | None = None,
-    method: Literal["model", "frames", "isa"] = "model",
+    method: Literal["model", "frames", "isa", "seconds"] = "model",
     operating_point: str | None = None,
     patient: str | None = None,
     recorded_at: str | None = None,
@@ -40,7 +42,8 @@ def count(
         out: The folder to write into.
         checkpoint: A model.ckpt; by default the shipped generic model. With a `lopo` folder, each
             patient is counted by the model that never saw them.
-        method: model (snippet scores), frames (the frame decisions of knn or hmm), or isa, which
+        method: model (snippet scores), frames (the frame decisions of knn or hmm), seconds (one
+            cough for each accepted one-second window, as in den Brinker et al.), or isa, which
             needs no training and also writes its detections' audio.
         operating_point: One that the checkpoint stores, or a probability.
         patient: Whose the audio files are; by default each one's subfolder, or its own name.
@@ -58,13 +61,13 @@ def count(
     require_range("activation", activation, 1, 3)
     require_range("deviations", deviations, 0)
     require_range("gap_s", gap_s, 0)
-    if method not in ("model", "frames", "isa"):
-        raise InputError(f"There is no method '{method}'. Use model, frames or isa.")
+    if method not in ("model", "frames", "isa", "seconds"):
+        raise InputError(f"There is no method '{method}'. Use model, frames, seconds or isa.")
     if method == "isa" and (checkpoint or operating_point):
         raise InputError("--method isa uses no model. Drop --checkpoint and --operating-point.")
     only_sections(settings, "compute")
     compute = resolve({"model": {"name": ""}}, settings, "this command").compute
-    run = RunFolder(out, "count", [*_TABLES, *_OTHERS], overwrite)
+    run = RunFolder(out, "count", [*_TABLES, *_OTHERS, *_ANALYSES], overwrite)
 
     from coughnet.detection import batch
     from coughnet.detection.counting import Trained
@@ -78,15 +81,13 @@ def count(
         isa = Isa(activation, deviations, gap_s, seed)
         detectors, facts = [isa] * len(found), {"isa": vars(isa)}
     else:
-        detectors, facts = batch.trained_detectors(
-            found, checkpoint, operating_point, method == "frames"
-        )
+        detectors, facts = batch.trained_detectors(found, checkpoint, operating_point, method)
     summary = {
         "method": method,
         **facts,
         **batch.CountRun(found, detectors, compute).count(run, workers, ray),
     }
-    write_count_report(run.path, summary, clips)
+    summary |= write_count_report(run.path, summary, clips)
     lines = [
         f"{summary['coughs']:,} coughs in {summary['bouts']:,} bouts, in {summary['recordings']} "
         f"recording(s) of {summary['hours']:.2f} hours in all.",
@@ -101,6 +102,7 @@ def score(
     *,
     out: StrPath = "runs/score",
     tolerance_s: float = 0.25,
+    by: str | None = None,
     cough_labels: Sequence[str] = (),
     other_labels: Sequence[str] = (),
     overwrite: bool = False,
@@ -112,31 +114,36 @@ def score(
         recordings: A recordings manifest with a labels column.
         out: The folder to write into.
         tolerance_s: How far a detected onset may lie from the labelled one.
+        by: A column of the manifest, such as diagnosis. Each group in it gets its own figures.
         cough_labels: Your own words for a cough.
         other_labels: Words that look like a cough's label but mean another sound.
         overwrite: Replace the run in the folder.
     """
     require_range("tolerance_s", tolerance_s, 0, 1)
     counted = read_summary(count_dir, ["count"])
-    run = RunFolder(out, "score", ["scores.csv", "agreement.png", "report.html"], overwrite)
+    run = RunFolder(out, "score", _SCORES, overwrite)
 
     from coughnet.detection.scoring import score_count
+    from coughnet.formats.groups import read_groups
     from coughnet.formats.vocabulary import Vocabulary
-    from coughnet.report.scores import write_score_report
+    from coughnet.report.scores import write_scores
 
     vocabulary = Vocabulary(as_texts(cough_labels), as_texts(other_labels))
-    table, summary = score_count(Path(count_dir), Path(recordings), tolerance_s, vocabulary)
+    groups = read_groups(Path(recordings), by)
+    scores = score_count(Path(count_dir), Path(recordings), tolerance_s, vocabulary, groups)
+    table, summary = scores.table, scores.summary
     summary["seen_in_training"] = counted.get("seen_in_training", [])
     run.start()
-    write_csv(run.path / "scores.csv", table)
-    write_score_report(run.path, table, summary)
+    write_scores(run.path, scores)
     lines = [
         f"Onsets within {tolerance_s:g} s: precision {figure(summary['precision'])}, recall "
         f"{figure(summary['recall'])}, F1 {figure(summary['f1'])}; {summary['false_coughs']} false "
         f"coughs, {summary['false_coughs_per_hour']:.2f} an hour.",
         f"Leamy's overlap: true-positive ratio {figure(summary['true_positive_ratio'])} at "
         f"{summary['false_positives_per_minute']:.2f} false positives a minute.",
+        *activation_lines(summary),
         f"Concordance of counts: {figure(summary['concordance'])}.",
+        *group_lines(summary, "f1", "F1"),
         f"Report: {run.path / 'report.html'}",
     ]
     if summary["seen_in_training"]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from coughnet.commands.wording import cohort_line, figure
+from coughnet.commands.wording import GROUP_FILES, cohort_line, figure
 from coughnet.common.config import Config
 from coughnet.common.files import StrPath, as_texts
 from coughnet.common.runs import Result, RunFolder
@@ -17,7 +17,8 @@ else:  # Lightning takes seconds to import, and the command line does not need t
     Callbacks = Loggers = Any
 
 _RESULTS = ("predictions.csv", "patients.csv", "cohort_curve.png", "roc.png", "report.html")
-_OUTPUTS = (*_RESULTS, "importance.png", "config.yaml")
+_DIAGNOSTICS = ("importance.png", "selection.csv", "states.csv", "state_roc.png")
+_OUTPUTS = (*_RESULTS, *GROUP_FILES, *_DIAGNOSTICS, "config.yaml")
 
 
 def train(
@@ -84,6 +85,7 @@ def lopo(
     seed: int | None = None,
     patients: Sequence[str] = (),
     folds: int | None = None,
+    by: str | None = None,
     workers: int | None = None,
     ray: str | None = None,
     extra: Sequence[StrPath] = (),
@@ -106,6 +108,7 @@ def lopo(
         seed: The seed of every random choice.
         patients: Run only these patients' folds.
         folds: Leave out this many groups of patients in turn, instead of each patient.
+        by: A column of the manifest, such as diagnosis. Each group in it gets its own figures.
         workers: Folds to run at once; by default one per core, or several per GPU.
         ray: The address of a Ray cluster to run the folds on.
         extra: More manifests, for training only. A left-out patient is left out of them too.
@@ -118,8 +121,9 @@ def lopo(
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed, folds=folds)
     run = lopo_folder(out, overwrite)
+    chosen = as_texts(patients)
     return validate(
-        Path(manifest), config, run, as_texts(patients), workers, ray, skip_bad, callbacks, logger
+        Path(manifest), config, run, chosen, workers, ray, skip_bad, callbacks, logger, by=by
     )
 
 
@@ -138,18 +142,21 @@ def validate(
     callbacks: Callbacks = (),
     logger: Loggers | None = None,
     simulated: bool = False,
+    by: str | None = None,
 ) -> Result:
     """`lopo` for a config that is already resolved."""
+    from coughnet.formats.groups import read_groups
     from coughnet.report.validation import write_validation
     from coughnet.training.hooks import Hooks
     from coughnet.training.study import Study
 
+    groups = read_groups(manifest, by)
     study = Study(manifest, config, skip_bad, Hooks(callbacks, logger))
     study.run_folds(run, patients, workers, ray)
     with run.lock():  # The tasks of a SLURM array gather into the same folder.
         validation, count = replace(study.gather(run), simulated=simulated), config.protocol.folds
         title = f"{validation.model}, {f'{count} folds' if count else 'leave-one-patient-out'}"
-        summary = run.finish(write_validation(run.path, title, validation))
+        summary = run.finish(write_validation(run.path, title, validation, groups))
     lines = [cohort_line(summary), f"Report: {run.path / 'report.html'}"]
     if summary["fold_by"] == "snippet":
         spread = f"{figure(summary['fold_auc_mean'])} ± {figure(summary['fold_auc_sd'])}"
@@ -163,6 +170,7 @@ def evaluate(
     out: StrPath = "runs/evaluate",
     checkpoint: StrPath | None = None,
     operating_point: str | None = None,
+    by: str | None = None,
     skip_bad: bool = False,
     overwrite: bool = False,
     settings: Settings | None = None,
@@ -175,6 +183,7 @@ def evaluate(
         out: The folder to write into.
         checkpoint: A model.ckpt; by default the shipped detector.
         operating_point: One that the checkpoint stores, or a probability.
+        by: A column of the manifest, such as diagnosis. Each group in it gets its own figures.
         skip_bad: Go on without audio that cannot be read, and record that.
         overwrite: Replace the run in the folder.
         settings: Changes to the compute settings, by dotted key.
@@ -182,10 +191,12 @@ def evaluate(
     run = RunFolder(out, "evaluate", _OUTPUTS, overwrite)
 
     from coughnet.corpora.sources import open_manifest
+    from coughnet.formats.groups import read_groups
     from coughnet.models.checkpoint import checkpoint_path, config_of, load_model
     from coughnet.report.validation import write_validation
     from coughnet.training.testing import evaluate_checkpoint
 
+    groups = read_groups(Path(manifest), by)
     model = load_model(checkpoint)
     config = config_of(model, settings, "compute")
     model.card.threshold(operating_point)  # Refuses an unknown one before the audio is read.
@@ -193,6 +204,8 @@ def evaluate(
     validation = evaluate_checkpoint(model, size, source, operating_point, config.compute)
     run.start()
     save_config(config, run.path, "model", "compute")
-    summary = write_validation(run.path, f"{model.name} on {Path(manifest).name}", validation)
+    summary = write_validation(
+        run.path, f"{model.name} on {Path(manifest).name}", validation, groups
+    )
     message = f"{cohort_line(summary)}\nReport: {run.path / 'report.html'}"
     return Result(run.path, run.finish(summary), message, validation.patients)

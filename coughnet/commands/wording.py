@@ -3,18 +3,47 @@
 import math
 from typing import Any
 
+GROUP_FILES = ("groups.csv", "groups.png")
+_MOST_GROUPS = 12
+
 
 def figure(value: float | None) -> str:
     return "not measurable" if value is None or math.isnan(value) else f"{value:.3f}"
 
 
 def cohort_line(summary: dict[str, Any]) -> str:
-    if "event_f1" not in summary:
-        return _auc_line(summary)
-    return (
-        f"{_auc_line(summary)}\nCounting whole recordings: event F1 {figure(summary['event_f1'])}, "
-        f"with {summary['false_coughs_per_hour']:.1f} false coughs an hour."
+    lines = [_auc_line(summary)]
+    if "event_f1" in summary:
+        lines.append(
+            f"Counting whole recordings: event F1 {figure(summary['event_f1'])}, "
+            f"with {summary['false_coughs_per_hour']:.1f} false coughs an hour."
+        )
+    return "\n".join([*lines, *group_lines(summary, "mean_auc", "mean AUC")])
+
+
+def group_lines(summary: dict[str, Any], name: str, words: str) -> list[str]:
+    """A line for each group of `--by`, with the figure `name` and its interval."""
+    lines = []
+    for group in summary.get("groups", []):
+        ends = figure(group[f"{name}_low"]), figure(group[f"{name}_high"])
+        interval = "" if ends[0] == figure(None) else " (95% interval {} to {})".format(*ends)
+        lines.append(
+            f"{summary['by']} {group['group']}: {group['patients']} patient(s), "
+            f"{words} {figure(group[name])}{interval}."
+        )
+    return lines[:_MOST_GROUPS] + (
+        ["All groups are in groups.csv."] if lines[_MOST_GROUPS:] else []
     )
+
+
+def activation_lines(summary: dict[str, Any]) -> list[str]:
+    """Leamy's Table II, where a count was made by ISA."""
+    return [
+        f"  Activation {row['activation']}: {figure(row['true_positive_ratio'])} at "
+        f"{row['false_positives_per_minute']:.2f} false positives a minute, in a summary of "
+        f"{row['summary_minutes']:.2f} minutes."
+        for row in summary.get("activations", [])
+    ]
 
 
 def _auc_line(summary: dict[str, Any]) -> str:

@@ -16,6 +16,7 @@ from coughnet.common.files import StrPath, digest, relative, safe_name, write_cs
 from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder
 from coughnet.compute.devices import plan_workers
+from coughnet.detection.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
 from coughnet.detection.counting import CountJob, Trained, count_recording, write_summary_audio
 from coughnet.detection.detections import Findings
 from coughnet.detection.isa import Isa
@@ -31,11 +32,11 @@ _log = logging.getLogger(__name__)
 
 
 def trained_detectors(
-    recordings: Sequence[Recording], checkpoint: StrPath | None, point: str | None, by_frames: bool
+    recordings: Sequence[Recording], checkpoint: StrPath | None, point: str | None, method: str
 ) -> tuple[Sequence[Trained | Isa], dict[str, Any]]:
     """Each recording's model and threshold, and what the summary should say of them."""
     paths = checkpoints_for(checkpoint, [recording.patient for recording in recordings])
-    detectors, facts = {}, {}
+    detectors, facts, by_frames = {}, {}, method == "frames"
     seen: list[str] = []
     for path in dict.fromkeys(paths.values()):
         model = load_model(path)
@@ -43,8 +44,10 @@ def trained_detectors(
             raise InputError(
                 f"The {model.name} model makes no frame decisions. Use --method model."
             )
+        if method == "seconds" and model.frontend.duration_s != 1:
+            raise InputError(f"{path} does not score single seconds. Use --method model.")
         name, value = model.card.threshold("even" if by_frames and point is None else point)
-        detectors[path] = Trained(path.resolve(), value, by_frames)
+        detectors[path] = Trained(path.resolve(), value, method)
         seen += model.card.warn_if_seen([patient for patient in paths if paths[patient] == path])
         facts = {"model": model.name, "operating_point": name}
     return [detectors[paths[each.patient]] for each in recordings], facts | {
@@ -120,4 +123,11 @@ class CountRun:
         write_csv(folder / "uncertain.csv", by_side.head(_UNCERTAIN_PER_SIDE))
         totals = pd.DataFrame(rows)
         write_csv(folder / "recordings.csv", totals)
-        return {"recordings": len(rows)} | {name: totals[name].sum() for name in _SUMMED}
+        summary = {"recordings": len(rows)} | {name: totals[name].sum() for name in _SUMMED}
+        peaks_db = pd.concat(each.bouts["peak_db"] for each in counted)
+        summary["mean_peak_energy"] = (10 ** (peaks_db / 10)).mean()
+        if isinstance(self.detectors[0], Isa):
+            named = ((self.recordings[place].name, found) for place, found in done.items())
+            write_csv(folder / ACTIVATIONS_FILE, peak_table(named))
+            summary["summary_minutes"] = summary_minutes(summary["coughs"])
+        return summary

@@ -15,8 +15,9 @@ from coughnet.common.progress import Tally
 from coughnet.compute.devices import device_type
 from coughnet.compute.threads import thread_limit
 from coughnet.detection.detections import Findings
-from coughnet.detection.isa import Isa
+from coughnet.detection.isa import SUMMARY_CLIP_S, Isa
 from coughnet.detection.scan import Scanner
+from coughnet.detection.seconds import SecondsScanner
 from coughnet.models.checkpoint import load_model
 
 CLIP_RATE = 16000
@@ -25,9 +26,11 @@ _CLIP_LEAD_S = 0.3
 
 @dataclass(frozen=True)
 class Trained:
+    """A model, and the `method` by which it counts: model, frames or seconds."""
+
     checkpoint: Path
     threshold: float
-    by_frames: bool
+    method: str
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,8 @@ def count_recording(job: CountJob, gpu: int = 0) -> Findings | AudioError:
 def _scan(job: CountJob, trained: Trained, gpu: int) -> Findings:
     device = device_type(job.compute)
     model = load_model(trained.checkpoint).to(f"cuda:{gpu}" if device == "cuda" else device)
-    scanner = Scanner(model, trained.threshold, trained.by_frames, job.cores)
+    kind = SecondsScanner if trained.method == "seconds" else Scanner
+    scanner = kind(model, trained.threshold, trained.method == "frames", job.cores)
     return scanner.scan(_followed(job, model.frontend.sample_rate))
 
 
@@ -79,7 +83,8 @@ def _followed(job: CountJob, rate: int) -> Iterator[np.ndarray]:
 def clips(file: Path, onsets: list[float]) -> Iterator[np.ndarray]:
     """The second around each of the rising onsets."""
     firsts = [round((onset - _CLIP_LEAD_S) * CLIP_RATE) for onset in onsets]
-    return (clip.clip(-1, 1) for clip in windows(stream(file, CLIP_RATE), firsts, CLIP_RATE))
+    cut = windows(stream(file, CLIP_RATE), firsts, round(SUMMARY_CLIP_S * CLIP_RATE))
+    return (clip.clip(-1, 1) for clip in cut)
 
 
 def write_summary_audio(file: Path, onsets: list[float], path: Path) -> None:

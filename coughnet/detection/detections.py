@@ -44,9 +44,11 @@ class Findings:
     Attributes:
         near_misses: The other sounds that were scored, which stayed under the threshold.
         gate_events: How many seconds the gate let through; None if there was no gate.
+        activation_peaks: For ISA, the activation, start and score of each peak in any of the three.
     """
 
     seconds: float = 0.0
     coughs: list[Detection] = field(default_factory=list)
     near_misses: list[Detection] = field(default_factory=list)
     gate_events: int | None = None
+    activation_peaks: list[tuple[int, float, float]] = field(default_factory=list)

@@ -8,6 +8,7 @@ import bisect
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,8 @@ from coughnet.common.seeds import generator
 from coughnet.detection.detections import Detection, Findings
 from coughnet.detection.ica import Moments
 
+ACTIVATIONS = 3
+SUMMARY_CLIP_S = 1.0
 _HOP_S = 512 / 44100
 _HOPS_PER_WINDOW, _SINGULAR_VECTORS = 4, 9
 _HIGHEST_RATE = 44100
@@ -61,22 +64,23 @@ class Isa:
                 moments.add(activations := spectra @ basis)
                 scratch.write(activations.astype(np.float32).tobytes())
             components, _ = moments.unmix(generator(self.seed, "ica"))
-            if len(components) < self.activation:  # Silence, or a steady tone.
-                return found
-            offset, *weights = components[self.activation - 1]
 
-            def rectified() -> Iterator[np.ndarray]:
+            def rectified(component: np.ndarray) -> Iterator[np.ndarray]:
+                offset, weights = component[0], component[1:]
                 scratch.seek(0)
                 while piece := scratch.read(_PIECE_FRAMES * 4 * len(weights)):
-                    yield np.abs(
-                        offset
-                        + np.frombuffer(piece, np.float32).reshape(-1, len(weights)) @ weights
-                    )
+                    frames = np.frombuffer(piece, np.float32).reshape(-1, len(weights))
+                    yield np.abs(offset + frames @ weights)
 
-            peaks = self._peaks(rectified, self.gap_s * rate / hop)
-        firsts = [max(frame - _HOPS_PER_WINDOW // 2, 0) * hop for frame, _ in peaks]
-        clips = windows(stream(path, rate), firsts, round(_COUGH_S * rate))
-        for first, (_, height), clip in zip(firsts, peaks, clips, strict=True):
+            peaks = []  # Silence or a steady tone has too few components, and so no peaks.
+            for number, component in enumerate(components[:ACTIVATIONS], 1):
+                marked = self._peaks(partial(rectified, component), self.gap_s * rate / hop)
+                own = [(max(at - _HOPS_PER_WINDOW // 2, 0) * hop, height) for at, height in marked]
+                found.activation_peaks += [(number, round(at / rate, 3), h) for at, h in own]
+                if number == self.activation:
+                    peaks = own
+        clips = windows(stream(path, rate), [first for first, _ in peaks], round(_COUGH_S * rate))
+        for (first, height), clip in zip(peaks, clips, strict=True):
             one = Detection.measured(first / rate, first / rate + _COUGH_S, height, clip, rate)
             found.coughs.append(one.within(found.seconds))
         return found

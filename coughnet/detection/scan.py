@@ -102,15 +102,18 @@ class Scanner:
         segment = _Segment(samples, narrow, gate.surprise_db(narrow, *recorded), own, recorded)
         found = Findings((piece.first + piece.size) / rate)
         found.gate_events = sum(segment.gated(second, 1) for second in np.arange(*own))
-        find = self._frames if self.by_frames else self._onsets
-        for start, end, score in (
-            self._marked(segment) if self.model.marks_onsets else find(segment)
-        ):
+        for start, end, score in self._candidates(segment):
             if own[0] <= round(start, 3) < own[1]:
                 sound = narrow[round(start * gate.RATE) : round(end * gate.RATE)]
                 one = Detection.measured(zero + start, zero + end, score, sound, gate.RATE)
                 (found.coughs if score >= self.threshold else found.near_misses).append(one)
         return found
+
+    def _candidates(self, segment: _Segment) -> Iterator[tuple[float, float, float]]:
+        """The start, end and score of each sound that may be a cough."""
+        if self.model.marks_onsets:
+            return self._marked(segment)
+        return self._frames(segment) if self.by_frames else self._onsets(segment)
 
     def _marked(self, segment: _Segment) -> Iterator[tuple[float, float, float]]:
         """The detector's own candidates. It skips only audio in which nothing at all stirs."""

@@ -1,25 +1,42 @@
 """Compare a count with reference labels."""
 
 import logging
-from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import read_result_table
+from coughnet.detection.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
+from coughnet.detection.tallies import Tally, group_figures, pooled_figures, recording_table
+from coughnet.formats.groups import Groups
 from coughnet.formats.labels import Event
 from coughnet.formats.paths import local_path
 from coughnet.formats.recordings import read_recordings
 from coughnet.formats.references import References, require_fit
 from coughnet.formats.vocabulary import Track, Vocabulary
 from coughnet.metrics import events
-from coughnet.metrics.agreement import bland_altman, concordance
-from coughnet.metrics.classification import Confusion, ratio
+from coughnet.metrics.groups import Subgroups
+
+_MEASURES = ["start", "end", "peak_db"]
 
 _log = logging.getLogger(__name__)
+
+
+class Scores(NamedTuple):
+    """A count against its labels.
+
+    Attributes:
+        table: A row per recording that was both counted and labelled.
+        summary: The pooled figures.
+    """
+
+    table: pd.DataFrame
+    summary: dict[str, Any]
+    groups: Subgroups | None
+    activations: ActivationScores | None
 
 
 def _spans(labelled: list[Event]) -> np.ndarray:
@@ -27,16 +44,21 @@ def _spans(labelled: list[Event]) -> np.ndarray:
 
 
 def score_count(
-    folder: Path, manifest: Path, tolerance_s: float, vocabulary: Vocabulary
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """A row per recording that was both counted and labelled, and the pooled figures."""
+    folder: Path,
+    manifest: Path,
+    tolerance_s: float,
+    vocabulary: Vocabulary,
+    groups: Groups | None = None,
+) -> Scores:
+    """Compare the count in `folder` with the label files of a recordings manifest."""
     counted = read_result_table(folder / "recordings.csv", ["hours"])
     detected = read_result_table(folder / "events.csv", ["start", "end"])
+    detected["peak_db"] = pd.to_numeric(detected.get("peak_db", np.nan), "coerce")
+    peaks = _activation_peaks(folder)
     by_file = {local_path(row.path, folder).resolve(): row for row in counted.itertuples()}
     # A count folder that has moved no longer finds its audio, but the names still hold.
     by_name = {row.name: row for file, row in by_file.items() if not file.exists()}
-    rows, skipped, errors, tracks, problems = [], [], [], [], []
-    totals = Counter[str]()
+    tallies, skipped, activations, tracks, problems = [], [], [], [], []
     recordings = read_recordings(manifest, need_labels=True)
     references = References(recordings, vocabulary)
     for recording in recordings:
@@ -56,35 +78,38 @@ def score_count(
         truth = _spans([cough for cough in track.coughs if cough.start < entry.hours * 3600])
         if strays := len(track.coughs) - len(truth):
             skipped.append(f"{strays} cough label(s) past the end of {recording.name}")
-        found = (
-            detected[detected["path"] == entry.name]
-            .sort_values("start")[["start", "end"]]
-            .to_numpy()
-        )
-        found = events.without_partner(truth, found, _spans(track.partner), tolerance_s)
-        tally, offsets = events.tally(truth, found, tolerance_s)
-        totals.update(tally)
-        errors.append(offsets)
-        hits = tally["onset_hits"]
-        rows.append(
-            {"path": recording.name, "patient": recording.patient, "hours": entry.hours}
-            | {"labelled": len(truth), "detected": len(found)}
-            | {"hits": hits, "missed": len(truth) - hits, "false": len(found) - hits}
-            | {"overlap_hits": tally["overlap_hits"]}
-        )
+        partner = _spans(track.partner)
+        own = detected[detected["path"] == entry.name].sort_values("start")
+        found = events.without_partner(truth, own[_MEASURES].to_numpy(), partner, tolerance_s)
+        name = recording.name
+        tallies.append(Tally.of(name, recording.patient, entry.hours, truth, found, tolerance_s))
+        if peaks is not None:
+            marked = peaks[peaks["path"] == entry.name]
+            figures = activation_figures(marked, truth, partner, entry.hours, tolerance_s)
+            activations += [{"path": name, **each} for each in figures]
     if problems:
         raise InputError(listed("Some label files cannot be used:", list(dict.fromkeys(problems))))
-    if not rows:
+    if not tallies:
         heading = f"No recording of {manifest} can be scored against {folder}:"
         raise InputError(listed(heading, skipped, "Give the manifest that was counted."))
     if skipped:
         _log.warning(listed("These are not scored:", skipped))
     _query_words(tracks)
-    table = pd.DataFrame(rows)
-    return table, _figures(table, totals, np.concatenate(errors)) | {
-        "tolerance_s": tolerance_s,
-        "skipped": skipped,
-    }
+    table, subgroups, by_activation = recording_table(tallies), None, None
+    summary = pooled_figures(tallies) | {"tolerance_s": tolerance_s, "skipped": skipped}
+    if groups:
+        subgroups = group_figures(tallies, groups.column, groups.of_files(table["path"]))
+        summary |= subgroups.summary
+    if activations:
+        by_activation = ActivationScores(pd.DataFrame(activations))
+        summary["activations"] = by_activation.means
+    return Scores(table, summary, subgroups, by_activation)
+
+
+def _activation_peaks(folder: Path) -> pd.DataFrame | None:
+    """What a count by ISA stored of all three activations."""
+    path = folder / ACTIVATIONS_FILE
+    return read_result_table(path, ["activation", "start"]) if path.exists() else None
 
 
 def _query_words(tracks: list[Track]) -> None:
@@ -98,26 +123,3 @@ def _query_words(tracks: list[Track]) -> None:
             "these is your word for a cough, give it with --cough-labels.",
             *(without, len(tracks), ", ".join(f"'{word}'" for word in sorted(words)[:50])),
         )
-
-
-def _figures(table: pd.DataFrame, totals: Counter[str], errors: np.ndarray) -> dict[str, Any]:
-    hours, labelled, detected = table["hours"].sum(), totals["onset_true"], totals["onset_found"]
-    figures = {"recordings": len(table), "hours": hours, "labelled": labelled, "detected": detected}
-    for level in ("onset", "frame", "bout", "fit"):
-        hits, true, found = (totals[f"{level}_{part}"] for part in ("hits", "true", "found"))
-        counts = Confusion(hits, true - hits, found - hits, 0)
-        prefix = "" if level == "onset" else f"{level}_"
-        figures |= {prefix + name: getattr(counts, name) for name in ("precision", "recall", "f1")}
-    figures["false_coughs"] = detected - totals["onset_hits"]
-    figures["false_coughs_per_hour"] = figures["false_coughs"] / hours
-    figures["true_positive_ratio"] = ratio(totals["overlap_hits"], labelled)
-    figures["false_positives_per_minute"] = (detected - totals["overlap_hits"]) / hours / 60
-    for name, column in pd.DataFrame(errors, columns=["onset", "offset"]).items():
-        figures |= {f"bout_{name}_error_s": column.mean(), f"bout_{name}_error_sd_s": column.std()}
-    pair = table["labelled"].to_numpy(float), table["detected"].to_numpy(float)
-    bias, low, high = bland_altman(*pair)
-    return figures | {
-        "concordance": concordance(*pair),
-        "bias": bias,
-        "agreement_limits": [low, high],
-    }

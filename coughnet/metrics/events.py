@@ -5,7 +5,7 @@ import numpy as np
 BOUT_PAUSE_S = 2.0
 _FRAME_S = 0.05
 # Leamy: two 500 ms windows must overlap by more than 30%, so their starts differ by under 350 ms.
-_OVERLAP_TOLERANCE_S = 0.5 * (1 - 0.3) - 1e-6
+OVERLAP_TOLERANCE_S = 0.5 * (1 - 0.3) - 1e-6
 _ROUNDING_S = 1e-9
 
 
@@ -61,6 +61,12 @@ def bouts(spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([spans[firsts, 0], np.maximum.reduceat(spans[:, 1], firsts)]), sizes
 
 
+def bout_peak_energies(spans: np.ndarray, peaks_db: np.ndarray) -> np.ndarray:
+    """For each bout, the mean square of its loudest 10 ms, from each cough's peak in dB."""
+    firsts = np.unique(bout_numbers(spans), return_index=True)[1]
+    return 10 ** (np.maximum.reduceat(peaks_db, firsts) / 10)
+
+
 def frames_inside(spans: np.ndarray, count: int, hop_s: float = _FRAME_S) -> np.ndarray:
     """Lúcio's rule: a 50 ms frame belongs to an event if more than half of it lies inside."""
     inside = np.zeros(count, bool)
@@ -106,5 +112,5 @@ def tally(
         for level, values in levels.items()
         for part, value in zip(("hits", "true", "found"), values, strict=True)
     }
-    counts["overlap_hits"] = len(match_onsets(truth, found, _OVERLAP_TOLERANCE_S))
+    counts["overlap_hits"] = len(match_onsets(truth, found, OVERLAP_TOLERANCE_S))
     return counts, found_bouts[paired[:, 1]] - true_bouts[paired[:, 0]]

@@ -16,12 +16,14 @@ from coughnet.formats.paths import local_path
 from coughnet.report import page
 from coughnet.report.figures import COLOURS, literal, new_figure
 from coughnet.report.notices import notices
+from coughnet.report.requirements import requirements_section
 
 _COUNTS = ["coughs", "bouts", "fits", "cough_seconds"]
 _MOST_TIMELINES, _MOST_HOURLY = 80, 12
 
 
-def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) -> None:
+def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) -> dict[str, Any]:
+    """Write the page and its plots, and return the figures that it adds to the summary."""
     recordings = read_result_table(
         folder / "recordings.csv", [*_COUNTS, "hours", "coughs_per_hour"]
     )
@@ -38,6 +40,7 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
         else f"the {summary['model']} model at its operating point '{summary['operating_point']}'"
     )
     columns = ["name", "hours", *_COUNTS, "coughs_per_hour", "events_per_night"]
+    requirements, served = requirements_section(folder, recordings)
     blocks = [
         *notices(summary),
         page.tiles(totals | {"Recorded (h:mm:ss)": _elapsed(summary["hours"] * 3600)[:-2]}),
@@ -68,6 +71,7 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
             "are the seconds that the gate let through, scaled to eight hours.",
             digits=2,
         ),
+        *requirements,
         page.heading("Least certain"),
         page.table(
             uncertain[
@@ -81,6 +85,7 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
         blocks.append(page.notice("This page holds audio from the recordings. Share it with care."))
         blocks += _sounds(folder, recordings, uncertain)
     page.write_page(folder / "report.html", "Cough count", blocks)
+    return served
 
 
 def _elapsed(seconds: float) -> str:

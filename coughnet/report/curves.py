@@ -13,8 +13,8 @@ from coughnet.report.figures import COLOURS, literal, new_figure
 _MOST_NAMED = 80
 
 
-def cohort_curves(aucs: Mapping[str, pd.Series]) -> Figure:
-    """The main paper's Figure 2, for each named set of per-patient AUCs."""
+def cohort_curves(aucs: Mapping[str, pd.Series], measure: str = "AUC") -> Figure:
+    """The main paper's Figure 2, for each named set of per-patient AUCs or other figures."""
     figure, axes = new_figure(size=(6.4 if len(aucs) < 9 else 8.4, 4.2))
     lowest = min([0.9, *(values.min() for values in aucs.values() if values.notna().any())]) - 0.03
     for place, (name, values) in enumerate(aucs.items()):
@@ -24,8 +24,8 @@ def cohort_curves(aucs: Mapping[str, pd.Series]) -> Figure:
             style = ("-", "--", ":")[place // len(COLOURS) % 3]
             x, y = [lowest, *levels, levels[-1]], [1, *fractions, 0]
             axes.step(x, y, where="pre", label=label, linestyle=style)
-    axes.set(xlim=(lowest, 1.004), ylim=(0, 1.03), xlabel="AUC")
-    axes.set(ylabel="Fraction of patients at or above this AUC")
+    axes.set(xlim=(lowest, 1.004), ylim=(0, 1.03), xlabel=measure)
+    axes.set(ylabel=f"Fraction of patients at or above this {measure}")
     if len(axes.lines) >= 9:
         figure.legend(loc="outside right upper", frameon=False, fontsize="small")
     elif axes.lines:

@@ -50,9 +50,11 @@ def tiles(figures: dict[str, Any]) -> Block:
     return Block("tiles", {label: cell(value) for label, value in figures.items()})
 
 
-def table(frame: pd.DataFrame, caption: str = "", digits: int = 3) -> Block:
+def table(
+    frame: pd.DataFrame, caption: str = "", digits: int = 3, headings_as_given: bool = False
+) -> Block:
     rows = [[cell(value, digits) for value in row] for row in frame.itertuples(index=False)]
-    columns = [str(column).replace("_", " ") for column in frame.columns]
+    columns = [str(c) if headings_as_given else str(c).replace("_", " ") for c in frame.columns]
     return Block("table", {"columns": columns, "rows": rows}, caption)
 
 

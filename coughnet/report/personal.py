@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
 
 from coughnet.common.files import write_csv
 from coughnet.personalization.study import Personalization
@@ -14,6 +13,7 @@ from coughnet.report import page
 from coughnet.report.curves import cohort_curves, patient_dots
 from coughnet.report.figures import new_figure
 from coughnet.report.notices import notices
+from coughnet.report.requirements import requirement_curves
 
 _MODELS = {
     "generic": "Generic",
@@ -80,20 +80,8 @@ def _learning_curve(curve: pd.DataFrame) -> Figure:
 def _requirements(
     folder: Path, patients: pd.DataFrame, summary: dict[str, Any]
 ) -> list[page.Block]:
-    figure, (events, required) = new_figure(1, 2, (9.6, 3.8))
-    fractions = np.arange(1, len(patients) + 1) / len(patients)
-    events.plot(fractions, np.sort(patients["events_per_night"]).clip(1), ".-")
-    events.set(
-        yscale="log", xlabel="Cohort fraction", ylabel="Most events per night", xlim=(0, 1.02)
-    )
-    required.plot(fractions, np.sort(patients["required_specificity"]), ".-")
-    required.set(xlabel="Cohort fraction", ylabel="Specificity that serves it", xlim=(0, 1.02))
-    events.yaxis.set(
-        major_formatter="{x:,.0f}", minor_formatter=LogFormatter(minor_thresholds=(1, 0.5))
-    )
-    required.ticklabel_format(useOffset=False)
     caption = f"Events, and what keeps to {summary['false_coughs']:g} false coughs a night."
-    blocks = [page.picture(figure, caption, folder / "requirements.png")]
+    blocks = [page.picture(requirement_curves(patients), caption, folder / "requirements.png")]
     if assumed := summary["events_assumed_for"]:
         blocks.append(
             page.notice(

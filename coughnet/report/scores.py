@@ -1,16 +1,22 @@
 """The report of `score`."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
+from coughnet.common.files import write_csv
+from coughnet.detection.activations import ActivationScores
+from coughnet.detection.scoring import Scores
 from coughnet.report import page
 from coughnet.report.figures import COLOURS, new_figure
+from coughnet.report.groups import groups_section
 from coughnet.report.notices import notices
 
 
-def write_score_report(folder: Path, table: pd.DataFrame, summary: dict[str, Any]) -> None:
+def write_scores(folder: Path, scores: Scores) -> None:
+    """Write the tables, the plots and the page."""
+    table, summary = scores.table, scores.summary
+    write_csv(folder / "scores.csv", table)
     figure, (scatter, differences) = new_figure(1, 2, (9.6, 4.0))
     pairs = table.groupby(["labelled", "detected"], as_index=False).size()
     labelled, detected, area = pairs["labelled"], pairs["detected"], 22 * pairs["size"]
@@ -42,6 +48,7 @@ def write_score_report(folder: Path, table: pd.DataFrame, summary: dict[str, Any
         "Concordance of counts": summary["concordance"],
         "Leamy: true-positive ratio": summary["true_positive_ratio"],
         "Leamy: false per minute": page.cell(summary["false_positives_per_minute"], 2),
+        "Mean peak energy of bouts": page.cell(summary["mean_peak_energy"], 5),
     }
     blocks = [
         *notices(summary),
@@ -53,6 +60,26 @@ def write_score_report(folder: Path, table: pd.DataFrame, summary: dict[str, Any
             "A larger dot stands for several recordings.",
             folder / "agreement.png",
         ),
+        *groups_section(folder, scores.groups),
+        *_activations(folder, scores.activations),
+        page.heading("Recordings"),
         page.table(table, digits=2),
     ]
     page.write_page(folder / "report.html", "Detections against labels", blocks)
+
+
+def _activations(folder: Path, scores: ActivationScores | None) -> list[page.Block]:
+    if scores is None:
+        return []
+    write_csv(folder / "activation_scores.csv", scores.table)
+    return [
+        page.heading("ISA's three activations"),
+        page.table(
+            pd.DataFrame(scores.means),
+            "Means over the recordings, by Leamy's overlap rule. The summary holds a second of "
+            "audio per detection. 'best' takes the activation that found the most coughs in each "
+            "recording. The labels make that choice, so its figures are optimistic.",
+            digits=2,
+        ),
+        page.table(scores.best, "Each recording's best activation.", digits=2),
+    ]

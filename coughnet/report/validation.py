@@ -6,22 +6,28 @@ from typing import Any
 import pandas as pd
 
 from coughnet.common.files import write_csv
+from coughnet.formats.groups import Groups
 from coughnet.metrics.operating import specificity_threshold
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves, patient_dots, roc_curves
 from coughnet.report.diagnostics import model_section
+from coughnet.report.groups import groups_section
 from coughnet.report.notices import notices
 from coughnet.training.results import Validation
+from coughnet.training.subgroups import subgroups
 
 _MOST_SOUNDS = 25
 
 
-def write_validation(folder: Path, title: str, validation: Validation) -> dict[str, Any]:
+def write_validation(
+    folder: Path, title: str, validation: Validation, groups: Groups | None = None
+) -> dict[str, Any]:
     """Write the tables, the plots and the page, and return what `summary.json` is to hold."""
     patients, predictions, summary = validation.patients, validation.predictions, validation.summary
     write_csv(folder / "predictions.csv", predictions)
     write_csv(folder / "patients.csv", patients)
     own_blocks, own_figures = model_section(validation.model, validation.diagnostics, folder)
+    by_group = subgroups(validation, groups) if groups else None
     headline = {
         "Patients": summary["patients"],
         "Mean AUC": summary["mean_auc"],
@@ -42,6 +48,7 @@ def write_validation(folder: Path, title: str, validation: Validation) -> dict[s
         page.heading("Cohort"),
         page.picture(curve, "The cumulative cohort curve.", folder / "cohort_curve.png"),
         page.picture(roc_curves(predictions), "ROC curves.", folder / "roc.png"),
+        *groups_section(folder, by_group),
         page.heading("Patients"),
         page.picture(
             patient_dots(patients, {"auc": "AUC"}),
@@ -57,6 +64,7 @@ def write_validation(folder: Path, title: str, validation: Validation) -> dict[s
         *own_blocks,
     ]
     page.write_page(folder / "report.html", title, blocks)
+    summary = summary | (by_group.summary if by_group else {})
     return summary | ({"model_figures": own_figures} if own_figures else {})
 
 

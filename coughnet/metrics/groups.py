@@ -1,0 +1,76 @@
+"""Figures for subgroups of patients, with intervals from resampling whole patients."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coughnet.metrics.classification import ratio
+
+Ratios = Mapping[str, tuple[pd.Series, pd.Series]]
+
+_RESAMPLES = 2000
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    """The figures of each group that a manifest's column names.
+
+    Attributes:
+        table: A row per group.
+        measure: The name of the per-patient figure in `patients`.
+        patients: For each group, that figure of each of its patients.
+    """
+
+    column: str
+    table: pd.DataFrame
+    measure: str
+    patients: dict[str, pd.Series]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return {"by": self.column, "groups": self.table.to_dict("records")}
+
+
+def ratio_interval(parts: np.ndarray, wholes: np.ndarray) -> tuple[float, float]:
+    """A 95% percentile interval of `sum(parts) / sum(wholes)`, given both for each patient.
+
+    It is NaN unless two patients contribute, since one says nothing about how patients differ.
+    """
+    if np.count_nonzero(wholes) < 2:
+        return np.nan, np.nan
+    count = len(wholes)
+    drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
+    above, below = drawn @ parts, drawn @ wholes
+    low, high = np.quantile(above[below > 0] / below[below > 0], [0.025, 0.975])
+    return float(low), float(high)
+
+
+def group_table(cells: pd.DataFrame, totals: Sequence[str], ratios: Ratios) -> pd.DataFrame:
+    """A row per group: its patients, its totals, and each ratio with `_low` and `_high`.
+
+    Args:
+        cells: A row for each `group` and `patient`, with the columns named in `totals`.
+        ratios: By name, the numerator and the denominator for each of those rows.
+    """
+    rows = []
+    for group, own in cells.groupby("group"):
+        row = {"group": group, "patients": len(own)} | {name: own[name].sum() for name in totals}
+        for name, pair in ratios.items():
+            parts, wholes = (each[own.index].fillna(0).to_numpy(float) for each in pair)
+            low, high = ratio_interval(parts, wholes)
+            row |= {name: ratio(parts.sum(), wholes.sum())}
+            row |= {f"{name}_low": low, f"{name}_high": high}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def detection_ratios(prefix: str, hits: pd.Series, true: pd.Series, found: pd.Series) -> Ratios:
+    """Recall, precision and F1, as `group_table` takes them."""
+    return {
+        f"{prefix}recall": (hits, true),
+        f"{prefix}precision": (hits, found),
+        f"{prefix}f1": (2 * hits, true + found),
+    }

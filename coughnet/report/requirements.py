@@ -1,0 +1,84 @@
+"""den Brinker et al.'s Figures 3 and 4: the events in each home, and the specificity they need."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+
+from coughnet.common.files import write_csv
+from coughnet.formats.event_counts import NIGHT_HOURS
+from coughnet.formats.ids import folded
+from coughnet.metrics.operating import required_specificity
+from coughnet.metrics.requirements import FALSE_COUGHS_PER_NIGHT, share_served
+from coughnet.report import page
+from coughnet.report.figures import new_figure
+
+_SPECIFICITIES = (0.95, 0.99, 0.999)
+
+
+def requirement_curves(patients: pd.DataFrame) -> Figure:
+    """From a row per patient with `events_per_night` and `required_specificity`."""
+    figure, (events, required) = new_figure(1, 2, (9.6, 3.8))
+    fractions = np.arange(1, len(patients) + 1) / len(patients)
+    events.plot(fractions, np.sort(patients["events_per_night"]).clip(1), ".-")
+    events.set(
+        yscale="log", xlabel="Cohort fraction", ylabel="Most events per night", xlim=(0, 1.02)
+    )
+    required.plot(fractions, np.sort(patients["required_specificity"]), ".-")
+    required.set(xlabel="Cohort fraction", ylabel="Specificity that serves it", xlim=(0, 1.02))
+    events.yaxis.set(
+        major_formatter="{x:,.0f}", minor_formatter=LogFormatter(minor_thresholds=(1, 0.5))
+    )
+    required.ticklabel_format(useOffset=False)
+    return figure
+
+
+def home_requirements(recordings: pd.DataFrame) -> pd.DataFrame:
+    """A row per patient, from a count's `patient`, `hours` and `gate_events` per recording."""
+    gated = recordings.assign(gate_events=pd.to_numeric(recordings["gate_events"], "coerce"))
+    gated = gated.dropna(subset="gate_events").astype({"gate_events": int})
+    homes = gated.groupby(gated["patient"].map(folded).to_numpy(), sort=False).agg(
+        patient=("patient", "first"), hours=("hours", "sum"), gate_events=("gate_events", "sum")
+    )
+    nightly = homes["gate_events"] / homes["hours"] * NIGHT_HOURS
+    required = [required_specificity(events, FALSE_COUGHS_PER_NIGHT) for events in nightly]
+    homes = homes.assign(events_per_night=nightly, required_specificity=required)
+    return homes.reset_index(drop=True)
+
+
+def requirements_section(
+    folder: Path, recordings: pd.DataFrame
+) -> tuple[list[page.Block], dict[str, Any]]:
+    """Write a count's `requirements.csv` and plot. Return blocks, and figures for its summary."""
+    homes = home_requirements(recordings)
+    if homes.empty:  # ISA uses no gate.
+        return [], {}
+    write_csv(folder / "requirements.csv", homes)
+    nightly = homes["events_per_night"].to_numpy()
+    served = {s: share_served(nightly, s, FALSE_COUGHS_PER_NIGHT) for s in _SPECIFICITIES}
+    blocks = [
+        page.heading("What each home requires of a classifier"),
+        page.paragraph(
+            "An event is a second in which the gate hears more than the room's steady sound. A "
+            "classifier that judges each event serves a patient if it makes at most "
+            f"{FALSE_COUGHS_PER_NIGHT:g} false coughs in {NIGHT_HOURS} hours. This describes the "
+            "homes, and is no measure of the model that counted here."
+        ),
+        page.tiles({f"Served at specificity {s}": f"{share:.0%}" for s, share in served.items()}),
+    ]
+    if short := int((homes["hours"] < 1).sum()):
+        blocks.append(
+            page.notice(
+                f"{short} of {len(homes)} patient(s) have less than an hour of audio. Scaled up "
+                f"to {NIGHT_HOURS} hours, their events say little about a whole night."
+            )
+        )
+    if len(homes) > 1:
+        caption = "A dot per patient, from the quietest home to the busiest."
+        blocks.append(page.picture(requirement_curves(homes), caption, folder / "requirements.png"))
+    else:
+        blocks.append(page.table(homes.round({"events_per_night": 0}), digits=4))
+    return blocks, {f"share_served_at_{s}": share for s, share in served.items()}
