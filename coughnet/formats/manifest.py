@@ -16,6 +16,7 @@ from coughnet.formats.tables import read_table
 from coughnet.formats.times import seconds, seconds_column
 
 PARTNER = -1
+UNSURE = "unsure"
 LABELS = {
     **dict.fromkeys(["1", "1_0", "1_00", "yes", "y", "true", "wahr", "vrai", "cough", "coughs"], 1),
     **dict.fromkeys(["0", "0_0", "0_00", "no", "n", "false", "falsch", "faux"], 0),
@@ -91,16 +92,20 @@ def read_manifest(path: Path) -> Manifest:
         _query_missing_start(path, further, table["path"][several])
     _query_lengths(path, table, further)
     labels = table["label"].map({text: class_of(text) for text in table["label"].unique()})
-    for row, text in table["label"][labels.isna()].items():
+    unsure = table["label"].isin([text for text in table["label"].unique() if key(text) == UNSURE])
+    if unsure.any():
+        _log.info("%d unsure row(s) of %s belong to neither class.", unsure.sum(), path)
+    for row, text in table["label"][labels.isna() & ~unsure].items():
         problems[row] = (
-            f"unknown label '{text}'; use 1/0, yes/no, true/false, cough/non-cough or partner"
+            f"unknown label '{text}'; use 1/0, yes/no, true/false, cough/non-cough, partner or "
+            "unsure"
         )
     check_ids(table, problems)
     partner = labels == PARTNER
     for name in further:
         theirs = [cell for cell in table[name].unique() if names_partner(name, cell)]
         partner |= (labels == 1) & table[name].isin(theirs)
-    kept = ~partner & ~table.index.isin(list(problems))
+    kept = ~partner & ~unsure & ~table.index.isin(list(problems))
     table = table[kept].assign(label=labels[kept].astype("int8"))
     return Manifest(path, table, files[kept], problems, int(partner.sum()))
 

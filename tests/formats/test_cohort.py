@@ -43,7 +43,8 @@ def test_every_problem_is_named_in_one_pass_before_training(folder):
 
 
 def test_skip_bad_goes_on_and_records_it(folder, checkpoint):
-    path = manifest(folder, "a.wav,0,1,A", "gone.wav,0,1,A", "b.wav,0,0,A", "b.wav,1,partner,A")
+    neither = "b.wav,1,partner,A", "a.wav,1,Unsure,A"
+    path = manifest(folder, "a.wav,0,1,A", "gone.wav,0,1,A", "b.wav,0,0,A", *neither)
     summary = coughnet.evaluate(
         path, checkpoint=checkpoint, out=folder / "out", skip_bad=True
     ).summary
