@@ -43,12 +43,16 @@ class Findings:
 
     Attributes:
         near_misses: The other sounds that were scored, which stayed under the threshold.
-        gate_events: How many seconds the gate let through; None if there was no gate.
+        gated_seconds: The seconds that the gate let through; None if there was no gate.
         activation_peaks: For ISA, the activation, start and score of each peak in any of the three.
     """
 
     seconds: float = 0.0
     coughs: list[Detection] = field(default_factory=list)
     near_misses: list[Detection] = field(default_factory=list)
-    gate_events: int | None = None
+    gated_seconds: list[int] | None = None
     activation_peaks: list[tuple[int, float, float]] = field(default_factory=list)
+
+    @property
+    def gate_events(self) -> int | None:
+        return None if self.gated_seconds is None else len(self.gated_seconds)

@@ -75,16 +75,17 @@ class Scanner:
 
     def scan(self, blocks: Iterable[np.ndarray], segment_s: int = SEGMENT_S) -> Findings:
         """`blocks` are at the model's sample rate."""
-        model, found, events = self.model.eval(), Findings(), 0
+        model, found, gated = self.model.eval(), Findings(), list[int]()
         rate, margin_s = model.frontend.sample_rate, self._margin_s
         pieces = segments(blocks, segment_s * rate, margin_s * rate)
         for part in in_order(self._scan_segment, pieces, self.threads):
             found.coughs += part.coughs
             found.near_misses += part.near_misses
-            found.seconds, events = part.seconds, events + (part.gate_events or 0)
+            found.seconds = part.seconds
+            gated += part.gated_seconds or []
         ends = [cough.start for cough in found.coughs[1:]] + [found.seconds]
         found.coughs = [d.within(end) for d, end in zip(found.coughs, ends, strict=False)]
-        found.gate_events = events
+        found.gated_seconds = gated
         return found
 
     @property
@@ -101,7 +102,7 @@ class Scanner:
         recorded = (max(-zero, 0), own[1] + piece.after / rate)
         segment = _Segment(samples, narrow, gate.surprise_db(narrow, *recorded), own, recorded)
         found = Findings((piece.first + piece.size) / rate)
-        found.gate_events = sum(segment.gated(second, 1) for second in np.arange(*own))
+        found.gated_seconds = [round(zero + at) for at in np.arange(*own) if segment.gated(at, 1)]
         for start, end, score in self._candidates(segment):
             if own[0] <= round(start, 3) < own[1]:
                 sound = narrow[round(start * gate.RATE) : round(end * gate.RATE)]

@@ -53,7 +53,7 @@ def test_the_gates_events_reach_personalize(counted):
 def test_bouts_fits_and_hours_in_clock_time():
     coughs = [Detection(at, at + 0.3, 0.9, -20, 1.0) for at in (10, 10.5, 13, 1800.2, 5000)]
     recording = Recording(Path("a.wav"), "a.wav", "p", recorded_at=datetime(2026, 3, 14, 23, 30))
-    counted = tabulate(recording, Findings(7200, coughs, gate_events=100))
+    counted = tabulate(recording, Findings(7200, coughs, gated_seconds=list(range(100))))
     assert list(counted.bouts["coughs"]) == [2, 1, 1, 1] and counted.bouts["energy"][0] == 2
     assert list(counted.hourly["coughs"]) == [3, 2, 0]
     assert list(counted.hourly["clock"]) == [

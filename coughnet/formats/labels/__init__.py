@@ -12,7 +12,7 @@ from coughnet.formats.labels.events import Event, LabelFile, unknown_format
 from coughnet.formats.labels.praat import read_textgrid
 from coughnet.formats.tables import check_length, is_workbook, sheets
 
-__all__ = ["Event", "LabelFile", "open_labels", "read_labels", "write_labels"]
+__all__ = ["Event", "LabelFile", "open_labels", "read_labels", "track_text", "write_labels"]
 
 
 def open_labels(path: Path) -> LabelFile:
@@ -51,7 +51,11 @@ def _parse(data: bytes, path: Path) -> LabelFile:
     return rows.read_text(text, path)
 
 
-def write_labels(path: Path, events: list[Event]) -> None:
-    """Write an Audacity label track."""
+def track_text(events: list[Event]) -> str:
+    """An Audacity label track."""
     lines = (f"{e.start:.6f}\t{e.end:.6f}\t{' '.join(e.label.split())}\n" for e in sorted(events))
-    write_text(path, "".join(lines))
+    return "".join(lines)
+
+
+def write_labels(path: Path, events: list[Event]) -> None:
+    write_text(path, track_text(events))
