@@ -1,14 +1,41 @@
 """The convolutional network of den Brinker et al., with 22,049 parameters."""
 
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Annotated, Literal
+
 import torch
+from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from coughnet.common.config import Fraction
+from coughnet.common.errors import InputError
+from coughnet.features.logmel import BANDS, FRAMES
 from coughnet.models.fused import binding
 from coughnet.models.neural import MelNetwork
 
 _CPU_PIECE = 16
+# None of these ever falls, so each gives the same before the pooling as after it.
+_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "relu": F.relu,
+    "leaky_relu": F.leaky_relu,
+    "elu": F.elu,
+    "tanh": torch.tanh,
+    "sigmoid": torch.sigmoid,
+}
+
+
+def _side_after(side: int, stages: int, kernel: int) -> int:
+    """What unpadded convolutions, and pooling that rounds up, leave of one side of the input."""
+    for stage in range(stages):
+        if side < kernel:
+            raise InputError(
+                f"With a kernel of {kernel}, the input has room for {stage} convolution(s), not "
+                f"{stages}. Shorten model.channels, or lower model.kernel."
+            )
+        side = (side - kernel + 2) // 2
+    return side
 
 
 def _dropout(maps: Tensor, share: float) -> Tensor:
@@ -19,33 +46,51 @@ def _dropout(maps: Tensor, share: float) -> Tensor:
 
 
 class PaperCNN(MelNetwork):
-    """Two stages of 3×3 convolution, ReLU and 2×2 pooling, then dropout and one dense unit.
+    """Stages of convolution, activation and 2×2 pooling, then dropout and one dense unit.
+
+    The defaults are the paper's.
 
     Args:
         fast: Compute the same stages by the fastest route that the device has.
+        channels: The number of filters in each stage.
+        kernel: The height and width of every filter.
     """
 
     name = "cnn"
 
-    def __init__(self, dropout: Fraction = 0.3, fast: bool = True) -> None:
+    def __init__(
+        self,
+        dropout: Fraction = 0.3,
+        fast: bool = True,
+        channels: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (64, 32),
+        kernel: PositiveInt = 3,
+        activation: Literal["relu", "leaky_relu", "elu", "tanh", "sigmoid"] = "relu",
+    ) -> None:
         super().__init__()
         self.save_hyperparameters()
-        self.fast = fast
-        self.conv1 = nn.Conv2d(1, 64, 3)
-        self.conv2 = nn.Conv2d(64, 32, 3)
+        self.fast, self.depth, self.activation = fast, len(channels), activation
+        width, height = (_side_after(side, self.depth, kernel) for side in (BANDS, FRAMES))
+        for number, sizes in enumerate(pairwise((1, *channels)), 1):
+            self.add_module(f"conv{number}", nn.Conv2d(*sizes, kernel))
         self.dropout = nn.Dropout(dropout)
-        self.dense = nn.Linear(32 * 23 * 4, 1)
-        for layer in (self.conv1, self.conv2, self.dense):  # As Keras, which the paper used.
+        self.dense = nn.Linear(channels[-1] * height * width, 1)
+        layers: list[nn.Conv2d | nn.Linear] = [*self.convolutions, self.dense]
+        for layer in layers:  # As Keras, which the paper used.
             nn.init.xavier_uniform_(layer.weight)
             assert layer.bias is not None
             nn.init.zeros_(layer.bias)
 
+    @property
+    def convolutions(self) -> list[nn.Conv2d]:
+        return [getattr(self, f"conv{number + 1}") for number in range(self.depth)]
+
     def logits(self, mels: Tensor) -> Tensor:
-        if not (self.fast and binding.is_plain(self.conv1) and binding.is_plain(self.conv2)):
+        layers = self.convolutions
+        if not (self.fast and all(map(binding.is_plain, layers))):
             return self._head(self.plain_stages(mels))
-        if not binding.usable(mels, self.conv1, self.conv2):
+        if not (self.activation == "relu" and self.depth == 2 and binding.usable(mels, *layers)):
             return self._head(self.reordered_stages(mels))
-        weights = binding.weights_of(self.conv1, self.conv2)
+        weights = binding.weights_of(*layers)
         maps = binding.FusedStages.apply(mels, *weights, binding.lanes()).flatten(1)
         with torch.autocast("cpu", enabled=False):
             return self.dense(_dropout(maps, self.dropout.p) if self.training else maps).squeeze(1)
@@ -54,21 +99,22 @@ class PaperCNN(MelNetwork):
         return self.dense(self.dropout(maps.flatten(1))).squeeze(1)
 
     def plain_stages(self, mels: Tensor) -> Tensor:
-        """The reference: `(batch, 98, 20)` to `(batch, 32, 23, 4)`."""
+        """The reference: `(batch, 98, 20)` to, for the paper's sizes, `(batch, 32, 23, 4)`."""
         maps = mels.unsqueeze(1)
-        for conv in (self.conv1, self.conv2):
-            maps = F.max_pool2d(F.relu(conv(maps)), 2, ceil_mode=True)
+        for conv in self.convolutions:
+            maps = F.max_pool2d(_ACTIVATIONS[self.activation](conv(maps)), 2, ceil_mode=True)
         return maps
 
     def reordered_stages(self, mels: Tensor) -> Tensor:
-        """The same in torch's faster order: channels last, and ReLU on the pooled quarter."""
+        """The same in torch's faster order: channels last, and the activation after pooling."""
         in_pieces = mels.device.type == "cpu" and not torch.compiler.is_compiling()
         outputs = []
         for piece in mels.split(_CPU_PIECE) if in_pieces else [mels]:  # A piece stays in cache.
             maps = piece.unsqueeze(3).permute(0, 3, 1, 2)
-            for conv in (self.conv1, self.conv2):
+            for conv in self.convolutions:
                 weight = conv.weight.to(memory_format=torch.channels_last)
-                maps = F.relu(F.max_pool2d(F.conv2d(maps, weight, conv.bias), 2, ceil_mode=True))
+                pooled = F.max_pool2d(F.conv2d(maps, weight, conv.bias), 2, ceil_mode=True)
+                maps = _ACTIVATIONS[self.activation](pooled)
             outputs.append(maps)
         return torch.cat(outputs)
 

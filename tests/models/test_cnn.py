@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+import coughnet
 from coughnet.compute.threads import thread_limit
 from coughnet.models.cnn import _dropout
 from coughnet.models.fused import binding
@@ -70,3 +71,32 @@ def test_the_fast_dropout_drops_its_share_and_keeps_the_mean():
     dropped = _dropout(torch.ones(64, 2944), 0.3)
     assert (dropped == 0).float().mean() == pytest.approx(0.3, abs=0.005)
     assert dropped.mean() == pytest.approx(1, abs=0.01) and _dropout(dropped, 0).equal(dropped)
+
+
+@pytest.mark.parametrize(
+    ("settings", "size"),
+    [
+        ({"activation": "tanh"}, 22_049),
+        ({"activation": "leaky_relu"}, 22_049),
+        ({"activation": "elu", "channels": [8]}, 80 + 8 * 48 * 9 + 1),
+        ({"activation": "sigmoid", "kernel": 2, "channels": [4, 4]}, 20 + 68 + 4 * 24 * 5 + 1),
+        ({"kernel": 5}, 1664 + 51_232 + 32 * 22 * 2 + 1),
+        ({"channels": [64, 32, 32]}, 640 + 18_464 + 9248 + 32 * 11 + 1),
+    ],
+)
+def test_other_topologies_never_reach_the_kernel(settings, size, monkeypatch, tmp_path):
+    monkeypatch.delattr(binding, "FusedStages")
+    model, mels = build_model({"name": "cnn", **settings}).eval(), torch.randn(3, 98, 20)
+    activation = getattr(torch.nn.functional, settings.get("activation", "relu"))
+    maps = mels.unsqueeze(1)
+    for conv in model.convolutions:
+        maps = torch.nn.MaxPool2d(2, ceil_mode=True)(activation(conv(maps)))
+    expected = model.dense(maps.flatten(1)).squeeze(1)
+    coughnet.save_model(model, tmp_path / "m.ckpt")
+    assert torch.allclose(coughnet.load_model(tmp_path / "m.ckpt")(mels), expected, atol=1e-5)
+    assert model.size() == size
+
+
+def test_more_stages_than_the_input_has_room_for_are_refused():
+    with pytest.raises(coughnet.InputError, match="room for 3 convolution"):
+        network(channels=[8, 8, 8, 8])
