@@ -1,4 +1,5 @@
-# Table 2 of Chen et al.: each selector at each feature count. Run it with `coughnet sweep`.
+# Table 2 of Chen et al.: each selector at each feature count. Run it with `coughnet sweep`,
+# and for the paper's design add --test and --model.duration_s 5.
 base: svm
 sweep:
   pca: {model.selector: none}

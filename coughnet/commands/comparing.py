@@ -9,8 +9,10 @@ from coughnet.common.files import StrPath, as_paths, digest, safe_name
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import Settings, load_config, resolve
 
-_OUTPUTS = ("comparison.csv", "paired_tests.csv", "cohort_curve.png", "report.html")
+_OUTPUTS = ("comparison.csv", "paired_tests.csv", "overlap.csv", "cohort_curve.png", "report.html")
 _SHOWN = ("run", "mean_auc", "median_auc", "worst_auc", "sensitivity_at_0.99", "accuracy", "f1")
+_SHOWN_FOR_RANDOM_FOLDS = ("run", "parameters", "fold_auc_mean", "fold_auc_sd")
+_SHOWN_FOR_A_TEST_SET = ("run", "pooled_auc", "accuracy", "recall", "precision", "f1")
 
 
 def compare(
@@ -40,6 +42,7 @@ def sweep(
     *,
     out: StrPath = "runs/sweep",
     model: StrPath = "svm-table2",
+    test: StrPath | None = None,
     epochs: int | None = None,
     seed: int | None = None,
     folds: int | None = None,
@@ -57,6 +60,8 @@ def sweep(
         manifest: A table with the columns path, label and patient.
         out: The folder to write into; each entry gets a folder under runs/ in it.
         model: A config with a `sweep` section, by name or as a YAML file.
+        test: A manifest of other patients. Each entry is then trained once, on all of the first
+            manifest, and scored on this one.
         epochs: Passes over the training data.
         seed: The seed of every random choice.
         folds: Leave out this many groups of patients in turn, instead of each patient.
@@ -66,6 +71,8 @@ def sweep(
         overwrite: Replace the runs in the folder.
         settings: Changes to the config, by dotted key.
     """
+    if test is not None and (folds or workers or ray):
+        raise InputError("With --test there are no folds. Drop --folds, --workers and --ray.")
     config = load_config(model, settings, epochs=epochs, seed=seed, folds=folds)
     if not config.sweep:
         raise InputError(f"{model} has no `sweep` section. See svm-table2 for an example.")
@@ -73,14 +80,25 @@ def sweep(
     entries = {name: resolve(shared, change, name) for name, change in config.sweep.items()}
     run = RunFolder(out, "sweep", _OUTPUTS, overwrite, resumable=True)
 
+    from coughnet.commands.fixed_test import train_and_test
+    from coughnet.corpora.sources import open_manifest
+    from coughnet.models.factory import model_for
     from coughnet.report.comparison import Comparison
 
+    for entry in entries.values():
+        model_for(entry)  # Refuses the last entry's mistake before the first one trains.
+    source, test_set = Path(manifest), None if test is None else open_manifest(test, skip_bad)
     folders = [run.path / "runs" / safe_name(name) for name in entries]
     for folder, entry in zip(folders, entries.values(), strict=True):
-        validate(Path(manifest), entry, lopo_folder(folder, overwrite), (), workers, ray, skip_bad)
+        if test_set:
+            train_and_test(source, test_set, entry, folder, skip_bad, overwrite)
+        else:
+            validate(source, entry, lopo_folder(folder, overwrite), (), workers, ray, skip_bad)
     comparison = Comparison(folders)
     run.start(digest(list(entries)))
     table, summary = comparison.write(run)
+    by_folds = _SHOWN_FOR_RANDOM_FOLDS if config.protocol.fold_by == "snippet" else _SHOWN
+    shown = _SHOWN_FOR_A_TEST_SET if test_set else by_folds
     return Result(
-        run.path, run.finish(summary), f"Report: {run.path / 'report.html'}", table, _SHOWN
+        run.path, run.finish(summary), f"Report: {run.path / 'report.html'}", table, shown
     )

@@ -7,7 +7,15 @@ from typing import Any, Literal
 
 from coughnet.common.config import Layout
 from coughnet.common.errors import InputError, listed, require_range
-from coughnet.common.files import StrPath, as_texts, atomic, refuse_to_replace, relative, write_csv
+from coughnet.common.files import (
+    StrPath,
+    as_paths,
+    as_texts,
+    atomic,
+    refuse_to_replace,
+    relative,
+    write_csv,
+)
 from coughnet.common.runs import Result
 
 _MOST_SHOWN = 20
@@ -27,6 +35,7 @@ def prepare(
     min_quality: int = 1,
     licences: Sequence[str] = (),
     folds: Sequence[int] = (),
+    duration_s: float = 1.0,
     seed: int = 0,
     skip_bad: bool = False,
     overwrite: bool = False,
@@ -47,6 +56,8 @@ def prepare(
         min_quality: For coswara: the lowest quality label to keep, from 0 to 2.
         licences: For esc50: keep only clips under these, such as CC0 CC-BY.
         folds: For esc50: keep only these of its five folds.
+        duration_s: The length of a clip, such as 5 for svm-5s. A clip of more than a second is a
+            cough if it holds one anywhere.
         seed: The seed for where in its first half a snippet's sound begins.
         skip_bad: Also go on past unusable label files. Unusable audio is always passed over.
         overwrite: Replace the manifest.
@@ -56,6 +67,7 @@ def prepare(
         raise InputError(f"{manifest} is the source itself. Choose another --out.")
     require_range("others_per_clip", others_per_clip, 1)
     require_range("most_unlabelled", most_unlabelled, 0)
+    require_range("duration_s", duration_s, 1, 30)
 
     import pandas as pd
 
@@ -75,6 +87,7 @@ def prepare(
         patient_pattern=patient_pattern,
         skip_bad=skip_bad,
         seed=seed,
+        duration_s=duration_s,
     )
     found = harvest(layout, Path(source), options)
     with atomic(manifest) as scratch:
@@ -116,13 +129,16 @@ def _grouped(skipped: list[tuple[Path, str]], source: Path) -> list[str]:
     ]
 
 
-def check(manifest: StrPath, *, skip_bad: bool = False) -> Result:
+def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool = False) -> Result:
     """Read a manifest and all its audio, and print the cohort table and every problem.
 
     Args:
         manifest: A table with the columns path, label and patient.
+        events: Folders of `count`, or tables with the columns patient and events. They add each
+            patient's total of sound events to the statistics.
         skip_bad: List audio that cannot be read, but do not count it as a problem.
     """
+    from coughnet.commands.amounts import amounts
     from coughnet.data.overlap import under_two_patients
     from coughnet.formats.cohort import survey
     from coughnet.formats.manifest import row_problems
@@ -149,6 +165,8 @@ def check(manifest: StrPath, *, skip_bad: bool = False) -> Result:
     lines = [
         f"{len(overview)} patient(s), {coughs:,} coughs and {len(cohort) - coughs:,} other sounds."
     ]
+    statistics, table_lines = amounts(overview, as_paths(events))
+    lines += table_lines
     if cohort.partner_coughs:
         lines.append(f"{cohort.partner_coughs} cough(s) of a partner belong to neither class.")
     lines += [listed(heading, items) for heading, items in remarks.items() if items]
@@ -157,7 +175,11 @@ def check(manifest: StrPath, *, skip_bad: bool = False) -> Result:
         "coughs": coughs,
         "others": len(cohort) - coughs,
     }
-    summary |= {"one_class_patients": one_class, "skipped": cohort.skipped}
+    summary |= {
+        "one_class_patients": one_class,
+        "skipped": cohort.skipped,
+        "statistics": statistics,
+    }
     result = Result(None, summary, "\n".join(lines), overview, tuple(overview))
     if problems:
         error = row_problems(Path(manifest), problems, cure)

@@ -18,7 +18,7 @@ else:  # Lightning takes seconds to import, and the command line does not need t
 
 _RESULTS = ("predictions.csv", "patients.csv", "cohort_curve.png", "roc.png", "report.html")
 _DIAGNOSTICS = ("importance.png", "selection.csv", "states.csv", "state_roc.png")
-_OUTPUTS = (*_RESULTS, *GROUP_FILES, *_DIAGNOSTICS, "config.yaml")
+OUTPUTS = (*_RESULTS, *GROUP_FILES, *_DIAGNOSTICS, "config.yaml")
 
 
 def train(
@@ -54,7 +54,7 @@ def train(
         logger: A Lightning logger, used beside the folder's own log.
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed)
-    run = RunFolder(out, "train", ["model.ckpt", "progress.ckpt", "logs", *_OUTPUTS], overwrite)
+    run = RunFolder(out, "train", ["model.ckpt", "progress.ckpt", "logs", *OUTPUTS], overwrite)
 
     from coughnet.report.validation import write_validation
     from coughnet.training.hooks import Hooks
@@ -128,7 +128,7 @@ def lopo(
 
 
 def lopo_folder(out: StrPath, overwrite: bool) -> RunFolder:
-    return RunFolder(out, "lopo", ["folds", *_OUTPUTS], overwrite, resumable=True)
+    return RunFolder(out, "lopo", ["folds", *OUTPUTS], overwrite, resumable=True)
 
 
 def validate(
@@ -188,7 +188,7 @@ def evaluate(
         overwrite: Replace the run in the folder.
         settings: Changes to the compute settings, by dotted key.
     """
-    run = RunFolder(out, "evaluate", _OUTPUTS, overwrite)
+    run = RunFolder(out, "evaluate", OUTPUTS, overwrite)
 
     from coughnet.corpora.sources import open_manifest
     from coughnet.formats.groups import read_groups

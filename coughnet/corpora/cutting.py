@@ -14,6 +14,7 @@ from coughnet.audio.stream import segments, stream
 from coughnet.common.files import relative
 from coughnet.common.seeds import generator
 from coughnet.compute.threads import for_each
+from coughnet.corpora.long_clips import lengthened
 
 Item = TypeVar("Item")
 
@@ -38,6 +39,7 @@ class Options:
     patient_pattern: str | None = None
     skip_bad: bool = False
     seed: int = 0
+    duration_s: float = 1.0
 
 
 @dataclass
@@ -131,7 +133,7 @@ def cut_clip(clip: Clip, options: Options) -> Harvest:
         | {"onset": round(sound.start, 3), "offset": round(sound.end, 3)}
         for sound, start in zip(sounds, starts, strict=True)
     ]
-    return Harvest(rows)
+    return Harvest(lengthened(rows, len(level) * STEP_S, options.duration_s))
 
 
 def cut_clips(clips: Sequence[Clip], options: Options, skipped: list[tuple[Path, str]]) -> Harvest:

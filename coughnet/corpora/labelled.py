@@ -21,6 +21,7 @@ from coughnet.corpora.cutting import (
     sharpest,
     window_start,
 )
+from coughnet.corpora.long_clips import lengthened
 from coughnet.formats.ids import patient_from_path
 from coughnet.formats.labels import Event
 from coughnet.formats.recordings import Recording, read_recordings
@@ -170,12 +171,13 @@ def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options
                 | {"patient": recording.patient, "session": recording.session}
                 | {"sound": "cough" if label else event.label, "onset_source": origin}
                 | {"onset": round(event.start, 3), "offset": round(event.end, 3)}
-                | ({"phases": recording.labels} if track.phases else {})
+                | ({"phases": recording.labels} if track.coughs else {})
             )
     if track.partner:
         dropped["cough(s) of a partner"] += len(track.partner)
     if not wanted:
         return Harvest(skipped=[(recording.file, "has no label and no sound")])
+    rows = lengthened(rows, len(level) * STEP_S, options.duration_s, track.coughs, track.partner)
     return Harvest(rows, [(recording.file, f"has {n} {what}") for what, n in dropped.items()])
 
 

@@ -23,7 +23,7 @@ from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.formats.tables import read_table
 from coughnet.formats.vocabulary import read_track
 
-_RECIPE_REVISION = 2
+_RECIPE_REVISION = 3
 
 _log = logging.getLogger(__name__)
 

@@ -16,6 +16,7 @@ from coughnet.data.augment import Augmenter
 from coughnet.data.bank import Bank, cached_bank
 from coughnet.data.examples import Examples
 from coughnet.features.base import FrontEnd
+from coughnet.formats.clip_lengths import check_clip_length
 from coughnet.formats.cohort import Cohort, by_file
 
 _CHUNK = 64
@@ -57,6 +58,7 @@ def _slim(cohort: Cohort) -> pd.DataFrame:
 
 def extract(cohort: Cohort, frontend: FrontEnd) -> Examples:
     """The features of every snippet, in the cohort's order."""
+    check_clip_length(cohort, frontend.duration_s)
     starts = cohort.rows["start"].to_numpy()
 
     def produce(file: Path, at: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -16,9 +16,18 @@ NIGHT_HOURS = 8
 
 def events_per_night(sources: Sequence[Path]) -> dict[str, float]:
     """The mean by folded patient id. Counted recordings are scaled to eight hours."""
-    nights = pd.concat([_counted(s) if s.is_dir() else _typed(s) for s in sources])
-    totals = nights.groupby(nights["patient"].map(folded))[["events", "nights"]].sum()
+    totals = _totals(sources)
     return dict(totals["events"] / totals["nights"])
+
+
+def total_events(sources: Sequence[Path]) -> dict[str, float]:
+    """The sum over all nights, by folded patient id."""
+    return dict(_totals(sources)["events"])
+
+
+def _totals(sources: Sequence[Path]) -> pd.DataFrame:
+    nights = pd.concat([_counted(s) if s.is_dir() else _typed(s) for s in sources])
+    return nights.groupby(nights["patient"].map(folded))[["events", "nights"]].sum()
 
 
 def _counted(folder: Path) -> pd.DataFrame:

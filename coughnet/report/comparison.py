@@ -15,10 +15,12 @@ from coughnet.metrics.paired import holm, wilcoxon_p
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves
 from coughnet.report.notices import caveats
+from coughnet.report.selection import overlap_section
 
 _FIGURES = (
     *("model", "mean_auc", "median_auc", "worst_auc", "share_above_0.9", "sensitivity_at_0.99"),
     *("accuracy", "recall", "precision", "f1", "parameters", "checkpoint_bytes", "fold_seconds"),
+    *("pooled_auc", "fold_auc_mean", "fold_auc_sd"),
 )
 
 _log = logging.getLogger(__name__)
@@ -54,17 +56,21 @@ class Comparison:
         write_csv(run.path / "comparison.csv", table)
         write_csv(run.path / "paired_tests.csv", tests)
         curves = cohort_curves(dict(self.aucs.items()))
-        warnings = [f"{n}: {text}" for n, s in self.summaries.items() for text in caveats(s)]
+        accuracies = {name: summary["accuracy"] for name, summary in self.summaries.items()}
+        overlap_blocks, overlap = overlap_section(self.folders, accuracies, run.path)
+        warnings = self._warnings()
         for warning in warnings:
             _log.warning(warning)
         blocks = [
             *map(page.notice, warnings),
             page.table(
-                table,
+                table.dropna(axis="columns", how="all"),
                 "Accuracy, recall, precision and F1 are pooled, at each model's own operating "
-                "point. Seconds are per fold, on the machine and under the load of that run.",
+                "point. Seconds are per fold, on the machine and under the load of that run. "
+                "The fold AUC is that of all the test snippets of a fold together.",
             ),
             page.picture(curves, "Cumulative cohort curves.", run.path / "cohort_curve.png"),
+            *overlap_blocks,
             page.heading("Paired tests"),
             page.table(
                 tests,
@@ -74,7 +80,16 @@ class Comparison:
             ),
         ]
         page.write_page(run.path / "report.html", f"{len(rows)} runs compared", blocks)
-        return table, {"runs": rows, "paired_tests": tests.to_dict("records"), "warnings": warnings}
+        summary = {"runs": rows, "paired_tests": tests.to_dict("records"), "warnings": warnings}
+        return table, summary | overlap
+
+    def _warnings(self) -> list[str]:
+        """Each caveat once, after the names of the runs that it applies to."""
+        runs: dict[str, list[str]] = {}
+        for name, summary in self.summaries.items():
+            for text in caveats(summary):
+                runs.setdefault(text, []).append(name)
+        return [f"{', '.join(names)}: {text}" for text, names in runs.items()]
 
     def _tests(self) -> pd.DataFrame:
         rows = []

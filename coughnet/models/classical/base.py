@@ -15,6 +15,8 @@ MOST_SNIPPETS = 20_000
 class ClassicalModel(CoughModel):
     """Its buffers take their shapes from the fit, and fine-tuning is a weighted refit."""
 
+    _sample: tuple[int, int] | None = None
+
     def keep(self, **arrays: Any) -> None:
         for name, array in arrays.items():
             value = torch.tensor(np.ascontiguousarray(array)).reshape(np.shape(array))
@@ -32,7 +34,9 @@ class ClassicalModel(CoughModel):
         super()._load_from_state_dict(state, prefix, *rest)
 
     def learn(self, examples: Examples, seed: int) -> None:
+        self._sample = None
         if len(examples) > MOST_SNIPPETS:  # These fits hold all their data in memory.
+            self._sample = MOST_SNIPPETS, len(examples)
             chance = examples.weights.astype(float) / examples.weights.sum(dtype=float)
             drawn = generator(seed, "sample").choice(len(examples), MOST_SNIPPETS, False, chance)
             examples = examples.take(np.sort(drawn))
@@ -40,6 +44,10 @@ class ClassicalModel(CoughModel):
 
     def adapt(self, examples: Examples, seed: int) -> None:
         self.learn(examples, seed)
+
+    def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
+        """If the last fit took a sample: its size, and that of the training data."""
+        return {"fitted_snippets": np.array(self._sample)} if self._sample else {}
 
     def fit_arrays(self, examples: Examples, seed: int) -> None:
         raise NotImplementedError

@@ -133,10 +133,12 @@ class PhaseHMM(ClassicalModel):
     def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
         if not len(test):
             return {}
-        test = test.take(np.arange(0, len(test), -(-len(test) // _DIAGNOSED_SNIPPETS)))
-        features = test.features()
-        return {
-            "states": self._states(test, features).ravel().astype(np.int8),
+        sample = test.take(np.arange(0, len(test), -(-len(test) // _DIAGNOSED_SNIPPETS)))
+        features = sample.features()
+        return super().diagnose(test) | {
+            "diagnosed_snippets": np.array([len(sample), len(test)]),
+            "bounded_coughs": Labeller(sample.rows).bounded_coughs(),
+            "states": self._states(sample, features).ravel().astype(np.int8),
             "posteriors": self.posteriors(features).flatten(0, 1).numpy(),
             "youden": self.youden.numpy(),
             "edges_hz": np.array(self.edges_hz),

@@ -140,4 +140,5 @@ class ExplosivePhaseKNN(ClassicalModel):
             c = Confusion.of(truth, (self._explosive(features) > 0.5).numpy())
             counts += c.tp, c.fn, c.fp, c.tn
         kept = {name: self.get_buffer(name).numpy() for name in ("relevance", "chosen", "k")}
-        return {"frame_counts": counts, **kept}
+        bounded = Labeller(test.rows).bounded_coughs()
+        return super().diagnose(test) | kept | {"frame_counts": counts, "bounded_coughs": bounded}

@@ -14,6 +14,7 @@ from coughnet.audio.onsets import STEP_S, find_coughs, sharpest_onset_s
 from coughnet.common.text import key
 from coughnet.features.bands import BIN_S
 from coughnet.formats.vocabulary import PHASES, Track, Vocabulary, read_track
+from coughnet.metrics.events import BOUT_PAUSE_S
 
 A, B, C, D, E = range(5)
 _FALL_DB, _RISE_DB = 6.0, 1.0
@@ -30,18 +31,30 @@ class Labeller:
         pairs = {(row.phases, row.file) for row in self.rows if row.phases}
         lenient = Vocabulary(strict=False)  # The rows' own labels have settled what is a cough.
         self.tracks = {pair: read_track(Path(pair[0]), Path(pair[1]), lenient) for pair in pairs}
+        self.spans = {
+            pair: np.array([(cough.start, cough.end) for cough in track.coughs]).reshape(-1, 2)
+            for pair, track in self.tracks.items()
+        }
 
     def _track(self, number: int) -> Track:
         return self.tracks.get((self.rows[number].phases, self.rows[number].file), Track())
 
+    def _labelled(self, number: int, first_s: float, last_s: float) -> list[Span]:
+        """The label file's coughs that touch a stretch. All times are seconds into the snippet."""
+        row = self.rows[number]
+        spans = self.spans.get((row.phases, row.file), np.empty((0, 2))) - row.start
+        return list(map(tuple, spans[(spans[:, 1] > first_s) & (spans[:, 0] < last_s)].tolist()))
+
+    def bounded_coughs(self) -> np.ndarray:
+        """How many cough snippets have boundaries from a label file, and how many there are."""
+        known = [bool(self._labelled(at, 0, 1)) for at, row in enumerate(self.rows) if row.label]
+        return np.array([sum(known), len(known)])
+
     def coughs(self, number: int, level_db: np.ndarray) -> list[Span]:
-        """Each cough's start and end, in seconds into the snippet."""
-        row, length = self.rows[number], len(level_db) * BIN_S
-        spans = [(c.start - row.start, c.end - row.start) for c in self._track(number).coughs]
-        if inside := [(start, end) for start, end in spans if end > 0 and start < length]:
-            return inside
-        if not row.label:
-            return []
+        """Each cough's start and end. Labelled ones include their neighbours in a bout."""
+        length = len(level_db) * BIN_S
+        if not self.rows[number].label or self._labelled(number, 0, length):
+            return self._labelled(number, -BOUT_PAUSE_S, length + BOUT_PAUSE_S)
         centres = (np.arange(len(level_db)) + 0.5) * BIN_S
         level = np.interp(np.arange(0, length, STEP_S), centres, level_db)
         spans = [(sound.start, sound.end) for sound in find_coughs(level)]
@@ -74,9 +87,11 @@ class Labeller:
         for place, cough in enumerate(coughs):
             first, last = _bins(*cough)
             # The model has no step from C to E, so even a bout's last cough passes through D.
-            pause_end = _bins(*coughs[place + 1])[0] if coughs[place + 1 :] else last + 1
-            states[last:pause_end] = D
-            states[first:last] = split_by_amplitude(level_db[first:last])
+            following = coughs[place + 1][0] if coughs[place + 1 :] else math.inf
+            in_bout = following - cough[1] < BOUT_PAUSE_S
+            states[slice(*_bins(cough[1], following if in_bout else cough[1] + BIN_S))] = D
+            cut_off = cough[0] < -_EXPLOSION_S, last > len(level_db)
+            states[first:last] = split_by_amplitude(level_db[first:last], *cut_off)
             for start, end, state in self._phases(number, cough):
                 states[slice(*_bins(start, end))] = state
         return states
@@ -87,13 +102,26 @@ def _bins(start: float, end: float) -> tuple[int, int]:
     return first, last
 
 
-def split_by_amplitude(level_db: np.ndarray) -> np.ndarray:
-    """A until the fall after the first peak, B until the next rise, C to the end."""
+def split_by_amplitude(
+    level_db: np.ndarray, begun: bool = False, unfinished: bool = False
+) -> np.ndarray:
+    """A until the fall after the first peak, B until the next rise, C to the end.
+
+    Args:
+        begun: The explosion lies before these bins, so that none of them is A.
+        unfinished: The cough goes on after these bins, so that B and C may be yet to come.
+    """
     count = len(level_db)
-    if count < 3:
+    if count < 3 and not (begun or unfinished):
         return np.arange(count)
     fallen = np.flatnonzero(level_db < np.maximum.accumulate(level_db) - _FALL_DB)
-    b = min(fallen[0] if len(fallen) else count // 3, count - 2)
+    if begun:
+        b = 0
+    elif unfinished:
+        b = fallen[0] if len(fallen) else count
+    else:
+        b = min(fallen[0] if len(fallen) else count // 3, count - 2)
     risen = np.flatnonzero(np.diff(level_db[b:]) > _RISE_DB)
-    c = b + 1 + risen[0] if len(risen) else max((b + count) // 2, b + 1)
+    without_rise = count if unfinished else 0 if begun else max((b + count) // 2, b + 1)
+    c = b + 1 + risen[0] if len(risen) else without_rise
     return np.repeat([A, B, C], [b, c - b, count - c])

@@ -16,6 +16,7 @@ class PlsSelector(SelectorMixin, BaseEstimator):
 
     Attributes:
         importances_: Larger is better.
+        cutoff_: The importance above which the method itself would keep a feature.
     """
 
     def __init__(
@@ -30,9 +31,11 @@ class PlsSelector(SelectorMixin, BaseEstimator):
         root = np.sqrt(np.ones(len(y)) if sample_weight is None else sample_weight)
         X = (X - np.average(X, axis=0, weights=sample_weight)) * root[:, None]
         y = (y - np.average(y, weights=sample_weight)) * root
-        self.importances_, cutoff = self._rate(X, y, generator(self.random_state, "selector"))
+        rng = generator(self.random_state, "selector")
+        self.importances_, self.cutoff_ = self._rate(X, y, rng)
         ranking = np.argsort(-self.importances_, kind="stable")
-        self.kept_ = ranking[: self.n_features or max(int((self.importances_ > cutoff).sum()), 1)]
+        passing = int((self.importances_ > self.cutoff_).sum())
+        self.kept_ = ranking[: self.n_features or max(passing, 1)]
         return self
 
     def _get_support_mask(self) -> np.ndarray:

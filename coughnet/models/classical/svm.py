@@ -1,8 +1,9 @@
 """Chen, Hu and Zhai: MFCCs, PCA, feature selection and a linear SVM."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
+import torch
 from pydantic import Field, PositiveInt
 from sklearn.decomposition import PCA
 from sklearn.svm import LinearSVC
@@ -15,7 +16,7 @@ from coughnet.models.classical.base import ClassicalModel
 from coughnet.models.classical.selectors import UVE, VIP, RandomFrog
 
 _SELECTORS = {"uve": UVE, "vip": VIP, "frog": RandomFrog}
-_FOR_REPORT = ("importances", "selected", "typical")
+_FOR_REPORT = ("importances", "selected", "typical", "cutoff")
 
 
 class SelectedSVM(ClassicalModel):
@@ -46,25 +47,33 @@ class SelectedSVM(ClassicalModel):
         self.save_hyperparameters()
         self.reserve("weight", "bias", *_FOR_REPORT)
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        state.setdefault(f"{prefix}cutoff", torch.tensor(np.nan))  # Not every checkpoint has it.
+        super()._load_from_state_dict(state, prefix, *rest)
+
     def fit_arrays(self, examples: Examples, seed: int) -> None:
         settings, labels = self.hparams, examples.labels
         pca = PCA(settings["variance"], svd_solver="full")
         scores = pca.fit_transform(examples.features().flatten(1).numpy()).astype(np.float64)
         kept, importances = np.arange(scores.shape[1]), pca.explained_variance_ratio_
+        cutoff = np.nan
         if kind := _SELECTORS.get(settings["selector"]):
             selector = kind(settings["features"], settings["pls_components"], seed)
             selector.fit(scores, labels, examples.weights)
             kept, importances = selector.get_support(indices=True), selector.importances_
+            cutoff = selector.cutoff_
         scale = np.maximum(scores[:, kept].std(0), 1e-9)
         svm = LinearSVC(C=settings["cost"], class_weight="balanced", dual=False)
         svm.fit(scores[:, kept] / scale, labels, examples.weights)
         weight = (svm.coef_[0] / scale) @ pca.components_[kept]
         typical = [scores[labels == label].mean(0) for label in (0, 1)]
         self.keep(weight=weight, bias=svm.intercept_[0] - weight @ pca.mean_)
-        self.keep(importances=importances, selected=kept, typical=typical)
+        self.keep(importances=importances, selected=kept, typical=typical, cutoff=cutoff)
 
     def forward(self, features: Tensor) -> Tensor:
         return (features.flatten(1) * self.weight).sum(1) + self.bias
 
     def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
-        return {name: self.get_buffer(name).numpy() for name in _FOR_REPORT}
+        kept = {name: self.get_buffer(name).numpy() for name in _FOR_REPORT}
+        selector = np.array(self.hparams["selector"] or "none")
+        return super().diagnose(test) | kept | {"selector": selector}

@@ -142,3 +142,18 @@ def test_a_sweep_on_five_second_clips_draws_importances_and_compares(edited, tmp
     assert (result.out / "runs" / "vip" / "importance.png").exists()
     model = coughnet.load_model(result.out / "runs" / "vip" / "folds" / "fold-1")
     assert len(model.selected) == 3 and model.frontend.samples == 40_000
+
+
+def test_prepare_hands_labelled_boundaries_to_the_frame_models(scene_snippets):
+    rows = open_cohort(scene_snippets).rows
+    assert list(Labeller(rows).bounded_coughs()) == [rows["label"].sum()] * 2
+
+
+def test_labelled_boundaries_decide_and_neighbours_outside_the_snippet_count(tmp_path):
+    spans = [(4.8, 5.1), (5.5, 5.7), (5.9, 6.3), (7.5, 7.8), (12, 12.3)]
+    (tmp_path / "l.txt").write_text("".join(f"{a}\t{b}\tcough\n" for a, b in spans))
+    rows = pd.DataFrame({"label": [1, 0, 0], "start": [5, 6.4, 9], "file": "a.wav"})
+    labeller = Labeller(rows.assign(phases=str(tmp_path / "l.txt")))
+    states = ["".join("ABCDE"[s] for s in labeller.states(at, np.zeros(40))) for at in range(3)]
+    # The first cough's explosion lies before the snippet, and the third is not over at its end.
+    assert states == ["CCCC" + "D" * 16 + "AABBBCCC" + "D" * 8 + "AAAA", "D" * 40, "E" * 40]

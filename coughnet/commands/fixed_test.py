@@ -1,0 +1,56 @@
+"""One entry of `sweep --test`: train on one manifest, and score another."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from coughnet.commands.training import OUTPUTS
+from coughnet.common.config import Config
+from coughnet.common.errors import InputError, listed
+from coughnet.common.files import digest
+from coughnet.common.runs import RunFolder
+from coughnet.common.settings import save_config
+from coughnet.corpora.sources import Source
+from coughnet.data.splits import belongs_to
+from coughnet.formats.clip_lengths import check_clip_length
+from coughnet.formats.cohort import Cohort
+from coughnet.models.checkpoint import load_model
+from coughnet.report.validation import write_validation
+from coughnet.training.hooks import Hooks
+from coughnet.training.study import Study
+from coughnet.training.testing import evaluate_checkpoint
+
+
+def train_and_test(
+    manifest: Path, test: Source, config: Config, folder: Path, skip_bad: bool, overwrite: bool
+) -> None:
+    """Write a run of `evaluate`, with that of `train` in `model/`. A finished one is kept."""
+    run = RunFolder(folder, "evaluate", ["model", *OUTPUTS], overwrite, resumable=True)
+    study = Study(manifest, config, skip_bad, Hooks())
+    duration_s = study.model.frontend.duration_s
+    for source in study.data._sources().sources:
+        _refuse_shared_patients(source.cohort, test.cohort, duration_s)
+        check_clip_length(source.cohort, duration_s)
+    check_clip_length(test.cohort, duration_s)
+    run.start(digest(study.identity, test.identity()), "model")
+    if run.finished:
+        return
+    names = ["model.ckpt", "progress.ckpt", "logs", "config.yaml"]
+    training = RunFolder(folder / "model", "train", names, False, resumable=True)
+    if not training.finished:
+        training.finish(study.train(training).summary)
+    checkpoint = training.path / "model.ckpt"
+    model, size = load_model(checkpoint), checkpoint.stat().st_size
+    validation = evaluate_checkpoint(model, size, test, None, config.compute)
+    save_config(study.config, folder)
+    run.finish(write_validation(folder, f"{folder.name} on {test.cohort.path.name}", validation))
+
+
+def _refuse_shared_patients(train: Cohort, test: Cohort, duration_s: float) -> None:
+    rows = pd.concat([train.rows, test.rows], ignore_index=True)
+    shared = belongs_to(rows, test.patients, duration_s)[: len(train)]
+    if np.any(shared):
+        heading = f"These patients of {train.path} have their id or their audio in {test.path} too:"
+        cure = "Keep each patient in one of the two. If they are different people, rename them."
+        raise InputError(listed(heading, list(train.rows["patient"][shared].unique()), cure))
