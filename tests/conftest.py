@@ -1,4 +1,5 @@
 import os
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,11 @@ import torch
 from hypothesis import settings
 
 import coughnet
+from coughnet.detection.detections import Detection, Findings
+from coughnet.detection.ledger import FileState, Ledger
+from coughnet.detection.results import write_tables
+from coughnet.formats.recordings import Recording
+from coughnet.formats.zones import Zones
 
 RATE = 8000
 
@@ -108,3 +114,27 @@ def scene_model(scene_snippets, tmp_path_factory):
     """A network that knows the simulated sounds."""
     out = tmp_path_factory.mktemp("scene_model")
     return coughnet.train(scene_snippets, out=out, epochs=40).out / "model.ckpt"
+
+
+@pytest.fixture(scope="session")
+def count_of():
+    """Write a count's folder from made-up findings, with no audio and no model.
+
+    Each file is `(patient, start as text or None, seconds, onsets of its coughs)`. The gate passes
+    every hundredth second, unless the onsets are None: that is a dead microphone.
+    """
+
+    def write(folder, files, home=None, recorder=None):
+        ledger, recordings, entries = Ledger(folder), [], []
+        for number, (patient, start, seconds, onsets) in enumerate(files):
+            when, name = start and datetime.fromisoformat(start), f"f{number}.wav"
+            recordings.append(Recording(folder / name, name, patient, "", None, when, "manifest"))
+            coughs = [Detection(at, at + 0.3, 0.9, -20, 1.0) for at in onsets or []]
+            found = Findings(
+                seconds, coughs, [], [] if onsets is None else [*range(0, seconds, 100)]
+            )
+            entries.append(ledger.add(f"f{number}", folder / name, FileState(0, 0, ""), "", found))
+        zones = Zones.named(home, recorder)
+        return write_tables(folder, recordings, entries, [0.5] * len(files), {}, zones)
+
+    return write

@@ -20,6 +20,8 @@ def blocks(page, language):
 def workplace(cohort, tmp_path, monkeypatch):
     shutil.copytree(cohort.parent, tmp_path, dirs_exist_ok=True)
     shutil.copy(tmp_path / "007-night1.wav", tmp_path / "night.wav")
+    (tmp_path / "cards" / "007").mkdir(parents=True)
+    shutil.copy(tmp_path / "night.wav", tmp_path / "cards" / "007" / "20260314_230000.wav")
     monkeypatch.chdir(tmp_path)
     return tmp_path
 

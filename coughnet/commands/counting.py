@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from coughnet.commands.wording import GROUP_FILES, activation_lines, figure, group_lines
 from coughnet.common.errors import InputError, require_range
@@ -11,6 +11,7 @@ from coughnet.common.runs import Result, RunFolder, read_summary
 from coughnet.common.settings import Settings, only_sections, resolve
 
 _TABLES = ("events.csv", "bouts.csv", "hourly.csv", "recordings.csv", "uncertain.csv")
+_STUDY = ("nights.csv", "night_hours.csv", "uncorrected.csv", "findings")
 _OTHERS = ("labels", "summary_audio", "timeline.png", "hourly.png", "report.html")
 _ANALYSES = ("activations.csv", "requirements.csv", "requirements.png")
 _SCORES = ("scores.csv", "activation_scores.csv", "agreement.png", "report.html", *GROUP_FILES)
@@ -25,6 +26,8 @@ def count(
     operating_point: str | None = None,
     patient: str | None = None,
     recorded_at: str | None = None,
+    timezone: str | None = None,
+    recorder_timezone: str | None = None,
     clips: bool = False,
     activation: int = 1,
     deviations: float = 5.0,
@@ -35,7 +38,9 @@ def count(
     overwrite: bool = False,
     settings: Settings | None = None,
 ) -> Result:
-    """Count the coughs in long recordings.
+    """Count the coughs in long recordings, and in each patient's nights.
+
+    Run again with the same --out, it counts only the new files and keeps corrected label tracks.
 
     Args:
         recordings: Audio files, folders of them, or recordings manifests.
@@ -47,7 +52,10 @@ def count(
             needs no training and also writes its detections' audio.
         operating_point: One that the checkpoint stores, or a probability.
         patient: Whose the audio files are; by default each one's subfolder, or its own name.
-        recorded_at: When a single audio file began, like "2026-03-14 22:30".
+        recorded_at: auto takes each file's start from its name or metadata. Or give the names'
+            pattern, like "%y%m%d_%H%M", or when a single file began, like "2026-03-14 22:30".
+        timezone: Where the patients live, like Europe/Amsterdam, for UTC and daylight saving.
+        recorder_timezone: What the recorders' clocks were set to if not to that, like UTC or UTC+1.
         clips: Put playable clips of the least certain sounds into the report.
         activation: For isa: which of the three activations of highest kurtosis to use.
         deviations: For isa: the threshold, in standard deviations.
@@ -67,14 +75,18 @@ def count(
         raise InputError("--method isa uses no model. Drop --checkpoint and --operating-point.")
     only_sections(settings, "compute")
     compute = resolve({"model": {"name": ""}}, settings, "this command").compute
-    run = RunFolder(out, "count", [*_TABLES, *_OTHERS, *_ANALYSES], overwrite)
+    run = RunFolder(
+        out, "count", [*_TABLES, *_STUDY, *_OTHERS, *_ANALYSES], overwrite, resumable=True
+    )
 
     from coughnet.detection import batch
     from coughnet.detection.counting import Trained
     from coughnet.detection.isa import Isa
     from coughnet.formats.recordings import gather_recordings
+    from coughnet.formats.zones import Zones
     from coughnet.report.counts import write_count_report
 
+    zones = Zones.named(timezone, recorder_timezone)
     found = gather_recordings(as_paths(recordings), patient, recorded_at)
     detectors: Sequence[Trained | Isa]
     if method == "isa":
@@ -85,15 +97,30 @@ def count(
     summary = {
         "method": method,
         **facts,
-        **batch.CountRun(found, detectors, compute).count(run, workers, ray),
+        **batch.CountRun(found, detectors, compute, zones).count(run, workers, ray),
     }
     summary |= write_count_report(run.path, summary, clips)
+    lines = [*_count_lines(summary), f"Report: {run.path / 'report.html'}"]
+    return Result(run.path, run.finish(summary), "\n".join(lines))
+
+
+def _count_lines(summary: dict[str, Any]) -> list[str]:
     lines = [
         f"{summary['coughs']:,} coughs in {summary['bouts']:,} bouts, in {summary['recordings']} "
-        f"recording(s) of {summary['hours']:.2f} hours in all.",
-        f"Report: {run.path / 'report.html'}",
+        f"recording(s) of {summary['hours']:.2f} hours in all."
     ]
-    return Result(run.path, run.finish(summary), "\n".join(lines))
+    if earlier := summary["recordings"] - summary["newly_counted"]:
+        lines.append(
+            f"{summary['newly_counted']} recording(s) are new and {earlier} were counted before; "
+            f"{summary['corrected_tracks']} corrected track(s) are kept and used."
+        )
+    if summary["time_sources"]:
+        sources, nights = (
+            ", ".join(f"{name} {number:,}" for name, number in summary[key].items() if number)
+            for key in ("time_sources", "nights")
+        )
+        lines += [f"Start times from: {sources}.", f"Nights in nights.csv: {nights}."]
+    return lines
 
 
 def score(

@@ -1,13 +1,12 @@
 """Leamy et al.'s Tables II and III: how well each of ISA's three activations finds the coughs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from coughnet.detection.detections import Findings
 from coughnet.detection.isa import ACTIVATIONS, SUMMARY_CLIP_S
 from coughnet.metrics import events
 from coughnet.metrics.classification import ratio
@@ -16,9 +15,9 @@ ACTIVATIONS_FILE = "activations.csv"
 _FIGURES = ["true_positive_ratio", "false_positives_per_minute", "summary_minutes"]
 
 
-def peak_table(recordings: Iterable[tuple[str, Findings]]) -> pd.DataFrame:
+def peak_table(recordings: Iterable[tuple[str, Iterable[Sequence[float]]]]) -> pd.DataFrame:
     """The peaks of every activation in the named recordings, as `count` stores them."""
-    rows = [(name, *peak) for name, found in recordings for peak in found.activation_peaks]
+    rows = [(name, *peak) for name, peaks in recordings for peak in peaks]
     return pd.DataFrame(rows, columns=["path", "activation", "start", "score"])
 
 

@@ -1,32 +1,29 @@
-"""Count a batch of recordings, and write the tables and label tracks."""
+"""Count those recordings of a batch that its folder does not know yet."""
 
 import logging
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from coughnet.audio.decode import AudioError
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError, listed
-from coughnet.common.files import StrPath, digest, relative, safe_name, write_csv
+from coughnet.common.files import StrPath, digest, write_csv
 from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder
 from coughnet.compute.devices import plan_workers
 from coughnet.detection.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
+from coughnet.detection.corrections import read_corrections
 from coughnet.detection.counting import CountJob, Trained, count_recording, write_summary_audio
 from coughnet.detection.detections import Findings
 from coughnet.detection.isa import Isa
-from coughnet.detection.tables import margins, tabulate
-from coughnet.formats.labels import Event, write_labels
+from coughnet.detection.ledger import Entry, FileState, Ledger, content_hash
+from coughnet.detection.results import write_tables
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
+from coughnet.formats.zones import Zones
 from coughnet.models.checkpoint import checkpoints_for, load_model
 
-_UNCERTAIN_PER_SIDE = 15
-_SUMMED = ("hours", "coughs", "bouts", "fits", "cough_seconds")
+_FINGERPRINT = "findings-1"
 
 _log = logging.getLogger(__name__)
 
@@ -55,6 +52,24 @@ def trained_detectors(
     }
 
 
+def _fingerprint(detector: Trained | Isa) -> str:
+    if isinstance(detector, Isa):
+        return digest(vars(detector))
+    return digest(content_hash(detector.checkpoint), detector.threshold, detector.method)
+
+
+def _count_file(job: CountJob, gpu: int) -> tuple[FileState, Findings] | AudioError:
+    """The state is taken first, so that a file that is still being copied is counted again."""
+    try:
+        if not job.file.is_file():
+            return AudioError(job.file, "is not a file" if job.file.exists() else "does not exist")
+        state = FileState.of(job.file)
+    except OSError as error:
+        return AudioError(job.file, f"cannot be opened ({error.strerror})")
+    found = count_recording(job, gpu)
+    return found if isinstance(found, AudioError) else (state, found)
+
+
 @dataclass(frozen=True)
 class CountRun:
     """The recordings of one `count`, each with the detector that counts it."""
@@ -62,72 +77,119 @@ class CountRun:
     recordings: Sequence[Recording]
     detectors: Sequence[Trained | Isa]
     compute: Compute
+    zones: Zones
 
     def count(self, run: RunFolder, workers: int | None, ray: str | None) -> dict[str, Any]:
-        outcomes: dict[int, Findings | AudioError] = {}
-        spread = plan_workers(self.compute, len(self.recordings), workers, ray)
-        cores = spread.cores_each(self.compute.threads)
-        with watch("Counting", len(self.recordings)) as tallies:
-            jobs = (
-                CountJob(recording.file.absolute(), detector, self.compute, tally, cores)
-                for recording, detector, tally in zip(
-                    self.recordings, self.detectors, tallies, strict=True
+        """Count what is new, write the tables for all, and return their summary."""
+        ledger = Ledger(run.path)
+        if run.overwrite:
+            if ledger.entries and (theirs := ledger.users_files()):
+                raise InputError(
+                    f"{run.path} holds {theirs[0].relative_to(run.path).as_posix()}, which you "
+                    "added or corrected. Choose another --out, or move that away."
                 )
-            )
-            for place, outcome in spread.map(count_recording, jobs):
-                outcomes[place] = outcome
-                tallies[place](1.0)
-        done = {place: one for place, one in sorted(outcomes.items()) if isinstance(one, Findings)}
-        skipped = [
-            f"{self.recordings[place].name} {one.reason}"
-            for place, one in sorted(outcomes.items())
-            if isinstance(one, AudioError)
-        ]
-        if not done:
+            ledger.entries = {}
+        marks = {detector: _fingerprint(detector) for detector in set(self.detectors)}
+        fingerprints = [marks[detector] for detector in self.detectors]
+        known, changed = ledger.find(self.recordings)
+        self._require_same_study(run, ledger, known, changed, fingerprints)
+        corrections = read_corrections(ledger, self.recordings, known)
+        new, skipped = self._count_new(run, ledger, known, changed, fingerprints, workers, ray)
+        if not known and not new:
             raise InputError(listed("No recording could be read:", skipped, "Check the files."))
         if skipped:
             _log.warning(listed("These recordings were not counted:", skipped))
-        run.start()
-        return self._write(run.path, done) | {"skipped": skipped}
-
-    def _stems(self) -> list[str]:
-        """A file name for each recording: its own, with a suffix where two would clash."""
-        stems = [safe_name(each.file.stem) for each in self.recordings]
-        uses = Counter(stem.casefold() for stem in stems)
-        return [
-            stem if uses[stem.casefold()] == 1 else f"{stem}-{digest(each.name)[:8]}"
-            for stem, each in zip(stems, self.recordings, strict=True)
-        ]
-
-    def _write(self, folder: Path, done: dict[int, Findings]) -> dict[str, Any]:
-        counted, rows, doubtful, stems = [], [], [], self._stems()
-        for place, found in done.items():
-            recording, detector = self.recordings[place], self.detectors[place]
-            track = f"labels/{stems[place]}.txt"
-            write_labels(folder / track, [Event(d.start, d.end, "cough") for d in found.coughs])
-            if isinstance(detector, Isa):
-                audio = folder / SUMMARY_AUDIO / f"{stems[place]}.wav"
-                write_summary_audio(recording.file, [d.start for d in found.coughs], audio)
-            limit = detector.deviations if isinstance(detector, Isa) else detector.threshold
-            counted.append(tabulate(recording, found))
-            doubtful.append(margins(recording, found, limit))
-            rows.append(
-                {"path": relative(recording.file, folder), "patient": recording.patient}
-                | {"session": recording.session, "labels": track}
-                | {"recorded_at": str(recording.recorded_at or ""), "name": recording.name}
-                | {"threshold": limit, **counted[-1].totals}
-            )
-        for name in ("events", "bouts", "hourly"):
-            write_csv(folder / f"{name}.csv", pd.concat(getattr(each, name) for each in counted))
-        by_side = pd.concat(doubtful).sort_values("margin").groupby("counted")
-        write_csv(folder / "uncertain.csv", by_side.head(_UNCERTAIN_PER_SIDE))
-        totals = pd.DataFrame(rows)
-        write_csv(folder / "recordings.csv", totals)
-        summary = {"recordings": len(rows)} | {name: totals[name].sum() for name in _SUMMED}
-        peaks_db = pd.concat(each.bouts["peak_db"] for each in counted)
-        summary["mean_peak_energy"] = (10 ** (peaks_db / 10)).mean()
+        run.reopen()
+        entries = dict(sorted(({p: ledger.keep(e) for p, e in known.items()} | new).items()))
+        corrections |= read_corrections(ledger, self.recordings, new)
+        given = {entry.stem for entry in [*entries.values(), *changed.values()]}
+        absent = sorted(entry.path for entry in ledger.entries.values() if entry.stem not in given)
+        if absent:
+            heading = "Counted before but not given now, and so left out of the tables:"
+            _log.warning(listed(heading, absent, "Their findings and tracks are kept."))
+        limits = [d.deviations if isinstance(d, Isa) else d.threshold for d in self.detectors]
+        summary = write_tables(
+            run.path,
+            [self.recordings[place] for place in entries],
+            list(entries.values()),
+            [limits[place] for place in entries],
+            {at: corrections[place] for at, place in enumerate(entries) if place in corrections},
+            self.zones,
+        )
         if isinstance(self.detectors[0], Isa):
-            named = ((self.recordings[place].name, found) for place, found in done.items())
-            write_csv(folder / ACTIVATIONS_FILE, peak_table(named))
-            summary["summary_minutes"] = summary_minutes(summary["coughs"])
-        return summary
+            peaks = ((self.recordings[at].name, e.activation_peaks) for at, e in entries.items())
+            write_csv(run.path / ACTIVATIONS_FILE, peak_table(peaks))
+            summary["summary_minutes"] = summary_minutes(
+                sum(len(e.coughs) for e in entries.values())
+            )
+        return summary | {"newly_counted": len(new), "skipped": skipped, "no_longer_given": absent}
+
+    def _require_same_study(
+        self,
+        run: RunFolder,
+        ledger: Ledger,
+        known: dict[int, Entry],
+        changed: dict[int, Entry],
+        fingerprints: list[str],
+    ) -> None:
+        """Refuse to mix two detectors' counts, to replace another count, or to lose corrections."""
+        cure = "Choose another --out, or add --overwrite to replace it."
+        if run.finished and not run.overwrite and not (known or changed):
+            raise InputError(f"{run.path} holds a finished run that cannot be added to. {cure}")
+        if any(entry.detector != fingerprints[place] for place, entry in (known | changed).items()):
+            raise InputError(
+                f"{run.path} holds a run with another model, method or threshold. {cure}"
+            )
+        stale = [
+            f"{self.recordings[place].name}, with {ledger.track_path(entry.stem)}"
+            for place, entry in changed.items()
+            if ledger.is_corrected(entry)
+        ]
+        if stale:
+            heading = "These recordings have changed or gone since their tracks were corrected:"
+            raise InputError(listed(heading, stale, "Restore them, or move the tracks away."))
+
+    def _count_new(
+        self,
+        run: RunFolder,
+        ledger: Ledger,
+        known: dict[int, Entry],
+        changed: dict[int, Entry],
+        fingerprints: list[str],
+        workers: int | None,
+        ray: str | None,
+    ) -> tuple[dict[int, Entry], list[str]]:
+        """The new entries by place, and why the other recordings got none."""
+        todo = [place for place in range(len(self.recordings)) if place not in known]
+        unnamed = [place for place in todo if place not in changed]
+        names = ledger.new_stems([self.recordings[place] for place in unnamed])
+        stems = dict(zip(unnamed, names, strict=True)) | {p: e.stem for p, e in changed.items()}
+        spread = plan_workers(self.compute, max(len(todo), 1), workers, ray if todo else None)
+        cores, new, errors = spread.cores_each(self.compute.threads), dict[int, Entry](), {}
+        with watch("Counting", len(todo)) as tallies:
+            jobs = (
+                CountJob(
+                    self.recordings[at].file.absolute(),
+                    self.detectors[at],
+                    self.compute,
+                    tally,
+                    cores,
+                )
+                for at, tally in zip(todo, tallies, strict=True)
+            )
+            for number, outcome in spread.map(_count_file, jobs):
+                place, recording = todo[number], self.recordings[todo[number]]
+                tallies[number](1.0)
+                if isinstance(outcome, AudioError):
+                    errors[place] = f"{recording.name} {outcome.reason}"
+                    continue
+                if not new:  # Only now, so that input that cannot be read clears no earlier run.
+                    if not ledger.entries:
+                        run.start(_FINGERPRINT)
+                    run.reopen()
+                (state, found), stem = outcome, stems[place]
+                if isinstance(self.detectors[place], Isa):
+                    audio = run.path / SUMMARY_AUDIO / f"{stem}.wav"
+                    write_summary_audio(recording.file, [d.start for d in found.coughs], audio)
+                new[place] = ledger.add(stem, recording.file, state, fingerprints[place], found)
+        return new, [errors[place] for place in sorted(errors)]

@@ -10,6 +10,7 @@ import pandas as pd
 from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import read_result_table
 from coughnet.detection.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
+from coughnet.detection.results import UNCORRECTED
 from coughnet.detection.tallies import Tally, group_figures, pooled_figures, recording_table
 from coughnet.formats.groups import Groups
 from coughnet.formats.labels import Event
@@ -52,7 +53,9 @@ def score_count(
 ) -> Scores:
     """Compare the count in `folder` with the label files of a recordings manifest."""
     counted = read_result_table(folder / "recordings.csv", ["hours"])
-    detected = read_result_table(folder / "events.csv", ["start", "end"])
+    # Corrected coughs would be scored against the very labels that they came from.
+    own = folder / UNCORRECTED if (folder / UNCORRECTED).exists() else folder / "events.csv"
+    detected = read_result_table(own, ["start", "end"])
     detected["peak_db"] = pd.to_numeric(detected.get("peak_db", np.nan), "coerce")
     peaks = _activation_peaks(folder)
     by_file = {local_path(row.path, folder).resolve(): row for row in counted.itertuples()}

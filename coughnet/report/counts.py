@@ -10,16 +10,19 @@ import pandas as pd
 import soundfile
 from matplotlib.figure import Figure
 
+from coughnet.common.errors import listed
 from coughnet.common.runs import read_result_table
 from coughnet.detection.counting import CLIP_RATE, clips
+from coughnet.detection.results import TIME_PROBLEMS, UTC_WARNING
 from coughnet.formats.paths import local_path
 from coughnet.report import page
 from coughnet.report.figures import COLOURS, literal, new_figure
+from coughnet.report.nights import night_blocks
 from coughnet.report.notices import notices
 from coughnet.report.requirements import requirements_section
 
 _COUNTS = ["coughs", "bouts", "fits", "cough_seconds"]
-_MOST_TIMELINES, _MOST_HOURLY = 80, 12
+_MOST_TIMELINES, _MOST_HOURLY, _MOST_ROWS = 80, 12, 1000
 
 
 def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) -> dict[str, Any]:
@@ -28,49 +31,23 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
         folder / "recordings.csv", [*_COUNTS, "hours", "coughs_per_hour"]
     )
     recordings = recordings.astype(dict.fromkeys(_COUNTS, int))
-    events = read_result_table(folder / "events.csv", ["start"])
-    hourly = read_result_table(folder / "hourly.csv", ["coughs", "start", "end", "hour"])
     uncertain = read_result_table(folder / "uncertain.csv", ["start", "score"])
     uncertain["at"] = uncertain["start"].map(_elapsed)
-    totals = {name.replace("_", " ").capitalize(): summary[name] for name in _COUNTS}
-    method = (
-        "independent subspace analysis, which finds a repeated loud sound and cannot know that it "
-        "is a cough. Scores are peak heights in standard deviations"
-        if summary["method"] == "isa"
-        else f"the {summary['model']} model at its operating point '{summary['operating_point']}'"
+    totals = {name.replace("_", " ").capitalize(): f"{summary[name]:,}" for name in _COUNTS}
+    hours = summary["hours"]
+    totals |= (
+        {"Recorded (h:mm:ss)": _elapsed(hours * 3600)[:-2]}
+        if hours < 100
+        else {"Hours recorded": f"{hours:,.0f}"}
     )
-    columns = ["name", "hours", *_COUNTS, "coughs_per_hour", "events_per_night"]
     requirements, served = requirements_section(folder, recordings)
     blocks = [
         *notices(summary),
-        page.tiles(totals | {"Recorded (h:mm:ss)": _elapsed(summary["hours"] * 3600)[:-2]}),
-        page.paragraph(
-            f"Counted by {method}. To correct the count, open a recording in Audacity and import "
-            "its track from the labels folder."
-        ),
-        page.heading("Timeline"),
-        page.picture(
-            _timeline(recordings.head(_MOST_TIMELINES), events),
-            "A stroke per cough."
-            + (
-                f" The first {_MOST_TIMELINES} recordings."
-                if len(recordings) > _MOST_TIMELINES
-                else ""
-            ),
-            folder / "timeline.png",
-        ),
-        page.heading("Coughs per hour"),
-        page.picture(
-            _hourly(hourly),
-            "Pale bars are hours that were only partly recorded.",
-            folder / "hourly.png",
-        ),
-        page.table(
-            recordings[columns].rename(columns={"name": "recording"}),
-            "A bout has no pause of 2 s, and a fit is a bout of several coughs. Events per night "
-            "are the seconds that the gate let through, scaled to eight hours.",
-            digits=2,
-        ),
+        *_time_notices(summary),
+        page.tiles(totals),
+        page.paragraph(_method(summary)),
+        *night_blocks(folder),
+        *_recording_blocks(folder, recordings),
         *requirements,
         page.heading("Least certain"),
         page.table(
@@ -86,6 +63,76 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
         blocks += _sounds(folder, recordings, uncertain)
     page.write_page(folder / "report.html", "Cough count", blocks)
     return served
+
+
+def _time_notices(summary: dict[str, Any]) -> list[page.Block]:
+    """The beginning of each list, so that the cohort stays near the top."""
+    headings = {name: heading for name, (heading, _) in TIME_PROBLEMS.items()}
+    headings["no_longer_given"] = "Counted before but not given now, and so left out:"
+    texts = [UTC_WARNING] if summary["times_in_utc"] else []
+    for name, heading in headings.items():
+        if lines := summary.get(name):
+            more = f"summary.json lists {len(lines) - 2:,} more." if lines[2:] else ""
+            texts.append(listed(heading, lines[:2], more))
+    return [page.notice(text) for text in texts]
+
+
+def _method(summary: dict[str, Any]) -> str:
+    method = (
+        "independent subspace analysis, which finds a repeated loud sound and cannot know that it "
+        "is a cough. Scores are peak heights in standard deviations"
+        if summary["method"] == "isa"
+        else f"the {summary['model']} model at its operating point '{summary['operating_point']}'"
+    )
+    sentences = [f"Counted by {method}."]
+    if corrected := summary["corrected_tracks"]:
+        sentences.append(f"For {corrected} recording(s), the corrected track is used instead.")
+    if sources := summary["time_sources"]:
+        named = ", ".join(f"{name} ({files:,})" for name, files in sources.items())
+        zone = f"in {summary['timezone']} time" if summary["timezone"] else "as they were written"
+        sentences.append(f"Start times come from: {named}. They are shown {zone}.")
+    else:
+        sentences.append("With --recorded-at auto, the recordings are joined into nights.")
+    sentences.append(
+        "To correct the count, open a recording in Audacity, import its track from the labels "
+        "folder, export it there, and count again."
+    )
+    return " ".join(sentences)
+
+
+def _recording_blocks(folder: Path, recordings: pd.DataFrame) -> list[page.Block]:
+    """Each recording by itself. Where many lie in nights, the pictures are only saved."""
+    events = read_result_table(folder / "events.csv", ["start"])
+    hourly = read_result_table(folder / "hourly.csv", ["coughs", "start", "end", "hour"])
+    shown, many = recordings.head(_MOST_TIMELINES), len(recordings) > _MOST_TIMELINES
+    pictures = [
+        page.heading("Timeline"),
+        page.picture(
+            _timeline(shown, events[events["path"].isin(shown["name"])]),
+            "A stroke per cough." + (f" The first {_MOST_TIMELINES} recordings." if many else ""),
+            folder / "timeline.png",
+        ),
+        page.heading("Coughs per hour"),
+        page.picture(
+            _hourly(hourly),
+            "Pale bars are hours that were only partly recorded.",
+            folder / "hourly.png",
+        ),
+    ]
+    timed = recordings["recorded_at"] != ""
+    if timed.any() and len(recordings) > _MOST_HOURLY:
+        pictures, recordings = [page.heading("Recordings in no night")], recordings[~timed]
+    if not len(recordings):
+        return []
+    columns = ["name", "hours", *_COUNTS, "coughs_per_hour", "events_per_night"]
+    table = page.table(
+        recordings[columns].head(_MOST_ROWS).rename(columns={"name": "recording"}),
+        "A bout has no pause of 2 s, and a fit is a bout of several coughs. Events per night "
+        "are the seconds that the gate let through, scaled to eight hours."
+        + (" recordings.csv has the other rows." if len(recordings) > _MOST_ROWS else ""),
+        digits=2,
+    )
+    return [*pictures, table]
 
 
 def _elapsed(seconds: float) -> str:
@@ -116,10 +163,11 @@ def _timeline(recordings: pd.DataFrame, events: pd.DataFrame) -> Figure:
 def _hourly(hourly: pd.DataFrame) -> Figure:
     """A panel per recording, or for many recordings one panel with their sum."""
     hourly = hourly.assign(whole=hourly["end"] - hourly["start"] >= 3599)
-    panels = dict(list(hourly.groupby("path", sort=False)))
-    if len(panels) > _MOST_HOURLY:
+    if (files := hourly["path"].nunique()) > _MOST_HOURLY:
         summed = hourly.groupby("hour", as_index=False).agg({"coughs": "sum", "whole": "all"})
-        panels = {f"Sum of {len(panels)} recordings": summed.assign(clock="")}
+        panels = {f"Sum of {files} recordings": summed.assign(clock="")}
+    else:
+        panels = dict(list(hourly.groupby("path", sort=False)))
     figure, _ = new_figure(len(panels), 1, (9.6, 0.6 + 1.9 * len(panels)), sharey=True)
     for axes, title, hours in zip(figure.axes, _short(list(panels)), panels.values(), strict=True):
         colours = np.where(hours["whole"], COLOURS[0], COLOURS[5])

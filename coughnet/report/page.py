@@ -32,8 +32,16 @@ class Block:
     caption: str = ""
 
 
-def heading(text: str) -> Block:
-    return Block("heading", text)
+@dataclass(frozen=True)
+class Link:
+    """A table's cell that leads to the heading with this anchor."""
+
+    text: str
+    anchor: str
+
+
+def heading(text: str, anchor: str = "") -> Block:
+    return Block("heading", text, anchor)
 
 
 def paragraph(text: str) -> Block:
@@ -51,11 +59,19 @@ def tiles(figures: dict[str, Any]) -> Block:
 
 
 def table(
-    frame: pd.DataFrame, caption: str = "", digits: int = 3, headings_as_given: bool = False
+    frame: pd.DataFrame,
+    caption: str = "",
+    digits: int = 3,
+    headings_as_given: bool = False,
+    folded: str = "",
 ) -> Block:
-    rows = [[cell(value, digits) for value in row] for row in frame.itertuples(index=False)]
+    """With `folded`, the table is hidden under that title until the reader opens it."""
+    rows = [
+        [value if isinstance(value, Link) else cell(value, digits) for value in row]
+        for row in frame.itertuples(index=False)
+    ]
     columns = [str(c) if headings_as_given else str(c).replace("_", " ") for c in frame.columns]
-    return Block("table", {"columns": columns, "rows": rows}, caption)
+    return Block("table", {"columns": columns, "rows": rows, "folded": folded}, caption)
 
 
 def picture(figure: Figure, caption: str, save_as: Path | None = None) -> Block:
@@ -84,5 +100,9 @@ def cell(value: Any, digits: int = 3) -> str:
     return f"{value:.{digits}f}" if isinstance(value, float) else str(value)
 
 
+def render(template: str, **values: Any) -> str:
+    return _TEMPLATES.get_template(template).render(**values)
+
+
 def write_page(path: Path, title: str, blocks: Sequence[Block]) -> None:
-    write_text(path, _TEMPLATES.get_template("page.html").render(title=title, blocks=blocks))
+    write_text(path, render("page.html", title=title, blocks=blocks))

@@ -1,6 +1,5 @@
 import shutil
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,10 +7,8 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.detection.detections import Detection, Findings
-from coughnet.detection.tables import tabulate
 from coughnet.formats.event_counts import events_per_night
-from coughnet.formats.recordings import Recording, read_recordings
+from coughnet.formats.recordings import read_recordings
 
 
 @pytest.fixture(scope="module")
@@ -48,24 +45,6 @@ def test_the_gates_events_reach_personalize(counted):
     assert events_per_night([counted.out])["sim01"] == pytest.approx(
         table["gate_events"][:2].sum() / 180 * 28_800
     )
-
-
-def test_bouts_fits_and_hours_in_clock_time():
-    coughs = [Detection(at, at + 0.3, 0.9, -20, 1.0) for at in (10, 10.5, 13, 1800.2, 5000)]
-    recording = Recording(Path("a.wav"), "a.wav", "p", recorded_at=datetime(2026, 3, 14, 23, 30))
-    counted = tabulate(recording, Findings(7200, coughs, gated_seconds=list(range(100))))
-    assert list(counted.bouts["coughs"]) == [2, 1, 1, 1] and counted.bouts["energy"][0] == 2
-    assert list(counted.hourly["coughs"]) == [3, 2, 0]
-    assert list(counted.hourly["clock"]) == [
-        "2026-03-14 23:30:00",
-        "2026-03-15 00:00:00",
-        "2026-03-15 01:00:00",
-    ]
-    assert [counted.totals[name] for name in ("fits", "cough_seconds", "events_per_night")] == [
-        1,
-        4,
-        400,
-    ]
 
 
 def test_a_batch_goes_on_past_a_broken_file_and_keeps_namesakes_apart(cohort, checkpoint, tmp_path):

@@ -1,0 +1,128 @@
+"""Put each patient's recordings on one clock: their order, their joins and their overlaps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta
+
+from coughnet.formats.recordings import Recording
+from coughnet.formats.zones import Zones, instant
+
+# Stamps are rounded to seconds or minutes, and clocks drift, so files that join seem to overlap.
+_LEAST_SLACK_S, _MOST_SLACK_S, _SLACK_SHARE = 1.0, 60.0, 0.05
+
+
+def night_of(when: datetime) -> date:
+    """The date of the evening. A night runs from noon to noon."""
+    return when.date() - timedelta(days=when.hour < 12)
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Where a recording lies among those of its patient.
+
+    Attributes:
+        began: In the time of the patient's home.
+        repeated_s: How much of its beginning an earlier recording has covered already.
+        follows: The place of the recording before it, unless the two overlap.
+        gap_s: The time between that one's end and this one's beginning.
+    """
+
+    began: datetime
+    repeated_s: float = 0.0
+    follows: int | None = None
+    gap_s: float = 0.0
+
+
+@dataclass
+class Schedule:
+    """The recordings that have a time, by their place, and sentences on what is wrong.
+
+    Attributes:
+        placed: In order of patient and time.
+    """
+
+    placed: dict[int, Placed] = field(default_factory=dict)
+    untimed: list[str] = field(default_factory=list)
+    overlapping: list[str] = field(default_factory=list)
+    doubtful: list[str] = field(default_factory=list)
+
+
+def schedule(recordings: Sequence[Recording], seconds: Sequence[float], zones: Zones) -> Schedule:
+    """Place recordings of the given lengths."""
+    result, patients = Schedule(), dict[str, dict[int, datetime]]()
+    for place, recording in enumerate(recordings):
+        name, note, when = recording.name, recording.time_note, recording.recorded_at
+        if when is None:
+            result.untimed.append(f"{name} {note or 'has no recorded_at'}")
+            continue
+        patients.setdefault(recording.patient, {})[place] = when
+        if zones.was_skipped(when):
+            note = (
+                f"began at {when}, which clocks skipped that spring; if the recorder kept its "
+                "winter time, give that with --recorder-timezone"
+            )
+        if note:
+            result.doubtful.append(f"{name} {note}")
+    if not patients and not any(each.time_note for each in recordings):
+        result.untimed = []  # No one asked for times.
+    for stamps in patients.values():
+        starts = _starts(stamps, recordings, seconds, zones, result.doubtful)
+        _chain(starts, recordings, seconds, result)
+    return result
+
+
+def _starts(
+    stamps: dict[int, datetime],
+    recordings: Sequence[Recording],
+    seconds: Sequence[float],
+    zones: Zones,
+    doubtful: list[str],
+) -> dict[int, datetime]:
+    """One patient's starts. In the hour that clocks repeat, the other files show which is meant."""
+    if zones.home is None and not all(when.tzinfo for when in stamps.values()):
+        stamps = {place: when.replace(tzinfo=None) for place, when in stamps.items()}
+    readings = {place: zones.readings(when) for place, when in stamps.items()}
+    starts = {place: each[0] for place, each in readings.items() if len(each) == 1}
+
+    def overlap_s(when: datetime, length: float) -> float:
+        first, others = instant(when), ((instant(s), seconds[at]) for at, s in starts.items())
+        shared = (min(first + length, a + size) - max(first, a) for a, size in others)
+        return sum(part for part in shared if part > _slack_s(length))
+
+    for place in (place for place, each in readings.items() if len(each) > 1):
+        overlaps = [overlap_s(when, seconds[place]) for when in readings[place]]
+        starts[place] = readings[place][overlaps[1] < overlaps[0]]
+        if overlaps[0] == overlaps[1]:
+            doubtful.append(
+                f"{recordings[place].name} began at {stamps[place]}, which clocks showed twice "
+                "that autumn; the first is used"
+            )
+    return starts
+
+
+def _slack_s(length_s: float) -> float:
+    return min(max(_SLACK_SHARE * length_s, _LEAST_SLACK_S), _MOST_SLACK_S)
+
+
+def _chain(
+    starts: dict[int, datetime],
+    recordings: Sequence[Recording],
+    seconds: Sequence[float],
+    result: Schedule,
+) -> None:
+    last, covered = None, -math.inf
+    for place in sorted(starts, key=lambda at: (instant(starts[at]), -seconds[at])):
+        began, length = starts[place], seconds[place]
+        gap = instant(began) - covered
+        if last is None or -gap <= _slack_s(min(length, seconds[last])):
+            result.placed[place] = Placed(began, 0.0, last, max(gap, 0.0))
+        else:
+            repeated = min(-gap, length)
+            result.placed[place] = Placed(began, repeated)
+            result.overlapping.append(
+                f"{recordings[place].name} overlaps {recordings[last].name} by "
+                f"{timedelta(seconds=round(repeated))}"
+            )
+        if instant(began) + length > covered:
+            last, covered = place, instant(began) + length

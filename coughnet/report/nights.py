@@ -1,0 +1,178 @@
+"""The nights in the report of `count`: the cohort, then each patient's trend and hours."""
+
+import bisect
+import math
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from coughnet.common.runs import read_result_table
+from coughnet.detection.nights import FULL, LEAST_HOURS, LEAST_SHARE, MISSING, PARTIAL, SILENT
+from coughnet.report import page
+from coughnet.report.charts import Chart
+
+_WHOLE = ["coughs", "bouts", "gate_events"]
+_RATES = (2, 5, 15, 40)  # Coughs per hour. One scale for all, so that any two maps compare.
+_LEVELS = {
+    "level0": "0",
+    "level1": f"up to {_RATES[0]}",
+    **{f"level{at}": f"to {rate}" for at, rate in enumerate(_RATES[1:], 2)},
+    "level5": "more",
+}
+_GAP, _LONGEST_GAP = "gap", 30
+_LEAST_COLUMNS, _MOST_TICKS = 14, 8
+_UNHEARD = {"missing": "not recorded, or silent"}
+_GAP_LEGEND = {_GAP: f"over {_LONGEST_GAP} nights not recorded"}
+
+
+def night_blocks(folder: Path) -> list[page.Block]:
+    """Nothing if no recording has a time."""
+    nights = read_result_table(folder / "nights.csv", ["hours", "coughs_per_hour", *_WHOLE])
+    if not len(nights):
+        return []
+    nights = nights.astype(dict.fromkeys(_WHOLE, "Int64"))
+    hours = read_result_table(folder / "night_hours.csv", ["hour", "hours", "coughs"])
+    patients = {name: _columns(own) for name, own in nights.groupby("patient", sort=False)}
+    blocks = [
+        page.heading("Cohort"),
+        *([_cohort_map(patients).block()] if len(patients) > 1 else []),
+        page.table(
+            _cohort_table(nights),
+            f"A night runs from noon to noon. It is partial with under {LEAST_HOURS:g} hours "
+            f"recorded, or under {LEAST_SHARE:.0%} of the patient's median night, and silent if "
+            "the recorder picked up no sound at all. The medians and the range are of full nights.",
+            digits=1,
+        ),
+    ]
+    own_nights, own_hours = nights.groupby("patient"), hours.groupby("patient")
+    for number, (patient, columns) in enumerate(patients.items(), 1):
+        listed = own_nights.get_group(patient).drop(columns="patient")
+        blocks += [
+            page.heading(f"Patient {patient}", f"patient-{number}"),
+            _trend(columns).block(),
+            _hour_map(columns, own_hours.get_group(patient)).block(
+                "A cell is filled as far as its hour was recorded." if number == 1 else ""
+            ),
+            page.table(
+                listed[listed["night"].isin(columns["night"])], digits=1, folded="Each night"
+            ),
+        ]
+    return blocks
+
+
+def _cohort_table(nights: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for number, (patient, own) in enumerate(nights.groupby("patient", sort=False), 1):
+        full, statuses = own[own["status"] == FULL], own["status"].value_counts()
+        rates = full["coughs_per_hour"]
+        rows.append(
+            {
+                "patient": page.Link(patient, f"patient-{number}"),
+                "median coughs per hour": rates.median(),
+                "range": f"{rates.min():.1f} to {rates.max():.1f}" if len(full) else "–",
+                "median coughs": full["coughs"].astype(float).median(),
+                "median hours": full["hours"].median(),
+                "full nights": statuses.get(FULL, 0),
+                **{status: statuses.get(status, 0) for status in (PARTIAL, SILENT, MISSING)},
+                "first night": own["night"].iloc[0],
+                "last night": own["night"].iloc[-1],
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _columns(nights: pd.DataFrame) -> pd.DataFrame:
+    """A patient's nights from left to right. A long gap is one column, so the rest stay visible."""
+    missing = nights["status"] == MISSING
+    gaps = missing.groupby((~missing).cumsum())
+    long = missing & (gaps.transform("sum") > _LONGEST_GAP)
+    shortened = nights.assign(status=nights["status"].mask(long, _GAP))
+    return shortened[~long | (gaps.cumsum() == 1)].reset_index(drop=True)
+
+
+def _level(rate: float) -> str:
+    return f"level{1 + bisect.bisect_left(_RATES, rate) if rate else 0}"
+
+
+def _tick_step(width: int) -> int:
+    return 2 if width <= _LEAST_COLUMNS else 7 * math.ceil(width / 7 / _MOST_TICKS)
+
+
+def _by_night(columns: pd.DataFrame, title: str, height: float, rem: float) -> Chart:
+    """A chart with a column per night, under their dates."""
+    width = max(len(columns), _LEAST_COLUMNS)
+    days = [date.fromisoformat(night) for night in columns["night"]]
+    ticks = [(at + 0.5, f"{day.day} {day:%b}") for at, day in enumerate(days)]
+    chart = Chart(title, width, height, rem, ticks[:: _tick_step(width)])
+    chart.add("outside", len(columns), 0, width - len(columns), height)
+    for at in np.flatnonzero(columns["status"] == _GAP).tolist():
+        chart.add(_GAP, at, 0, 1, height)
+    return chart
+
+
+def _gap_legend(chart: Chart) -> dict[str, str]:
+    return _GAP_LEGEND if _GAP in chart.paths else {}
+
+
+def _trend(columns: pd.DataFrame) -> Chart:
+    # A few minutes with one bout in them would otherwise flatten every full night.
+    long_enough = columns[(columns["status"] == FULL) | (columns["hours"] >= 1)]
+    rates = (long_enough if len(long_enough) else columns)["coughs_per_hour"]
+    marks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, np.fmax(rates.max(), 1))
+    span = f"{columns['night'].iloc[0]} to {columns['night'].iloc[-1]}"
+    chart = _by_night(columns, f"Coughs per hour in each night, {span}", 100, 7)
+    chart.y_ticks = [(100 - 100 * mark / marks[-1], f"{mark:g}") for mark in marks]
+    heard = columns[columns["status"].isin([FULL, PARTIAL])]
+    for at, status in heard["status"].items():
+        chart.add("blank" if status == FULL else "behind-partial", at, 0, 1, 100)
+    for y, _ in chart.y_ticks[1:-1]:
+        chart.add("rule", 0, y, chart.width, 0.9)
+    for night in heard.itertuples():
+        height = min(max(100 * night.coughs_per_hour / marks[-1], 1.5), 100)
+        chart.add(night.status, night.Index + 0.1, 100 - height, 0.8, height)
+    chart.tips = [
+        f"{night.night}: {night.status}"
+        if pd.isna(night.coughs)
+        else f"{night.night}: {night.coughs} coughs in {night.hours:.1f} h ({night.status})"
+        for night in columns.itertuples()
+    ]
+    chart.legend = {FULL: "full night", PARTIAL: "partial night"} | _UNHEARD | _gap_legend(chart)
+    return chart
+
+
+def _hour_map(columns: pd.DataFrame, hours: pd.DataFrame) -> Chart:
+    heard = columns[columns["status"].isin([FULL, PARTIAL])]
+    places = dict(zip(heard["night"], heard.index, strict=True))
+    since_noon = ((hours["hour"] + 12) % 24).astype(int)
+    first, rows = since_noon.min(), since_noon.max() - since_noon.min() + 1
+    chart = _by_night(columns, "Coughs per hour, by night and hour", rows, min(1.2 * rows, 14))
+    chart.y_ticks = [
+        (row, f"{(first + row + 12) % 24:02}:00") for row in range(0, rows + 1, math.ceil(rows / 7))
+    ]
+    for row, hour in zip(since_noon - first, hours.itertuples(), strict=True):
+        if hour.night in places:
+            level = _level(hour.coughs / hour.hours)
+            chart.add(level, places[hour.night], row, 1, min(max(hour.hours, 0.1), 1))
+    chart.legend = _LEVELS | _UNHEARD | _gap_legend(chart)
+    return chart
+
+
+def _cohort_map(patients: dict[str, pd.DataFrame]) -> Chart:
+    width = max(*map(len, patients.values()), _LEAST_COLUMNS)
+    title = "Coughs per hour, by patient and night of their study"
+    chart = Chart(title, width, len(patients), 1.05 * len(patients))
+    chart.x_ticks = [(at + 0.5, str(at + 1)) for at in range(0, width, _tick_step(width))]
+    chart.y_ticks = [(row + 0.5, patient) for row, patient in enumerate(patients)]
+    for row, columns in enumerate(patients.values()):
+        chart.add("outside", len(columns), row, width - len(columns), 1)
+        for night in columns.itertuples():
+            if night.status == FULL:
+                chart.add(_level(night.coughs_per_hour), night.Index, row, 1, 1)
+            elif night.status in (PARTIAL, _GAP):
+                chart.add(night.status, night.Index, row, 1, 1)
+    others = {PARTIAL: "partial night", **_UNHEARD, "outside": "after the last night"}
+    chart.legend = _LEVELS | others | _gap_legend(chart)
+    return chart
