@@ -10,11 +10,12 @@ _PROBE_RATE = 4000
 # out of phase now and then, so more is asked of channels that have been heard in phase.
 _GAIN, _GAIN_ONCE_IN_PHASE = 8.0, 200.0
 _CLEARLY = 1.3
+_SOUND_OVER_BACKGROUND = 1.5
 
 
 def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterator[np.ndarray]:
     """The mean of the channels of `(frames, channels)` blocks, inverting those that cancel."""
-    signs, in_phase, noted = np.ones(0, np.float32), False, False
+    signs, heard, in_phase, noted = np.ones(0, np.float32), False, False, False
     for block in blocks:
         channels = block.shape[1]
         if channels == 1:
@@ -22,15 +23,19 @@ def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterat
             continue
         plain = np.ones(channels, np.float32)
         signs = signs if len(signs) == channels else plain
-        covariance = _loud_covariance(block, rate)
+        covariance, sounding = _loud_covariance(block, rate)
         aligned = np.where(covariance[covariance.diagonal().argmax()] < 0, -plain, plain)
         now, at_best, unchanged = (each @ covariance @ each for each in (signs, aligned, plain))
         separate = covariance.trace()
-        if unchanged > _CLEARLY * max(now, separate):
-            signs = plain
-        elif at_best > (_GAIN_ONCE_IN_PHASE if in_phase else _GAIN) * max(now, 1e-6 * separate):
-            signs = aligned * aligned[0]
-        in_phase = in_phase or unchanged > _CLEARLY * separate
+        # Hum and hiss may be in phase where the sounds are not, so they count only until a sound.
+        if sounding or not heard:
+            gain = _GAIN_ONCE_IN_PHASE if in_phase else _GAIN
+            if unchanged > _CLEARLY * max(now, separate):
+                signs = plain
+            elif at_best > gain * max(now, 1e-6 * separate):
+                signs = aligned * aligned[0]
+        heard = heard or sounding
+        in_phase = in_phase or (sounding and unchanged > _CLEARLY * separate)
         if signs.min() < 0:
             block = block * signs
             if not noted:
@@ -42,16 +47,27 @@ def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterat
             yield block.mean(axis=1, dtype=np.float32)
 
 
-def _loud_covariance(block: np.ndarray, rate: int) -> np.ndarray:
-    """The channels' covariance over a block's loudest frames, where noise matters least."""
+def _loud_covariance(block: np.ndarray, rate: int) -> tuple[np.ndarray, bool]:
+    """The channels' covariance over a block's loudest frames, and whether those hold a sound.
+
+    The covariance of a sound is given without that of the steady background.
+    """
     step = max(rate // _PROBE_RATE, 1)
     size, channels = round(_FRAME_S * rate / step), block.shape[1]
     probe = block[::step]
     if len(probe) < size:
-        return np.zeros((channels, channels))
+        return np.zeros((channels, channels)), False
     frames = probe[: len(probe) // size * size].T.astype(np.float64, order="C")
     frames = frames.reshape(channels, -1, size)
     frames -= frames.mean(axis=2, keepdims=True)
     power = np.einsum("cfi,cfi->f", frames, frames)
-    loud = frames[:, power >= power.max() / 2].reshape(channels, -1)
-    return loud @ loud.T
+    background = np.sort(power)[len(power) // 4]
+
+    def covariance(chosen: np.ndarray) -> np.ndarray:
+        samples = frames[:, chosen].reshape(channels, -1)
+        return samples @ samples.T / samples.shape[1]
+
+    loud = covariance(power >= (power.max() + background) / 2)
+    if power.max() <= _SOUND_OVER_BACKGROUND * background:
+        return loud, False
+    return loud - covariance(power <= background), True

@@ -11,9 +11,10 @@ import numpy as np
 import soundfile
 
 from coughnet.audio.channels import to_mono
+from coughnet.audio.chunks import after_id3
+from coughnet.audio.headers import read_layout
 from coughnet.audio.offset import without_offset
 from coughnet.audio.timeline import Timeline
-from coughnet.audio.wav import after_id3, read_layout
 from coughnet.common.errors import InputError
 
 MOST_CHANNELS = 64
@@ -113,7 +114,7 @@ def open_audio(path: Path) -> Iterator[Decoder]:
             content = _Content(file, range(first if plain else 0, size))
         notes = [layout.note] if layout.note else []
         decoder = None
-        if plain and not layout.mpeg:
+        if plain and not layout.irregular:
             decoder = _with_soundfile(path, content, stack, notes)
         decoder = decoder or _with_av(path, content, stack, notes)
         decoder.check_limits()

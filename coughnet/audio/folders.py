@@ -21,8 +21,8 @@ _COPY_SUFFIX = re.compile(
     r"(\.(bak|old|orig|tmp|part|partial|crdownload|filepart|lr[vf])|~)$", re.IGNORECASE
 )
 _AUDIO_MAGIC = re.compile(
-    rb"(RIF[FX]|RF64).{4}(WAVE|AVI )|FORM.{4}AIF|riff\x2e\x91|fLaC|OggS|caff|wvpk|\.snd|NIST_1A"
-    rb"|#!AMR|ID3[\x02-\x04]|.{4}(ftyp(?!hei|mif|avif|crx)|moov|mdat)|\x1a\x45\xdf\xa3"
+    rb"(RIF[FX]|RF64|BW64).{4}(WAVE|AVI )|FORM.{4}AIF|riff\x2e\x91|fLaC|OggS|caff|wvpk|\.snd"
+    rb"|NIST_1A|#!AMR|ID3[\x02-\x04]|.{4}(ftyp(?!hei|mif|avif|crx)|moov|mdat)|\x1a\x45\xdf\xa3"
     rb"|\x30\x26\xb2\x75|\x0b\x77|\xff[\xe2\xe3\xf0-\xfd]|(.{4})?G(.{187}(.{4})?G){2}",
     re.DOTALL,
 )

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta, timezone
 from pathlib import Path
 from typing import BinaryIO
 
-from coughnet.audio.wav import after_id3
+from coughnet.audio.chunks import after_id3
 from coughnet.common.errors import InputError
 
 NAME = "file name"

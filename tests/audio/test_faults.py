@@ -18,6 +18,7 @@ TRAILERS = [
     b"",
     b"LIST\x12\0\0\0INFOISFT\x06\0\0\0tool1\0",
     b"guan\x05\0\0\0GUANO" + b"odd!\x00\x04\0\0" + b"x" * 1024,
+    b"AFAn\x01\x01\0\0" + b"\x07" * 258 + b"fact\x04\0\0\0abcd",
     ID3,
     b"TAG" + b"t" * 125,
 ]
@@ -89,6 +90,30 @@ def test_a_wav_over_4_gib_has_its_whole_length(tmp_path, size):
     (tmp_path / "a.wav").unlink()
 
 
+@pytest.mark.parametrize("size", [8, 4000, 10**6])
+@pytest.mark.parametrize(
+    ("form", "mark", "after"), [("AIFF", b"SSND", 4), ("CAF", b"data", 8), ("AU", b".snd", 8)]
+)
+def test_a_wrong_length_in_other_headers(tmp_path, form, mark, after, size):
+    data = encoded(NOISE, form)
+    (tmp_path / "clean").write_bytes(data)
+    at = data.index(mark) + after
+    (tmp_path / "a").write_bytes(data[:at] + struct.pack(">I", size) + data[at + 4 :])
+    samples, notes = decoded(tmp_path / "a")
+    assert np.array_equal(samples * 32768, NOISE) and "header" in notes
+    assert not decoded(tmp_path / "clean")[1]
+
+
+def test_an_ogg_with_lost_pages_or_a_second_recording_keeps_its_times(tmp_path):
+    sound = bursts([7], 10)
+    data = encoded(sound, "OGG", "VORBIS")
+    (tmp_path / "a.ogg").write_bytes(data[:9000] + bytes(5000) + data[14000:])
+    samples, notes = decoded(tmp_path / "a.ogg")
+    assert first_loud(samples, 0) == pytest.approx(7, abs=0.05) and "gap" in notes
+    (tmp_path / "b.ogg").write_bytes(data + encoded(sound, "OGG", "VORBIS"))
+    assert first_loud(decoded(tmp_path / "b.ogg")[0], 10) == pytest.approx(17, abs=0.1)
+
+
 def test_joined_wavs_are_not_cut_in_silence(tmp_path):
     (tmp_path / "a.wav").write_bytes(2 * encoded(NOISE))
     assert "several WAV files" in decoded(tmp_path / "a.wav")[1]
@@ -131,6 +156,18 @@ def test_channels_that_cancel_are_mixed_in_phase(tmp_path, gains):
     soundfile.write(tmp_path / "a.wav", sound[:, None] * gains + hiss, RATE, "FLOAT")
     samples, notes = decoded(tmp_path / "a.wav")
     assert np.abs(samples - np.abs(gains).mean() * sound).max() < 2e-3 and "cancel" in notes
+
+
+@pytest.mark.parametrize("kind", ["hum", "hiss"])
+def test_a_background_that_is_in_phase_does_not_hide_sounds_that_cancel(tmp_path, kind):
+    sound = bursts([10, 28], 30)
+    hum = 0.01 * np.sin(2 * np.pi * 50 * np.arange(len(sound)) / RATE)
+    background = hum if kind == "hum" else np.random.default_rng(2).normal(0, 1e-3, len(sound))
+    soundfile.write(
+        tmp_path / "a.wav", np.c_[background + sound, background - sound], RATE, "FLOAT"
+    )
+    samples, notes = decoded(tmp_path / "a.wav")
+    assert np.abs(samples - sound)[9 * RATE :].max() < 1e-6 and "cancel" in notes
 
 
 def test_ordinary_stereo_is_the_plain_mean_even_where_a_tone_is_out_of_phase(tmp_path):
