@@ -10,7 +10,7 @@ import soxr
 
 from coughnet.audio.decode import open_audio
 from coughnet.audio.folders import list_folder
-from coughnet.common.errors import listed
+from coughnet.common.errors import grouped, listed
 
 _log = logging.getLogger(__name__)
 
@@ -19,8 +19,7 @@ def audio_files(folder: Path) -> list[Path]:
     """The audio files below a folder, in a fixed order, with a warning of what is passed over."""
     found = list_folder(folder)
     if found.skipped:
-        reasons = [f"{path} {reason}" for path, reason in found.skipped]
-        _log.warning(listed(f"Passed over in {folder}:", reasons))
+        _log.warning(listed(f"Passed over in {folder}:", grouped(found.skipped)))
     return found.audio
 
 

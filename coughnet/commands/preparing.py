@@ -1,12 +1,11 @@
 """`prepare` and `check`."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 from coughnet.common.config import Layout
-from coughnet.common.errors import InputError, listed, require_range
+from coughnet.common.errors import InputError, grouped, listed, require_range
 from coughnet.common.files import (
     StrPath,
     as_paths,
@@ -106,27 +105,14 @@ def prepare(
         more = ", ..." if names[_MOST_SHOWN:] else "."
         lines.append(f"Taken as other sounds: {', '.join(names[:_MOST_SHOWN])}{more}")
     if skipped:
-        lines.append(
-            listed(f"Skipped (all are in {record}):", _grouped(found.skipped, Path(source)))
-        )
+        short = [
+            (path.relative_to(source) if path.is_relative_to(source) else path.name, reason)
+            for path, reason in found.skipped
+        ]
+        lines.append(listed(f"Skipped (all are in {record}):", grouped(short)))
     summary = {"coughs": coughs, "others": len(cohort) - coughs, "skipped": skipped}
     overview = cohort.overview()
     return Result(manifest, summary, "\n".join(lines), overview, tuple(overview))
-
-
-def _grouped(skipped: list[tuple[Path, str]], source: Path) -> list[str]:
-    """A line per file, but one line for a reason that many files share."""
-    by_reason: dict[str, list[str]] = {}
-    for path, reason in skipped:
-        name = path.relative_to(source) if path.is_relative_to(source) else path.name
-        by_reason.setdefault(re.sub(r"^has \d+ ", "has ", reason), []).append(f"{name} {reason}")
-    return [
-        line
-        for lines in by_reason.values()
-        for line in (
-            lines if len(lines) <= 5 else [*lines[:2], f"... and {len(lines) - 2} more such"]
-        )
-    ]
 
 
 def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool = False) -> Result:
@@ -178,6 +164,7 @@ def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool =
     summary |= {
         "one_class_patients": one_class,
         "skipped": cohort.skipped,
+        "mended": cohort.mended,
         "statistics": statistics,
     }
     result = Result(None, summary, "\n".join(lines), overview, tuple(overview))

@@ -3,11 +3,13 @@
 import difflib
 import importlib
 import math
+import re
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
 _MOST_LISTED = 50
+_MOST_ALIKE = 3
 
 
 class InputError(ValueError):
@@ -23,6 +25,29 @@ def listed(heading: str, problems: Sequence[str], cure: str = "") -> str:
     if len(problems) > _MOST_LISTED:
         lines.append(f"  ... and {len(problems) - _MOST_LISTED} more")
     return "\n".join([*lines, cure] if cure else lines)
+
+
+def examples(names: Sequence[str]) -> str:
+    """The first few names, and how many more there are."""
+    more = f" and {len(names) - _MOST_ALIKE:,} more" if names[_MOST_ALIKE:] else ""
+    return ", ".join(names[:_MOST_ALIKE]) + more
+
+
+def grouped(remarks: Iterable[tuple[object, str]]) -> list[str]:
+    """A line for each file and its remark, but only a few where many remarks are alike.
+
+    So a thousand files with one harmless fault do not hide the one that has another.
+    """
+    kinds: dict[str, list[str]] = {}
+    for name, remark in remarks:
+        kinds.setdefault(re.sub(r"\d[\d.]*|(?<=folder as ).*", "", remark), []).append(
+            f"{name} {remark}"
+        )
+    lines = []
+    for alike in kinds.values():
+        more = f"... and {len(alike) - _MOST_ALIKE:,} more such"
+        lines += [*alike[:_MOST_ALIKE], more] if len(alike) > _MOST_ALIKE + 2 else alike
+    return lines
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

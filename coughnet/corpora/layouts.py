@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from coughnet.common.errors import InputError, listed, suggestion
+from coughnet.common.errors import InputError, grouped, listed, suggestion
 from coughnet.corpora.coswara import coswara
 from coughnet.corpora.cutting import Harvest, Options
 from coughnet.corpora.esc50 import esc50
@@ -23,7 +23,7 @@ def harvest(layout: str, source: Path, options: Options) -> Harvest:
         raise InputError(f"{source} is not a folder. Check the path.")
     found = _RECIPES[layout](source, options)
     if not found.rows:
-        reasons = [f"{path} {reason}" for path, reason in found.skipped]
+        reasons = grouped(found.skipped)
         cure = f"Check that it has the '{layout}' layout (see `coughnet prepare --help`)."
         raise InputError(listed(f"{source} gave no snippet.", reasons, cure))
     return found

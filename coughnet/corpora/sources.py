@@ -10,10 +10,11 @@ from typing import Literal
 import numpy as np
 
 from coughnet.audio.decode import AudioError
+from coughnet.audio.folders import list_folder
 from coughnet.audio.stream import stream
 from coughnet.common.cache import cached
 from coughnet.common.config import Extra
-from coughnet.common.errors import InputError, listed
+from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, digest, write_csv
 from coughnet.corpora.cutting import Options
 from coughnet.corpora.layouts import harvest
@@ -82,7 +83,8 @@ def _lists_recordings(manifest: Path) -> bool:
 
 
 def _files_below(folder: Path) -> list[Path]:
-    return [file for file in sorted(folder.rglob("*")) if file.is_file()]
+    found = list_folder(folder)
+    return found.audio + found.documents
 
 
 def _harvested(extra: Extra, files: Sequence[Path]) -> Cohort:
@@ -93,7 +95,11 @@ def _harvested(extra: Extra, files: Sequence[Path]) -> Cohort:
 
     def write(path: Path) -> None:
         assert extra.layout is not None
-        write_csv(path, harvest(extra.layout, extra.source, options).table(path.parent))
+        found = harvest(extra.layout, extra.source, options)
+        if found.skipped:
+            heading = f"Passed over in {extra.source} (`coughnet prepare` lists them all):"
+            _log.info(listed(heading, grouped(found.skipped)))
+        write_csv(path, found.table(path.parent))
 
     stats = [(file.absolute(), file.stat()) for file in files if file.exists()]
     state = [(file, stat.st_size, stat.st_mtime_ns) for file, stat in stats]

@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +14,14 @@ import pandas as pd
 from coughnet.audio.decode import AudioError, open_audio
 from coughnet.audio.stream import windows
 from coughnet.common.cache import cached
-from coughnet.common.errors import InputError, listed
+from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, digest
 from coughnet.compute.threads import for_each
 from coughnet.formats.manifest import read_manifest, row_problems
 from coughnet.formats.paths import local_path
 from coughnet.formats.times import are_day_fractions
 
-_SCAN_REVISION = 2
+_SCAN_REVISION = 3
 _SNIPPET_S = 1.0
 
 _log = logging.getLogger(__name__)
@@ -38,6 +38,7 @@ class Cohort:
             decoded `recording`, of the decoded `snippet` (0 for digital silence), and of the
             file's `content`, which unlike those is the same under every decoder.
         skipped: The problems of rows that `skip_bad` left out.
+        mended: The faults of audio files that could be read all the same.
     """
 
     path: Path
@@ -45,6 +46,7 @@ class Cohort:
     rows: pd.DataFrame
     skipped: list[str]
     partner_coughs: int = 0
+    mended: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -120,10 +122,13 @@ def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], 
     folder = path.absolute().parent
     phases = {text: text and str(local_path(text, folder)) for text in rows["phases"].unique()}
     rows["phases"] = _categories([phases[text] for text in rows["phases"]])
-    bad_audio = _examine(rows, table["path"].to_numpy())
+    bad_audio, faults = _examine(rows, table["path"].to_numpy())
     usable = ~rows["row"].isin(list(bad_audio)).to_numpy()
     skipped = [f"row {row}: {why}" for row, why in sorted(bad_audio.items())] if skip_bad else []
-    cohort = Cohort(path, table, rows, skipped, manifest.partner_coughs).take(usable)
+    if faults:
+        _log.warning(listed("Some files are faulty, but could be read:", grouped(faults)))
+    mended = [f"{name} {fault}" for name, fault in faults]
+    cohort = Cohort(path, table, rows, skipped, manifest.partner_coughs, mended).take(usable)
     if skip_bad or not bad_audio:
         return cohort, manifest.problems, ""
     cure = "Mend these rows, or add --skip-bad to go on without the audio that cannot be used."
@@ -144,8 +149,8 @@ def by_file(rows: pd.DataFrame, *also: str) -> list[tuple[Path, np.ndarray]]:
     return [(Path(files[order[at[0]]]), order[at]) for at in groups]
 
 
-def _examine(rows: pd.DataFrame, names: np.ndarray) -> dict[int, str]:
-    """Add what decoding tells to `rows`, and return the problems by row number."""
+def _examine(rows: pd.DataFrame, names: np.ndarray) -> tuple[dict[int, str], list[tuple[str, str]]]:
+    """Add what decoding tells to `rows`. Returns the problems by row, and the mended faults."""
     groups = by_file(rows)
     starts, numbers = rows["start"].to_numpy(), rows["row"].to_numpy()
     contents = list(for_each(_file_hash, [file for file, _ in groups], "Reading files"))
@@ -157,14 +162,15 @@ def _examine(rows: pd.DataFrame, names: np.ndarray) -> dict[int, str]:
     name = digest(_SCAN_REVISION, contents, [starts[at] for _, at in groups])
     scans = cached(f"scan-{name}.json", write, lambda path: json.loads(path.read_text()))
     content, recording, snippet, rate = np.zeros((4, len(rows)), np.int64)
-    problems, notes = {}, []
+    problems, notes, lengths = {}, [], np.full(len(rows), np.nan)
     for (_, at), scan, hashed in zip(groups, scans, contents, strict=True):
         if "error" in scan:
             problems.update(dict.fromkeys(numbers[at], f"{names[at[0]]} {scan['error']}"))
             continue
         recording[at], snippet[at], rate[at] = scan["recording"], scan["snippets"], scan["rate"]
         content[at] = _as_integer(bytes.fromhex(hashed))
-        notes += [f"{names[at[0]]} {note}" for note in scan["notes"]]
+        lengths[at] = scan["seconds"]
+        notes += [(names[at[0]], note) for note in scan["notes"]]
         if len(set(starts[at])) > 1 and are_day_fractions(list(starts[at]), scan["seconds"]):
             problem = f"the starts in {names[at[0]]} look like fractions of a day; give seconds"
             problems.update(dict.fromkeys(numbers[at], problem))
@@ -173,11 +179,15 @@ def _examine(rows: pd.DataFrame, names: np.ndarray) -> dict[int, str]:
                 f"start {starts[late]:g} s is past the end of {names[late]} "
                 f"({scan['seconds']:.2f} s); give seconds from the beginning of the file"
             )
-    if notes:
-        _log.warning(listed("Some files are faulty, but could be read:", notes))
+    timed = np.flatnonzero((starts > 0) & np.isfinite(lengths))
+    if len(set(starts[timed])) > 1 and all(
+        are_day_fractions([starts[i]], lengths[i]) for i in timed
+    ):
+        problem = "the starts look like fractions of a day; give seconds"
+        problems = dict.fromkeys(numbers[timed], problem) | problems
     rows["recording"], rows["snippet"], rows["sample_rate"] = recording, snippet, rate
     rows["content"] = content
-    return problems
+    return problems, notes
 
 
 def _file_hash(path: StrPath) -> str:

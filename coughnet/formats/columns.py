@@ -7,20 +7,21 @@ from functools import lru_cache
 
 from coughnet.common.text import key
 
+_BEFORE = "(t|time|event|cough|snippet|segment|window|rel|relative)?"
+_AFTER = "s?(time|point|pos|position|offset)?(of(the)?(cough|event|sound)|infile)?"
 # Each pattern is matched against a name in lower case, without its spaces and punctuation.
 ALIASES = {
     "path": r"(audio|sound|wav|clip|recording|media|in|rel|relative|full)?(file|filename|filepath"
     r"|path)|audio|wav|clip(name)?|recording(name)?|fname",
     "patient": r"(patient|subject|participant)(id|code|no|nr|number|name)?|pid",
-    "session": r"(session|night|visit)(id|no|nr|number|name)?",
+    "session": r"(recording|study)?(session|night|visit)(id|no|nr|number|name)?",
     "label": r"(event|class)?label|class|annotation|iscough",
     "labels": r"(labels?|annotations?)(file|filename|path|track)?|textgrid",
-    "start": r"(t|time|event|cough|snippet|segment|window)?(start|begin|beginning|onset)(time)?"
-    r"|from|xmin|tmin|t0",
-    "end": r"(t|time|event|cough|snippet|segment|window)?(end|stop|offset|finish)(time)?"
-    r"|to|xmax|tmax",
-    "duration": r"(event|cough)?(duration|dur|length)|deltatime",
-    "time": r"time(stamp|code)?|t|seconds?|secs?|position|(file)?offset",
+    "start": rf"{_BEFORE}(start|begin|beginning|onset){_AFTER}|from|xmin|tmin|t0",
+    "end": rf"{_BEFORE}(end|stop|offset|finish){_AFTER}|to|until|xmax|tmax",
+    "duration": r"(event|cough)?(duration|dur|length|len)(of(the)?(cough|event))?|deltatime",
+    "time": r"(cough|event)?time(stamp|code)?(infile|ofcough)?"
+    r"|t|seconds?|secs?|position|(file)?offset",
     "phases": r"phases?(file|path|labels)",
     "sound": r"sound(type|kind|name|class)",
     "recorded_at": r"recorded(at|on)?|(recording)?(start|started|begin)(at|date|time|datetime)?"
@@ -36,6 +37,7 @@ _UNITS = {
     "samples": r"samples?|frames?|pal(_50)?|ntsc",
 }
 _SECONDS_PER = {"": 1.0, "s": 1.0, "ms": 0.001, "min": 60.0, "h": 3600.0}
+_PARTNER = r"(bed_?)?(partner|spouse|wife|husband|room_?mate|bystander|other_person|no[nt]_patient)"
 _TIMES = ("start", "end", "duration", "time")
 _WITH_UNIT = re.compile(
     "(?P<stem>.+?)(_in)?_(" + "|".join(f"(?P<{unit}>{name})" for unit, name in _UNITS.items()) + ")"
@@ -97,15 +99,18 @@ def candidates(header: Sequence[str], column: str, taken: Collection[str] = ()) 
 def says_partner(text: str) -> bool:
     """Whether the name of a tier or a speaker is that of the patient's partner."""
     name = key(text)
-    return bool(re.search(r"partner|spouse|(?<![a-z])wife|husband", name)) and not re.search(
+    return bool(re.search(rf"partner|spouse|(?<![a-z]){_PARTNER}", name)) and not re.search(
         r"(^|_)(no|not|non|without)_(the_)?partner", name
     )
 
 
 def names_partner(column: str, cell: str) -> bool:
     """Whether a cell of some further column says that its row's sound is the partner's."""
-    if heading(column).stem in ("partner", "ispartner"):
-        return key(cell) in ("1", "1_0", "yes", "y", "true", "x", "partner")
+    stem, word = heading(column).stem, key(cell)
+    if re.fullmatch(r"(is|by|from)?partner(s?cough)?", stem):
+        return word in ("1", "1_0", "yes", "y", "true", "x", "partner")
+    if re.fullmatch(r"(is|by|from)patient", stem):
+        return word in ("0", "0_0", "no", "n", "false")
     if heading(column).means("tier"):
         return says_partner(cell)
-    return key(cell) in ("partner", "bed_partner")
+    return bool(re.fullmatch(rf"{_PARTNER}(_s)?(_cough(s|ing|ed)?)?", word))

@@ -104,10 +104,27 @@ def read_manifest(path: Path) -> Manifest:
     partner = labels == PARTNER
     for name in further:
         theirs = [cell for cell in table[name].unique() if names_partner(name, cell)]
-        partner |= (labels == 1) & table[name].isin(theirs)
+        marked = table[name].isin(theirs)
+        if theirs and not _describes_patients(path, table, name, marked):
+            partner |= (labels == 1) & marked
     kept = ~partner & ~unsure & ~table.index.isin(list(problems))
     table = table[kept].assign(label=labels[kept].astype("int8"))
     return Manifest(path, table, files[kept], problems, int(partner.sum()))
+
+
+def _describes_patients(path: Path, table: pd.DataFrame, name: str, marked: pd.Series) -> bool:
+    """Whether a column like `partner` says who has one, and not whose each sound is."""
+    by_patient = marked.groupby(table["patient"])
+    whole = by_patient.all() & (by_patient.size() > 1)
+    if heading(name).means("tier") or not whole[by_patient.any()].all():
+        _log.info("Took the column '%s' of %s to say which coughs are a partner's.", name, path)
+        return False
+    _log.warning(
+        "%s: '%s' is the same in all the rows of each patient, so their coughs are kept. If a "
+        "cough is the partner's, give it the label 'partner'.",
+        *(path, name),
+    )
+    return True
 
 
 def _query_missing_start(path: Path, further: list[str], repeated: pd.Series) -> None:

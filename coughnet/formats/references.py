@@ -7,7 +7,7 @@ from statistics import median
 
 from coughnet.audio.decode import AudioError
 from coughnet.audio.likeness import same_sounds
-from coughnet.common.errors import InputError
+from coughnet.common.errors import InputError, examples
 from coughnet.formats.labels import open_labels
 from coughnet.formats.recordings import Recording
 from coughnet.formats.times import are_day_fractions
@@ -27,16 +27,21 @@ class References:
     def __init__(self, recordings: Sequence[Recording], vocabulary: Vocabulary) -> None:
         self._vocabulary = vocabulary
         self._sharers: dict[Path, list[Path]] = {}
-        self._compared: set[Path] = set()
+        self._checked: set[Path] = set()
         for recording in recordings:
             if recording.labels:
                 self._sharers.setdefault(recording.labels.resolve(), []).append(recording.file)
 
     def track(self, labels: Path, audio: Path) -> Track:
         real = labels.resolve()
-        if self._sharers[real][1:] and real not in self._compared:
-            self._compared.add(real)
-            if _fits_all(labels, self._sharers[real]):
+        if real not in self._checked:
+            self._checked.add(real)
+            if unclaimed := open_labels(labels).unclaimed(self._sharers[real]):
+                _log.warning(
+                    "%s also has labels for %d file(s) that it is not given for: %s.",
+                    *(labels, len(unclaimed), examples(unclaimed)),
+                )
+            if self._sharers[real][1:] and _fits_all(labels, self._sharers[real]):
                 self._sharers[real] = []
         return read_track(labels, audio, self._vocabulary, self._sharers[real])
 

@@ -12,10 +12,14 @@ from coughnet.formats.tables import THOUSANDS, numbers
 DAY_S = 86_400
 _CLOCK = re.compile(r"(?:(\d{1,3}):)?(\d{1,4}):([0-5]?\d(?:[.,]\d+)?)", re.ASCII)
 _PLAIN = Heading("")
+# A unit typed after seconds, and what pandas puts before a time that is under a day.
+_TRIMMINGS = re.compile(r"(?<=\d) ?(s|secs?)$|^0 days ")
 
 
 def seconds(text: str, column: Heading = _PLAIN) -> float | None:
     """A number, `h:mm:ss.s` or `m:ss.s` in seconds. A bare `12:30` needs a header that explains."""
+    if column.scale == 1 and (text[-1:].isalpha() or text.startswith("0 ")):
+        text = _TRIMMINGS.sub("", text)
     if ":" not in text:
         value = number(text)
         if value is None or column.scale is None or column.clock:
@@ -43,7 +47,7 @@ def why_no_time(text: str, column: Heading = _PLAIN) -> str:
     if column.unit == "ms" and THOUSANDS.fullmatch(text):
         return f"'{text}' could be a fraction or thousands; write it without a separator"
     if re.fullmatch(r"\d+:\d\d", text):
-        return f"'{text}' could be hours or minutes; write it like 0:{text} or {text}:00"
+        return f"'{text}' could be hours or minutes; write it like 0:{text:0>5} or {text}:00"
     return f"'{text}' is not a time from 0 up; write it like 12.5 or 0:00:12.5"
 
 

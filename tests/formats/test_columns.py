@@ -80,6 +80,14 @@ def test_a_tier_that_says_partner_is_used(tmp_path):
     assert (list(found.table["path"]), found.partner_coughs) == (["b", "c"], 1)
 
 
+def test_a_column_that_says_who_has_a_partner_takes_no_coughs_away(tmp_path, caplog):
+    rows = ["a,1,A,yes", "b,0,A,yes", "c,1,B,no", "d,0,B,no"]
+    found = manifest(tmp_path, "path,label,patient,partner", *rows)
+    assert (len(found.table), found.partner_coughs) == (4, 0) and "coughs are kept" in caplog.text
+    found = manifest(tmp_path, "path,label,patient,partner", *rows, "e,1,A,no")
+    assert list(found.table["path"]) == ["b", "c", "d", "e"]
+
+
 def test_excel_time_cells(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["path", "start", "label", "patient"])
@@ -99,9 +107,11 @@ def test_excel_time_cells(tmp_path):
     assert "hours or minutes" in found.problems[6]
 
 
-def test_starts_in_fractions_of_a_day_are_refused(tmp_path):
-    soundfile.write(tmp_path / "a.wav", np.zeros(80_000), 8000)
-    manifest(tmp_path, "path,start,label,patient", "a.wav,3e-05,1,A", "a.wav,8e-05,0,A")
+@pytest.mark.parametrize("second", ["a.wav", "b.wav"])
+def test_starts_in_fractions_of_a_day_are_refused(tmp_path, second):
+    for name in ("a.wav", second):
+        soundfile.write(tmp_path / name, np.zeros(80_000), 8000)
+    manifest(tmp_path, "path,start,label,patient", "a.wav,3e-05,1,A", f"{second},8e-05,0,A")
     with pytest.raises(InputError, match="fractions of a day"):
         open_cohort(tmp_path / "m.csv")
 
@@ -114,3 +124,12 @@ def test_a_recordings_manifest_under_other_names(tmp_path, caplog):
     assert found.recorded_at == datetime.datetime(2026, 3, 14, 22, 30)
     path.write_text("path,patient,Start time\na.wav,A,22:30")
     assert read_recordings(path)[0].recorded_at is None and "'Start time'" in caplog.text
+
+
+def test_a_fault_of_many_files_is_told_briefly_and_kept_whole(tmp_path, caplog):
+    for number in range(60):
+        soundfile.write(tmp_path / f"{number}.wav", np.full(4000, 0.1 + number / 100), 8000)
+    (tmp_path / "z.wav").write_bytes((tmp_path / "0.wav").read_bytes()[:1000])
+    manifest(tmp_path, "path,label,patient", *(f"{name}.wav,1,A" for name in [*range(60), "z"]))
+    assert len(open_cohort(tmp_path / "m.csv").mended) == 61
+    assert caplog.text.count("offset") == 3 and "57 more" in caplog.text and "z.wav" in caplog.text

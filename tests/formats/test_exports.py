@@ -77,6 +77,16 @@ FORMATS = {
     + "1\t1\t2\tC:\\x\\b.wav\t1\tcough\n2\t101.5\t102\tC:\\x\\a.wav\t1.5\tcough\n"
     + "3\t163\t164.25\tC:\\x\\a.wav\t63\tdoor",
     "raven measures": RAVEN.format("Begin Hour") + "1\t1.5\t2\t22\tcough\n2\t63\t64.25\t22\tdoor",
+    "phrases": "Start of cough,End of cough,Label\n1.5 s,2s,cough\n63,64.25,door",
+    "commented header": "# MNE-Annotations\n# onset, duration, description\n1.5,0.5,cough\n"
+    "63,1.25,door",
+    "unnamed label": "start,until,\n1.5,2,cough\n63,64.25,door",
+    "pandas": ",start,len,label\n0,0 days 00:00:01.500000,0.5,cough\n1,0 days 00:01:03,1.25,door",
+    "audition": "Name\tStart\tDuration\tTime Format\tType\ncough\t0:01.500\t0:00.500\tdecimal\tCue"
+    "\ndoor\t1:03.000\t0:01.250\tdecimal\tCue",
+    "file ids": "Recording ID,start,end,label\na,1.5,2,cough\nb,1,2,x\na,63,64.25,door",
+    "one id": "Recording ID,start,end,label\n17,1.5,2,cough\n17,63,64.25,door",
+    "spellings": "file,start,end,label\na,1.5,2,cough\nb.wav,1,2,x\n./a.wav,63,64.25,door",
     "value": "start,end,value\n1.5,2,cough\n63,64.25,door",
     "elan": '"#file:///x/a.wav -- offset: 0"\n\ns\t\t1.5\t2.0\tcough\nt\t\t63.0\t64.25\tdoor',
     "elan without participant": "sounds\t1.5\t2.0\tcough\nother\t63.0\t64.25\tdoor",
@@ -159,6 +169,9 @@ def test_textgrid_times_with_an_exponent(tmp_path):
         "tier,start,end,label\npatient,1,2,Husten\nPartner,3,4,Husten",
         "start,end,label,Who coughed\n1,2,cough,patient\n3,4,cough,partner",
         "start,end,label,partner\n1,2,cough,no\n3,4,cough,yes",
+        "start,end,label,is_patient\n1,2,cough,yes\n3,4,cough,no",
+        "start,end,label,note\n1,2,cough,partner snores too\n3,4,cough,partner's cough",
+        "start,end,label,speaker\n1,2,cough,me\n3,4,cough,room-mate",
         "TIME,LABEL\n1,cough\n3,partner",
         "me\t1\t2\tcough\npartner\t3\t4\tcough",
         "s\tP1\t1\t2\texplosive\ns\tpartner\t3\t4\texplosive",
@@ -171,7 +184,7 @@ def test_textgrid_times_with_an_exponent(tmp_path):
             }
         ),
     ],
-    ids=range(9),
+    ids=range(12),
 )
 def test_a_partners_coughs_are_kept_apart(tmp_path, text):
     track = read_track(written(tmp_path, text), Path("a.wav"), Vocabulary(["husten"]))
@@ -200,6 +213,18 @@ def test_a_cough_that_is_named_beside_the_label_is_queried(tmp_path, caplog, tex
     assert "'dry'" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("text", "query"),
+    [
+        ("Start,Dauer,Label\n1,0.5,cough", "'Dauer' is not used"),
+        ("night,start,end,label\n1,1,2,cough\n2,3,4,cough", "'night' has several values"),
+    ],
+)
+def test_a_column_that_may_matter_is_queried(tmp_path, caplog, text, query):
+    assert read_labels(written(tmp_path, text), Path("a.wav"))[0].start == 1
+    assert query in caplog.text
+
+
 REFUSALS = {
     "File Offset": RAVEN.format("Begin File") + "1\t1\t2\ta.wav\tcough\n2\t11\t12\tb.wav\tcough",
     "Begin File": RAVEN.format("File Offset (s)") + "1\t11\t12\t1\tcough",
@@ -209,7 +234,8 @@ REFUSALS = {
     "decimal marks": "start,end,label\n2,816,3,081,cough",
     "could each be the start": "start_s,onset_s,end,label\n1,9,10,cough",
     "three numbers": "1.5,2.0,0.93,cough",
-    "line 1 .'WEBVTT'.*start, end and label": "WEBVTT\n\n00:01.500 --> 00:02.000\ncough",
+    "subtitles.*start, end and label": "WEBVTT\n\n00:01.500 --> 00:02.000\ncough",
+    "speaker turns": "SPEAKER a 1 1.5 0.5 <NA> <NA> cough <NA> <NA>",
     "line 1 .'Anfang Ende Art'": "Anfang;Ende;Art\n1;2;cough",
     "holds JSON, but no audio regions": '[{"start": 1, "end": 2, "label": "cough"}]',
     "several annotations": json.dumps([task("a.wav", (REGIONS, {}), (REGIONS[:1], {}))]),

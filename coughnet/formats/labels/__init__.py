@@ -46,6 +46,8 @@ def _parse(data: bytes, path: Path) -> LabelFile:
         raise unknown_format(path, "is XML, but not from ELAN or Sonic Visualiser")
     if re.match(r'\s*(\{\s*["}]|\[\s*[\[\]{"\d])', text):
         return label_studio.read_json(parse_json(text, path), path)
+    if re.match(r"\s*(WEBVTT|\d+ *\n[\d:,.]+ --> |SPEAKER \S+ \d+ [\d.]+ [\d.]+ <NA>)", text):
+        raise unknown_format(path, "holds subtitles or speaker turns, which are not read as labels")
     if label_studio.is_csv(text):
         return label_studio.read_csv(text, path)
     return rows.read_text(text, path)

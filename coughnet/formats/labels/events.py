@@ -67,6 +67,36 @@ class LabelFile:
                 index.setdefault(stem, []).append(name)
         return index
 
+    def unclaimed(self, sharers: Sequence[Path]) -> list[str]:
+        """The files with events that are none of the recordings, where some others are."""
+        if self.one_recording:
+            return []
+        namesakes: dict[str, list[Path]] = {}
+        for audio in sharers:
+            namesakes.setdefault(_stem(audio.name), []).append(audio)
+        claimed = {
+            name
+            for same in namesakes.values()
+            for one in same
+            for name in self._own_names(one, same)
+        }
+        return [
+            name for name in self.by_file if claimed and self.by_file[name] and name not in claimed
+        ]
+
+    def _own_names(self, audio: Path, sharers: Sequence[Path]) -> list[str]:
+        """The names that clearly mean a recording: one, or several like `a`, `a.wav`, `./a.wav`."""
+        stem = _stem(audio.name)
+        names = self._by_stem.get(stem, [])
+        namesakes = [other for other in sharers if _stem(other.name) == stem] or [audio]
+        spellings = {PureWindowsPath(name).as_posix().removesuffix(audio.suffix) for name in names}
+        if len(spellings) == len(namesakes) == 1:
+            return names
+        best = _closest(names, [_likeness(name, audio) for name in names])
+        if best and _closest(namesakes, [_likeness(best, other) for other in namesakes]) == audio:
+            return [best]
+        return []
+
     def _names_of(self, audio: Path, sharers: Sequence[Path]) -> list[str]:
         shared = len(sharers) > 1
         if set(self.by_file) <= {""}:
@@ -76,12 +106,10 @@ class LabelFile:
                     "events belong to which. Add a column 'file', or give each its own label file."
                 )
             return list(self.by_file)
+        if own := self._own_names(audio, sharers):
+            return own
         stem = _stem(audio.name)
         names = self._by_stem.get(stem, [])
-        if best := _closest(names, [_likeness(name, audio) for name in names]):
-            namesakes = [other for other in sharers if _stem(other.name) == stem] or [audio]
-            if _closest(namesakes, [_likeness(best, other) for other in namesakes]) == audio:
-                return [best]
         first, *others = self.by_file
         if self.maybe_tiers and not names and not shared:
             _log.warning(

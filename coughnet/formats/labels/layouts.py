@@ -19,6 +19,7 @@ _LABEL_NAMES = ("event_label", "label", "annotation", "class", "type", "sound", 
 _MORE_LABEL_NAMES = ("labels", "event", "event_type", "category", "text", "tag", "name")
 _RAVEN_FILE_NAMES = ("begin_path", "begin_file")
 _FILE_NAMES = (*_RAVEN_FILE_NAMES, "filename", "file", "path", "audio_filename")
+_FILE_ID = re.compile(r"(recording|file|audio|media|wav)id|source(file|audio)|media")
 _MEASURE = re.compile(r"selection|view|channel|(begin|end)_.*|.*_(s|hz|db|db_fs|u|bits)")
 _ELAN_TIME = re.compile(r" - (hh:mm:ss\.ms|ss\.msec|msec|PAL|PAL-50|NTSC)$", re.IGNORECASE)
 _TIME_LIKE = re.compile(r"\d+(:\d+){1,3}([.,]\d+)?")
@@ -121,12 +122,33 @@ class _Table:
         if _ELAN_TIME.search(header[start]) and spare and "tier" not in self.names:
             return replace(layout, labels=tuple(spare), column_per_tier=True)
         for place in [] if ends or durations else spare:
-            if re.search("end|stop|dur|offset", self.names[place]):
+            if re.search(
+                "end|stop|finish|dur|length|offset", self.names[place]
+            ) or self._has_fractions(place):
                 _log.warning(
                     "%s: '%s' is not used. If it says where events end, name it 'end'.",
                     *(self.path, header[place]),
                 )
+        for place in spare if file is None else []:
+            self._query_several_recordings(place)
         return replace(layout, labels=self._label_column(spare, tiers))
+
+    def _has_fractions(self, place: int) -> bool:
+        """Whether a column could hold times, unlike one of codes or one that is named a score."""
+        cells = self._cells(place)
+        timely = all(map(is_time, cells)) and not all(map(str.isdigit, cells))
+        return timely and not re.search("score|conf|prob|value|_hz|_db", self.names[place])
+
+    def _query_several_recordings(self, place: int) -> None:
+        column = heading(self.header[place])
+        if column.means("patient") or column.means("session"):
+            values = sorted({cell for cell in self._cells(place) if not says_partner(cell)})
+            if values[1:]:
+                _log.warning(
+                    "%s: '%s' has several values (such as '%s' and '%s'), but all rows are taken "
+                    "as labels of one recording. If they are of several, add a column 'file'.",
+                    *(self.path, self.header[place], *values[:2]),
+                )
 
     def _cells(self, place: int) -> list[str]:
         return [cells[place] for cells in self.rows if any(cells[place : place + 1])]
@@ -155,6 +177,11 @@ class _Table:
     def _file_column(self, has_file_offset: bool) -> int | None:
         """A column of audio files' names, whatever its header; or else one that is named so."""
         named = [*self._named(_FILE_NAMES), *_meaning(self.header, "path")]
+        named += [
+            place
+            for place, cell in enumerate(self.header)
+            if _FILE_ID.fullmatch(heading(cell).stem) and len(set(self._cells(place))) > 1
+        ]
         filled = [at for at in [*named, *range(len(self.header))] if self._cells(at)]
         audible = [at for at in filled if all(map(has_audio_suffix, self._cells(at)))]
         file = next(iter(audible or [at for at in named if at in filled]), None)
@@ -172,6 +199,10 @@ class _Table:
         minor = [*tiers, *self._named(("value", "id", "index"))]
         likely = [at for at in spare if at not in minor] or spare
         labels = self._named(_LABEL_NAMES)[:1] or self._named(_MORE_LABEL_NAMES) or likely
+        if "time_format" in self.names:  # In Adobe Audition's markers, the type is always "Cue".
+            labels = self._named(("name",)) or labels
+        unnamed = (at for at, name in enumerate(self.names) if not name)
+        labels = labels or [at for at in unnamed if not all(map(is_time, self._cells(at)))]
         if labels[1:]:
             raise InputError(f"{self.path} has no clear label column. Name one of them 'label'.")
         coughing = [at for at in spare + labels if "cough" in map(key, set(self._cells(at)))]

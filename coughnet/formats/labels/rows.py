@@ -24,6 +24,13 @@ def read_text(text: str, path: Path) -> LabelFile:
     lines = ["" if _NO_EVENT.match(line) else line for line in text.split("\n")]
     rows = [(at, _split(line)) for at, line in enumerate(lines, 1) if tidy(line)]
     rows = [row for row in rows if any(row[1])]
+    if rows and _header_place(rows) is None:  # NumPy and MNE write the header as a comment.
+        above = text.split("\n", rows[0][0])[: rows[0][0] - 1]
+        for at, line in list(enumerate(above, 1))[-1:]:
+            names = line.lstrip("# ")
+            if tidy(names) and is_header(_split(names)) and len(_split(names)) >= len(rows[0][1]):
+                lines[at - 1] = names
+                rows.insert(0, (at, _split(names)))
     if (place := _header_place(rows)) is not None:
         # A spreadsheet keeps to the header's separator, and may quote a note of several lines.
         # Tools that write tabs quote nothing, so that a quotation mark there is just a character.
