@@ -117,7 +117,8 @@ def encodable(text: str) -> str:
 
 def key(text: str) -> str:
     """What is left of a name when case, spaces and punctuation do not count."""
-    return "_".join(re.findall(r"[^\W_]+", tidy(text).casefold()))
+    plain = unicodedata.normalize("NFKC", tidy(text))  # East Asian keyboards type wide letters.
+    return "_".join(re.findall(r"[^\W_]+", plain.casefold()))
 
 
 def number(text: str) -> float | None:

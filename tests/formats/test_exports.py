@@ -225,6 +225,18 @@ def test_a_column_that_may_matter_is_queried(tmp_path, caplog, text, query):
     assert query in caplog.text
 
 
+def test_wide_letters_are_letters(tmp_path):
+    wide = "".join(chr(ord(letter) + 0xFEE0) for letter in "cough")
+    assert len(read_track(written(tmp_path, f"1\t2\t{wide}")).coughs) == 1
+
+
+def test_only_a_plain_track_may_be_an_empty_file(tmp_path):
+    assert read_labels(written(tmp_path, "")) == []
+    (tmp_path / "l.eaf").touch()
+    with pytest.raises(InputError, match="failed export"):
+        read_labels(tmp_path / "l.eaf")
+
+
 REFUSALS = {
     "File Offset": RAVEN.format("Begin File") + "1\t1\t2\ta.wav\tcough\n2\t11\t12\tb.wav\tcough",
     "Begin File": RAVEN.format("File Offset (s)") + "1\t11\t12\t1\tcough",

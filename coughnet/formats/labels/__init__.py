@@ -4,6 +4,7 @@ import re
 from functools import lru_cache
 from pathlib import Path
 
+from coughnet.common.errors import InputError
 from coughnet.common.files import write_text
 from coughnet.common.text import decode, read_bytes
 from coughnet.formats.labels import elan, label_studio, rows, sonic_visualiser
@@ -31,6 +32,8 @@ def read_labels(path: Path, audio: Path | None = None) -> list[Event]:
 
 @lru_cache(maxsize=1)  # One list may serve thousands of recordings.
 def _parse(data: bytes, path: Path) -> LabelFile:
+    if not data and path.suffix.lower() in (".eaf", ".svl", ".xlsx", ".json"):
+        raise InputError(f"{path} is empty, as after a failed export. Export it again.")
     if is_workbook(data, path):
         return rows.read_sheets(sheets(data, path), path)
     text = decode(data, path)
