@@ -1,6 +1,7 @@
 """Resample and cut decoded audio in bounded memory."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -9,22 +10,40 @@ import numpy as np
 import soxr
 
 from coughnet.audio.decode import open_audio
-from coughnet.audio.folders import list_folder
-from coughnet.common.errors import grouped, listed
+from coughnet.audio.folders import has_audio_suffix, list_folder
+from coughnet.common.errors import examples, grouped, listed
+from coughnet.common.text import encodable
 
 _log = logging.getLogger(__name__)
 
 
-def audio_files(folder: Path) -> list[Path]:
-    """The audio files below a folder, in a fixed order, with a warning of what is passed over."""
+def audio_files(folder: Path, passed_over: list[str] | None = None) -> list[Path]:
+    """The audio files below a folder, in a fixed order, with a warning of what is passed over.
+
+    Args:
+        passed_over: A list to add all of that to, since the warning shortens a long one.
+    """
     found = list_folder(folder)
     if found.skipped:
         _log.warning(listed(f"Passed over in {folder}:", grouped(found.skipped)))
+    if passed_over is not None:
+        passed_over += [encodable(f"{path} {reason}") for path, reason in found.skipped]
+    stems = Counter(file.with_suffix("") for file in found.audio if has_audio_suffix(file.name))
+    if twins := [f"{stem}.*" for stem, files in stems.items() if files > 1]:
+        _log.warning(
+            "Some recordings differ only in their extension, and each is used: %s. If they hold "
+            "the same sound, like a video and its audio, move one of them away.",
+            examples(twins),
+        )
     return found.audio
 
 
-def stream(path: Path, sample_rate: int, warn: bool = False) -> Iterator[np.ndarray]:
-    """Mono float32 blocks at `sample_rate`. Joined, they do not depend on the block borders."""
+def stream(path: Path, sample_rate: int, faults: list[str] | None = None) -> Iterator[np.ndarray]:
+    """Mono float32 blocks at `sample_rate`. Joined, they do not depend on the block borders.
+
+    Args:
+        faults: A list to add the file's mended faults to, once all of it has been read.
+    """
     with open_audio(path) as decoder:
         if decoder.sample_rate == sample_rate:
             yield from decoder.blocks()
@@ -33,13 +52,13 @@ def stream(path: Path, sample_rate: int, warn: bool = False) -> Iterator[np.ndar
             for block in decoder.blocks():
                 yield resampler.resample_chunk(np.ascontiguousarray(block))
             yield resampler.resample_chunk(np.empty(0, np.float32), last=True)
-        for note in decoder.notes if warn else []:
-            _log.warning("%s %s.", path, note)
+        if faults is not None:
+            faults += decoder.notes
 
 
-def read(path: Path, sample_rate: int, warn: bool = False) -> np.ndarray:
+def read(path: Path, sample_rate: int) -> np.ndarray:
     """A whole file; for clips, not for nights."""
-    return np.concatenate(list(stream(path, sample_rate, warn)))
+    return np.concatenate(list(stream(path, sample_rate)))
 
 
 def windows(

@@ -87,7 +87,8 @@ def count(
     from coughnet.report.counts import write_count_report
 
     zones = Zones.named(timezone, recorder_timezone)
-    found = gather_recordings(as_paths(recordings), patient, recorded_at)
+    passed_over: list[str] = []
+    found = gather_recordings(as_paths(recordings), patient, recorded_at, passed_over)
     detectors: Sequence[Trained | Isa]
     if method == "isa":
         isa = Isa(activation, deviations, gap_s, seed)
@@ -96,6 +97,7 @@ def count(
         detectors, facts = batch.trained_detectors(found, checkpoint, operating_point, method)
     summary = {
         "method": method,
+        "passed_over": passed_over,
         **facts,
         **batch.CountRun(found, detectors, compute, zones).count(run, workers, ray),
     }

@@ -7,7 +7,7 @@ from typing import Any
 
 from coughnet.audio.decode import AudioError
 from coughnet.common.config import Compute
-from coughnet.common.errors import InputError, listed
+from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, digest, write_csv
 from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder
@@ -122,7 +122,13 @@ class CountRun:
             summary["summary_minutes"] = summary_minutes(
                 sum(len(e.coughs) for e in entries.values())
             )
+        if faults := self._faults(new):
+            _log.warning(listed("Some files are faulty, but could be read:", grouped(faults)))
+        summary["mended"] = [f"{name} {fault}" for name, fault in self._faults(entries)]
         return summary | {"newly_counted": len(new), "skipped": skipped, "no_longer_given": absent}
+
+    def _faults(self, entries: dict[int, Entry]) -> list[tuple[str, str]]:
+        return [(self.recordings[at].name, f) for at in sorted(entries) for f in entries[at].faults]
 
     def _require_same_study(
         self,

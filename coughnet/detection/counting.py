@@ -1,7 +1,7 @@
 """Count one recording: the job that workers map over a batch."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -66,14 +66,15 @@ def _scan(job: CountJob, trained: Trained, gpu: int) -> Findings:
     model = load_model(trained.checkpoint).to(f"cuda:{gpu}" if device == "cuda" else device)
     kind = SecondsScanner if trained.method == "seconds" else Scanner
     scanner = kind(model, trained.threshold, trained.method == "frames", job.cores)
-    return scanner.scan(_followed(job, model.frontend.sample_rate))
+    faults: list[str] = []
+    return replace(scanner.scan(_followed(job, model.frontend.sample_rate, faults)), faults=faults)
 
 
-def _followed(job: CountJob, rate: int) -> Iterator[np.ndarray]:
+def _followed(job: CountJob, rate: int, faults: list[str]) -> Iterator[np.ndarray]:
     with open_audio(job.file) as decoder:
         total = (decoder.seconds or np.inf) * rate
     done = 0
-    for number, block in enumerate(stream(job.file, rate, warn=True)):
+    for number, block in enumerate(stream(job.file, rate, faults)):
         done += len(block)
         if number % 64 == 63:
             job.tally(min(done / total, 0.99))

@@ -45,6 +45,7 @@ class Findings:
         near_misses: The other sounds that were scored, which stayed under the threshold.
         gated_seconds: The seconds that the gate let through; None if there was no gate.
         activation_peaks: For ISA, the activation, start and score of each peak in any of the three.
+        faults: What was wrong with the file, but did not stop it from being read.
     """
 
     seconds: float = 0.0
@@ -52,6 +53,7 @@ class Findings:
     near_misses: list[Detection] = field(default_factory=list)
     gated_seconds: list[int] | None = None
     activation_peaks: list[tuple[int, float, float]] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
 
     @property
     def gate_events(self) -> int | None:

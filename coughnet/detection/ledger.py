@@ -55,6 +55,7 @@ class Entry:
         coughs: A row of `FIELDS` for each, by start.
         gate: One bit per second, set where the gate let it through; None if there was no gate.
         activation_peaks: As in `Findings`.
+        faults: As in `Findings`.
     """
 
     stem: str
@@ -65,6 +66,7 @@ class Entry:
     coughs: np.ndarray
     gate: np.ndarray | None
     activation_peaks: Sequence[Sequence[float]]
+    faults: Sequence[str] = ()
 
     @property
     def track(self) -> str:
@@ -89,7 +91,8 @@ def read_entry(folder: Path, stem: str) -> Entry | None:
             facts = json.loads(arrays["facts"].tobytes())
             gate = arrays["gate"] if facts["gated"] else None
             known = facts["path"], FileState(**facts["state"]), facts["detector"], facts["seconds"]
-            return Entry(stem, *known, arrays["coughs"], gate, facts["activation_peaks"])
+            found = arrays["coughs"], gate, facts["activation_peaks"], facts.get("faults", ())
+            return Entry(stem, *known, *found)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
 
@@ -165,7 +168,7 @@ class Ledger:
             seconds = np.arange(int(found.seconds) + 1)
             gate = np.packbits(np.isin(seconds, found.gated_seconds))
         known = stem, relative(file, self.folder), state, detector, found.seconds
-        entry = Entry(*known, _rows(found.coughs), gate, found.activation_peaks)
+        entry = Entry(*known, _rows(found.coughs), gate, found.activation_peaks, found.faults)
         if stem in self.entries and not self.is_corrected(self.entries[stem]):
             remove(self.track_path(stem))
         self._store(entry, _rows(found.near_misses))
@@ -186,7 +189,7 @@ class Ledger:
             "state": asdict(entry.state),
             "detector": entry.detector,
         }
-        facts |= {"seconds": entry.seconds, "gated": entry.gate is not None}
+        facts |= {"seconds": entry.seconds, "gated": entry.gate is not None, "faults": entry.faults}
         text = json.dumps(plain(facts | {"activation_peaks": entry.activation_peaks}))
         with atomic(self.folder / FINDINGS / f"{entry.stem}.npz") as scratch:
             np.savez(

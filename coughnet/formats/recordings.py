@@ -99,7 +99,9 @@ def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
     return recordings
 
 
-def _loose(source: Path, patient: str | None, by_night: bool) -> list[Recording]:
+def _loose(
+    source: Path, patient: str | None, by_night: bool, passed_over: list[str] | None
+) -> list[Recording]:
     """One audio file, or those of a folder, without the summaries of earlier counts.
 
     Args:
@@ -113,7 +115,7 @@ def _loose(source: Path, patient: str | None, by_night: bool) -> list[Recording]
         unsorted = not name.parts[1:] or _DATED_FOLDER.fullmatch(name.parts[0])
         return patient or ("" if by_night and unsorted else patient_from_path(name))
 
-    names = (file.relative_to(source) for file in audio_files(source))
+    names = (file.relative_to(source) for file in audio_files(source, passed_over))
     return [
         Recording(source / name, str(source / name), owner(name))
         for name in names
@@ -155,12 +157,16 @@ def _stamped(recording: Recording, pattern: re.Pattern[str] | None) -> Recording
 
 
 def gather_recordings(
-    sources: Sequence[Path], patient: str | None, recorded_at: str | None
+    sources: Sequence[Path],
+    patient: str | None,
+    recorded_at: str | None,
+    passed_over: list[str] | None = None,
 ) -> list[Recording]:
     """The recordings that audio files, folders and manifests name, each once.
 
     Args:
         recorded_at: The time of a single file, `auto`, or the pattern of the times in the names.
+        passed_over: A list to add what is passed over in folders to.
     """
     pattern = name_pattern(recorded_at) if recorded_at and "%" in recorded_at else None
     by_night = pattern is not None or (recorded_at or "").lower() == "auto"
@@ -175,7 +181,9 @@ def gather_recordings(
     found: dict[Path, Recording] = {}
     for source in sources:
         for recording in (
-            read_recordings(source) if source in tables else _loose(source, patient, by_night)
+            read_recordings(source)
+            if source in tables
+            else _loose(source, patient, by_night, passed_over)
         ):
             found.setdefault(recording.file.resolve(), recording)
     if not found:

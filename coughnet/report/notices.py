@@ -10,6 +10,8 @@ _LISTS = {
     "not_left_out": "The starting weights know these patients, so they get no figures:",
     "one_class_patients": "These patients have only one class, and so no AUC:",
     "skipped": "Left out because they could not be used:",
+    "passed_over": "Passed over in the folders:",
+    "mended": "These files are faulty, but could be read:",
 }
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 
+import coughnet
 from coughnet.audio.folders import list_folder
 from coughnet.audio.stream import audio_files
 
@@ -62,3 +63,22 @@ def test_a_folder_that_cannot_be_read_is_named(tmp_path, monkeypatch):
     assert list_folder(tmp_path).skipped == [
         (tmp_path / "P2", "cannot be opened (Permission denied)")
     ]
+
+
+def test_a_video_and_its_extracted_audio_are_queried(tmp_path, caplog):
+    make(tmp_path, "P1/night.mov", "P1/night.wav", "P2/night.wav")
+    assert len(audio_files(tmp_path)) == 3
+    assert "P1/night.*" in caplog.text and "P2" not in caplog.text
+
+
+@pytest.mark.parametrize("method", ["model", "isa"])
+def test_a_count_shows_a_few_of_each_kind_and_keeps_them_all(tmp_path, caplog, method):
+    top, noise = tmp_path / "card", np.random.default_rng(0).normal(0.05, 0.01, (6, 8000))
+    make(top, *(f"P{number}/@eaDir/a.wav" for number in range(60)), "z/a.wav.part")
+    for number, sound in enumerate(noise):
+        soundfile.write(top / f"P{number}" / "a.wav", sound, 8000)
+    for _ in range(2):  # The second count reads no audio, and must still know its faults.
+        summary = coughnet.count([top], out=tmp_path / "out", method=method, workers=1).summary
+        assert (len(summary["passed_over"]), len(summary["mended"])) == (61, 6)
+    assert caplog.text.count("offset") == 3
+    assert "57 more" in caplog.text and "a.wav.part" in caplog.text
