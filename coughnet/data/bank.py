@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from coughnet.common.cache import cached
+from coughnet.common.cache import cached, hold
 
 
 class Bank:
@@ -15,6 +15,7 @@ class Bank:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        hold(path, self)
         self._array = np.asarray(np.load(path, mmap_mode="r"))
         self.shape = self._array.shape
 

@@ -1,0 +1,83 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from coughnet import InputError
+from coughnet.common.cache import cached
+from coughnet.data.bank import Bank, cached_bank
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A cache with room for two entries of 4 kB."""
+    monkeypatch.setenv("COUGHNET_CACHE", str(tmp_path))
+    monkeypatch.setenv("COUGHNET_CACHE_GB", "0,00001")
+    return tmp_path
+
+
+def entry(letter):
+    bank = cached_bank(letter * 32, (1000,), lambda store: store(np.arange(1000), np.ones(1000)))
+    for file in bank.path.parent.glob("*.npy"):  # Some clocks are too coarse to order these.
+        os.utime(file, (file.stat().st_mtime - 10,) * 2)
+    return bank
+
+
+def kept(folder):
+    return "".join(sorted(file.stem[-1] for file in folder.glob("features-*.npy")))
+
+
+def test_the_entry_that_was_used_longest_ago_goes(folder):
+    (folder / "notes.txt").write_text("x" * 50_000)
+    for letter in "abac":
+        entry(letter)
+    assert kept(folder) == "ac" and (folder / "notes.txt").exists()
+    assert entry("b")[:].sum() == 1000 and kept(folder) == "bc"
+
+
+def test_entries_in_use_stay_even_beyond_the_limit(folder):
+    held = [entry(letter) for letter in "abc"]
+    assert kept(folder) == "abc" and Bank(held[0].path)[:].sum() == 1000
+    del held[1:]
+    entry("d")
+    assert kept(folder) == "ad"
+
+
+def test_another_process_holds_an_entry_until_it_is_killed(folder):
+    program = (
+        "import sys, pathlib; from coughnet.data.bank import Bank; "
+        "bank = Bank(pathlib.Path(sys.argv[1])); print(flush=True); input()"
+    )
+    command = [sys.executable, "-c", program, entry("a").path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as job:
+        job.stdout.readline()
+        for letter in "bc":
+            entry(letter)
+        assert kept(folder) == "ac"
+        job.kill()
+    entry("d")
+    assert kept(folder) == "cd"
+
+
+def test_folders_and_abandoned_writes_are_evicted_too(folder):
+    def write(path):
+        path.mkdir()
+        np.save(path / "audio.npy", np.zeros(1000))
+
+    old, fresh = (folder / f".partial-{digit * 12}.npy" for digit in "01")
+    old.touch(), fresh.touch(), os.utime(old, (0, 0))
+    bank = cached(f"audio-{'f' * 32}", write, lambda path: Bank(path / "audio.npy"))
+    path = bank.path.parent
+    entry("a")
+    assert path.exists() and fresh.exists() and not old.exists()
+    del bank
+    entry("b")
+    assert not path.exists()
+
+
+def test_a_limit_that_is_no_number_is_refused(folder, monkeypatch):
+    monkeypatch.setenv("COUGHNET_CACHE_GB", "lots")
+    with pytest.raises(InputError, match="COUGHNET_CACHE_GB is 'lots'"):
+        entry("a")
