@@ -1,3 +1,4 @@
+import functools
 import os
 from datetime import datetime
 from pathlib import Path
@@ -18,6 +19,9 @@ from coughnet.formats.zones import Zones
 
 RATE = 8000
 
+# The tests compare with a CPU's exact results, so they and their subprocesses see no real GPU.
+os.environ["CUDA_VISIBLE_DEVICES"] = ""
+torch.backends.mps.is_available = functools.cache(lambda: False)
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -12,7 +12,7 @@ from typing import Any
 
 import coughnet
 from coughnet.cli.parser import Command, overview, parse
-from coughnet.common.errors import InputError, suggestion
+from coughnet.common.errors import InputError, naming_import_failures, suggestion
 from coughnet.common.runs import Result
 from coughnet.common.settings import config_text, load_config
 from coughnet.common.text import encodable
@@ -71,7 +71,9 @@ def _run(words: Sequence[str]) -> None:
     arguments = parse(words[0], command, words[1:])
     if arguments.pop("print_config", False):
         return _print_config(command, arguments)
-    _show(command(**arguments))
+    with naming_import_failures():
+        result = command(**arguments)
+    _show(result)
 
 
 def main(words: Sequence[str] | None = None) -> int:

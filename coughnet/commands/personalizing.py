@@ -1,6 +1,7 @@
 """`finetune` and `personalize`."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 from coughnet.commands.wording import figure
@@ -56,6 +57,7 @@ def finetune(
         raise InputError("--false-per-hour and --events-per-night both set the budget. Give one.")
     run = RunFolder(out, "finetune", ["model.ckpt", "predictions.csv", "config.yaml"], overwrite)
 
+    from coughnet.compute.plans import plan_here
     from coughnet.corpora.sources import open_manifest
     from coughnet.metrics.operating import BUDGET, required_specificity
     from coughnet.models.checkpoint import checkpoints_for, config_of, load_model, save_model
@@ -71,7 +73,8 @@ def finetune(
     wanted = {} if specificity is None else {f"specificity_{specificity:g}": specificity}
     if events_per_night is not None:
         wanted[BUDGET] = required_specificity(events_per_night, false_coughs)
-    source = open_manifest(manifest, skip_bad)
+    plan, source = plan_here(config.compute, generic), open_manifest(manifest, skip_bad)
+    plan.announce()
     tuned = Finetuning(
         source, patient, generic, config, as_texts(sessions), wanted, false_per_hour
     ).run()
@@ -79,7 +82,8 @@ def finetune(
     save_config(config, run.path, "seed", "model", "finetune", "compute")
     save_model(tuned.model, run.path / "model.ckpt")
     write_csv(run.path / "predictions.csv", tuned.predictions)
-    facts, before, after, summary = tuned.facts, tuned.before, tuned.after, tuned.summary
+    facts, before, after = tuned.facts, tuned.before, tuned.after
+    summary = tuned.summary | asdict(plan.facts)
     lines = [
         f"Patient {patient}, {facts.adapt_coughs} coughs and {facts.adapt_others} other sounds to "
         f"adapt on: {facts.outcome.replace('kept', 'the generic model is kept')}.",

@@ -97,7 +97,7 @@ def lopo(
 ) -> Result:
     """Validate a model leave-one-patient-out, and draw the cohort curve.
 
-    Started again with the same data and settings, it reuses the finished folds.
+    Started again with the same data, settings and code, it reuses the finished folds.
 
     Args:
         manifest: A snippet manifest (path, label, patient), or a recordings manifest with label
@@ -152,9 +152,10 @@ def validate(
 
     groups = read_groups(manifest, by)
     study = Study(manifest, config, skip_bad, Hooks(callbacks, logger))
-    study.run_folds(run, patients, workers, ray)
+    fingerprint = study.run_folds(run, patients, workers, ray)
     with run.lock():  # The tasks of a SLURM array gather into the same folder.
-        validation, count = replace(study.gather(run), simulated=simulated), config.protocol.folds
+        validation = replace(study.gather(run, fingerprint), simulated=simulated)
+        count = config.protocol.folds
         title = f"{validation.model}, {f'{count} folds' if count else 'leave-one-patient-out'}"
         summary = run.finish(write_validation(run.path, title, validation, groups))
     lines = [cohort_line(summary), f"Report: {run.path / 'report.html'}"]

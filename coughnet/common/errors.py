@@ -4,7 +4,9 @@ import difflib
 import importlib
 import math
 import re
-from collections.abc import Iterable, Sequence
+import traceback
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -66,12 +68,52 @@ def require_range(name: str, value: float | None, low: float, high: float = math
         raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give a value {allowed}.")
 
 
+class LibraryError(InputError):
+    """A library is missing or broken, which is no fault of the user's files."""
+
+
+def _failed_import(error: Exception) -> str | None:
+    """The library that was being imported when this was raised, if any."""
+    if isinstance(error, ModuleNotFoundError) and error.name:
+        return error.name.partition(".")[0]
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][1:]
+    names = [f.f_globals.get("__name__", "") for f in frames if f.f_code.co_name == "<module>"]
+    if not names and isinstance(error, ImportError):
+        names = [error.name or "a library"]
+    return names[-1].partition(".")[0] if names else None
+
+
+@contextmanager
+def naming_import_failures() -> Iterator[None]:
+    """Say which library failed to import, whatever it raised. Any other error passes through."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        library = _failed_import(error)
+        if library in (None, "coughnet"):
+            raise
+        cure = "Install it" if isinstance(error, ModuleNotFoundError) else "Reinstall it"
+        if library != "torch" and str(library).startswith("torch"):
+            cure = (
+                "It must be built for the same torch and CUDA version as your torch. Install such "
+                "a build with `pip install --no-deps`, which keeps your torch, or uninstall it if "
+                "nothing of yours needs it"
+            )
+        reason = " ".join(str(error).split())[:300]
+        raise LibraryError(
+            f"{library} could not be imported ({type(error).__name__}: {reason}). {cure}."
+        ) from error
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra installs it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"This needs {module}, which is not installed. "
-            f'In the coughnet checkout, run: pip install ".[{extra}]"'
-        ) from error
+    with naming_import_failures():
+        try:
+            return importlib.import_module(module)
+        except ModuleNotFoundError as error:
+            raise LibraryError(
+                f"This needs {error.name or module}, which is not installed. "
+                f'In the coughnet checkout, run: pip install ".[{extra}]"'
+            ) from error

@@ -78,6 +78,11 @@ class RunFolder:
     def finished(self) -> bool:
         return (self.path / SUMMARY).exists()
 
+    @property
+    def fingerprint(self) -> str:
+        """The one that the folder's run was started with, if any."""
+        return self._claim().get("fingerprint") or ""
+
     def _claim(self) -> dict[str, Any]:
         """What says that coughnet wrote here. A copy made without hidden files has its summary."""
         found = (_read_json(self.path / name) or {} for name in (_CLAIM, SUMMARY))

@@ -1,66 +1,144 @@
-"""Choose devices, precision and the number of workers."""
+"""Choose the device and the precision, and refuse those that cannot work."""
 
-from contextlib import AbstractContextManager, nullcontext
+import os
+import platform
+import shutil
+import sys
+from contextlib import suppress
+from pathlib import Path
 
-import joblib
 import torch
+from torch import nn
 
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError
-from coughnet.compute.workers import Workers
+
+ON_CPU = {"accelerator": "cpu", "devices": 1, "precision": "32-true"}
+
+
+def is_network(model: nn.Module | None) -> bool:
+    """Only a model with parameters uses a GPU. The classical ones and ISA work in numpy."""
+    return model is not None and next(model.parameters(), None) is not None
 
 
 def device_type(compute: Compute) -> str:
     """`cuda`, `mps` or `cpu`: the one asked for, or the best present."""
-    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    present = {"cuda": torch.cuda, "mps": torch.backends.mps}
     wanted = {"auto": ["cuda", "mps", "cpu"], "gpu": ["cuda", "mps"]}
     for kind in wanted.get(compute.accelerator, [compute.accelerator]):
-        if present.get(kind, True):
+        if kind == "cpu" or present[kind].is_available():
             return kind
+    cure = unusable_driver() or "Install a torch build for your GPU."
     raise InputError(
         f"compute.accelerator is '{compute.accelerator}', but torch finds no such device. "
-        "Set it to auto or cpu, or install a torch build for your GPU."
+        f"{cure} To go on without, set it to auto or cpu."
     )
 
 
-def gpu_count(compute: Compute) -> int:
-    """How many CUDA devices a run may use; 0 on any other device."""
-    if device_type(compute) != "cuda":
-        return 0
-    present = torch.cuda.device_count()
-    if compute.devices != "auto" and compute.devices > present:
-        raise InputError(f"compute.devices is {compute.devices}, but there are {present} GPU(s).")
-    return present if compute.devices == "auto" else compute.devices
+def unusable_driver() -> str:
+    """Where there is an NVIDIA driver that torch cannot use, the cause and the cure."""
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
+    if hidden or not _has_nvidia_driver() or torch.cuda.is_available():
+        return ""
+    if torch.version.cuda is None:
+        return (
+            f"There is an NVIDIA driver, but torch {torch.__version__} is built without CUDA. "
+            "Install a CUDA build of torch."
+        )
+    return (
+        f"There is an NVIDIA driver, but torch {torch.__version__} cannot use it. If `nvidia-smi` "
+        f"shows a CUDA version below {torch.version.cuda}, update the driver or install a torch "
+        "that is built for that version."
+    )
 
 
-def precision(compute: Compute) -> str:
-    """bf16 where the hardware multiplies it; elsewhere emulating it would only be slower."""
-    if compute.precision != "auto":
-        return compute.precision
+def _has_nvidia_driver() -> bool:
+    return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
+
+
+def settled(compute: Compute, model: nn.Module | None, trains: bool = True) -> Compute:
+    """The settings with every `auto` decided for this machine. `devices` is all that may be used.
+
+    Args:
+        model: What will run; None for a job without a model.
+        trains: False for a job that only scores, which is always done in float32.
+    """
     kind = device_type(compute)
+    if not is_network(model):
+        return compute.model_copy(update=ON_CPU)
+    present = torch.cuda.device_count() if kind == "cuda" else int(kind == "mps")
+    if present and compute.devices != "auto" and compute.devices > present:
+        raise InputError(
+            f"compute.devices is {compute.devices}, but torch finds {present} GPU(s) ({kind}). "
+            "Lower it, or set compute.accelerator to cpu."
+        )
+    assert model is not None
+    return compute.model_copy(
+        update={
+            "accelerator": kind,
+            "devices": (present or 1) if compute.devices == "auto" else compute.devices,
+            "precision": _precision(compute.precision, kind, model) if trains else "32-true",
+        }
+    )
+
+
+def _precision(wanted: str, kind: str, model: nn.Module) -> str:
+    """bf16 where the hardware multiplies it; elsewhere emulating it would only be slower."""
+    if wanted == "16-mixed" and kind == "cpu":
+        return "bf16-mixed"  # Lightning's own substitute.
+    if wanted == "bf16-mixed" and kind == "cuda" and not torch.cuda.is_bf16_supported():
+        raise InputError("This GPU has no bf16. Set compute.precision to auto or 16-mixed.")
+    if wanted != "auto":
+        return wanted
     if kind == "cuda":
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
+        # Under autocast, cuDNN runs recurrent layers in fp16, and bf16 comes with no loss scaler.
+        recurrent = any(isinstance(layer, nn.RNNBase) for layer in model.modules())
+        native = not recurrent and torch.cuda.is_bf16_supported(including_emulation=False)
     else:
         native = kind == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
     return "bf16-mixed" if native else "32-true"
 
 
-def plan_workers(compute: Compute, jobs: int, workers: int | None, ray: str | None) -> Workers:
-    """By default a process per core, or several per GPU, which one small network cannot fill."""
-    if workers is not None and workers < 1:
-        raise InputError(f"--workers is {workers}. Give 1 or more, or leave it out.")
-    if ray is not None:
-        share = 0.0 if compute.accelerator == "cpu" else 1 / compute.workers_per_gpu
-        return Workers(ray=ray, gpu_share=share)
-    gpus, cores = gpu_count(compute), max(joblib.cpu_count() // (compute.threads or 1), 1)
-    usual = (
-        1 if device_type(compute) == "mps" else min(gpus * compute.workers_per_gpu or cores, cores)
+def for_one_training(compute: Compute, model: nn.Module) -> Compute:
+    """Settled for a single Trainer: one device, unless a number above 1 asks for DDP."""
+    chosen = settled(compute, model)
+    if compute.devices == "auto" or chosen.devices == 1:
+        return chosen.model_copy(update={"devices": 1})
+    if hasattr(sys, "ps1") or sys.flags.interactive:
+        problem = "a notebook or an interactive session cannot start them. Use a script"
+    elif not torch.distributed.is_available():
+        problem = "this build of torch cannot link them. Install another"
+    elif chosen.accelerator == "cuda" and not torch.distributed.is_nccl_available():
+        problem = "this build of torch lacks NCCL to link GPUs, as on Windows. Use Linux or WSL"
+    else:
+        return chosen
+    raise InputError(
+        f"compute.devices is {compute.devices}, which needs a process for each, but {problem}, "
+        "or set compute.devices to 1."
     )
-    return Workers(min(workers or usual, jobs), gpus=gpus)
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Score in float32, whatever precision a Trainer around it uses."""
-    if torch.amp.is_autocast_available(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+def device_name(kind: str) -> str:
+    """The make of the first device of this type."""
+    if kind == "cuda":
+        return torch.cuda.get_device_name(0)
+    with suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def free_bytes(device: torch.device) -> int:
+    """How much of a GPU's memory is unused; 0 for a CPU."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
+    return 0
+
+
+def to_device(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """Copy to a device without waiting for the work that is queued there."""
+    pinned = tensor.pin_memory() if device.type == "cuda" else tensor
+    return pinned.to(device, non_blocking=device.type == "cuda")

@@ -1,9 +1,10 @@
 """Vary training snippets as homes and microphones do. Both classes get the same treatment.
 
 It works on waveforms, so it serves every front end. No patient's audio is mixed into another's:
-a copy depends on its own snippet alone, and leaves a fold together with it.
+a copy depends on its own snippet and `MARGIN_S` around it, and leaves a fold together with it.
 """
 
+import functools
 import hashlib
 
 import numpy as np
@@ -18,16 +19,21 @@ from coughnet.audio.acoustics import (
     synthetic_room,
 )
 from coughnet.audio.onsets import envelope_db, sharpest_onset_s
+from coughnet.common.code import code_fingerprint
 from coughnet.common.config import Augment
 from coughnet.common.seeds import generator
 
 MARGIN_S = 0.8
 """How much audio the augmenter wants on either side of a snippet."""
 
-_REVISION = 1
 _RING_IN_S = 0.3
 _SYNTHETIC_ROOMS = 64
 _COLOUR_KNOTS = 7
+
+
+@functools.cache
+def _code() -> str:
+    return code_fingerprint(Augmenter)
 
 
 class Augmenter:
@@ -42,7 +48,7 @@ class Augmenter:
         self.recorded = read_sounds(settings.backgrounds, sample_rate)
         content = hashlib.sha256(b"".join(sound.tobytes() for sound in measured + self.recorded))
         described = settings.model_dump(exclude={"rooms", "backgrounds", "copies"})
-        self.identity = [_REVISION, described, content.hexdigest()]
+        self.identity = [_code(), described, content.hexdigest()]
         if settings.reverb:
             rooms = [synthetic_room(rng, sample_rate) for _ in range(_SYNTHETIC_ROOMS)]
             rooms += measured * max(_SYNTHETIC_ROOMS // max(len(measured), 1), 1)

@@ -9,9 +9,10 @@ import pandas as pd
 import torch
 
 from coughnet.audio.stream import stream, windows
+from coughnet.common.code import code_fingerprint
 from coughnet.common.files import digest
 from coughnet.common.seeds import generator
-from coughnet.compute.threads import for_each, thread_limit
+from coughnet.compute.threads import for_each, in_order, thread_limit
 from coughnet.data.augment import Augmenter
 from coughnet.data.bank import Bank, cached_bank
 from coughnet.data.examples import Examples
@@ -25,8 +26,30 @@ _KEPT = ["label", "patient", "file", "start", "phases", "content"]
 Produce = Callable[[Path, np.ndarray], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 
-def _bank(cohort: Cohort, frontend: FrontEnd, size: int, produce: Produce, *key: object) -> Bank:
+def frontend_fingerprint(frontend: FrontEnd, *more_code: object) -> str:
+    """Of the front end's code, and of its attributes and tables, declared as settings or not."""
+    state = [
+        [type(part), part._buffers, part._parameters, _attributes(part)]
+        for part in frontend.modules()
+    ]
+    return code_fingerprint(type(frontend), *more_code, state=state)
+
+
+def _attributes(module: torch.nn.Module) -> dict[str, object]:
+    usual = vars(torch.nn.Module())
+    return {name: value for name, value in vars(module).items() if name not in usual}
+
+
+def _bank(
+    cohort: Cohort,
+    frontend: FrontEnd,
+    size: int,
+    produce: Produce,
+    key: object,
+    threads: int | None,
+) -> Bank | np.ndarray:
     """Features of the waveforms that `produce` yields, with their positions, for each file."""
+    shape = (size, *frontend(torch.zeros(1, frontend.samples)).shape[1:])
 
     def fill(store: Callable[[np.ndarray, np.ndarray], None]) -> None:
         def work(group: tuple[Path, np.ndarray]) -> None:
@@ -35,14 +58,20 @@ def _bank(cohort: Cohort, frontend: FrontEnd, size: int, produce: Produce, *key:
                 with torch.no_grad():
                     store(positions, frontend(torch.from_numpy(waveforms)).numpy())
 
+        # Patients are kept apart, so that no patient's rows shape another's chunks.
+        groups = by_file(cohort.rows, "patient")
         with thread_limit(1):
-            # Patients are kept apart, so that no patient's rows shape another's chunks.
-            for _ in for_each(work, by_file(cohort.rows, "patient"), "Computing features"):
-                pass
+            if threads is None:
+                list(for_each(work, groups, "Computing features"))
+            else:
+                list(in_order(work, groups, threads))
 
-    shape = frontend(torch.zeros(1, frontend.samples)).shape[1:]
-    fingerprint = digest(cohort.fingerprint(), frontend.identity, key)
-    return cached_bank(fingerprint, (size, *shape), fill)
+    if threads is not None:
+        features = np.empty(shape, np.float32)
+        fill(features.__setitem__)
+        return features
+    code = frontend_fingerprint(frontend, _cut)
+    return cached_bank(digest(cohort.fingerprint(), frontend.identity, code, key), shape, fill)
 
 
 def _cut(file: Path, starts: np.ndarray, frontend: FrontEnd, margin: int) -> Iterator[np.ndarray]:
@@ -56,8 +85,13 @@ def _slim(cohort: Cohort) -> pd.DataFrame:
     return cohort.rows[_KEPT].assign(origin=np.arange(len(cohort), dtype=np.int32))
 
 
-def extract(cohort: Cohort, frontend: FrontEnd) -> Examples:
-    """The features of every snippet, in the cohort's order."""
+def extract(cohort: Cohort, frontend: FrontEnd, threads: int | None = None) -> Examples:
+    """The features of every snippet, in the cohort's order.
+
+    Args:
+        threads: For a worker's own few snippets: compute them on this many threads, and keep them
+            in memory instead of the cache.
+    """
     check_clip_length(cohort, frontend.duration_s)
     starts = cohort.rows["start"].to_numpy()
 
@@ -66,13 +100,18 @@ def extract(cohort: Cohort, frontend: FrontEnd) -> Examples:
         for first in range(0, len(at), _CHUNK):
             yield at[first : first + _CHUNK], np.stack(list(islice(snippets, _CHUNK)))
 
-    return Examples.of(_bank(cohort, frontend, len(cohort), produce), _slim(cohort))
+    return Examples.of(_bank(cohort, frontend, len(cohort), produce, (), threads), _slim(cohort))
 
 
 def extract_copies(
-    cohort: Cohort, frontend: FrontEnd, augmenter: Augmenter, copies: int, seed: int
+    cohort: Cohort,
+    frontend: FrontEnd,
+    augmenter: Augmenter,
+    copies: int,
+    seed: int,
+    threads: int | None = None,
 ) -> Examples:
-    """Features of `copies` augmented versions of each snippet, which depend on its audio alone."""
+    """Like `extract`, for augmented versions of each snippet, which depend on its audio alone."""
     starts, recordings = (cohort.rows[name].to_numpy() for name in ("start", "recording"))
     backwards = np.zeros((len(cohort), copies), bool)
     if augmenter.settings.reverse:
@@ -82,15 +121,17 @@ def extract_copies(
 
     def produce(file: Path, at: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         contexts = _cut(file, starts[at], frontend, augmenter.margin)
-        for row, context in zip(at, contexts, strict=True):
-            rng = generator(seed, recordings[row], starts[row])
-            yield (
-                row * copies + np.arange(copies),
-                augmenter(context, backwards[row], rng),
-            )
+        made = (
+            augmenter(context, backwards[row], generator(seed, recordings[row], starts[row]))
+            for row, context in zip(at, contexts, strict=True)
+        )
+        step = max(_CHUNK // copies, 1)
+        for first in range(0, len(at), step):
+            positions = at[first : first + step, None] * copies + np.arange(copies)
+            yield positions.ravel(), np.concatenate(list(islice(made, step)))
 
     key = (augmenter.identity, copies, seed)
-    bank = _bank(cohort, frontend, len(cohort) * copies, produce, *key)
+    bank = _bank(cohort, frontend, len(cohort) * copies, produce, key, threads)
     rows = _slim(cohort).iloc[np.repeat(np.arange(len(cohort)), copies)].reset_index(drop=True)
     # Phase labels give times in the original audio, which no longer hold.
     rows = rows.assign(label=rows["label"].where(~backwards.ravel(), 0), phases="")

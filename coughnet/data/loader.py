@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from coughnet.common.seeds import generator
+from coughnet.compute.devices import free_bytes, to_device
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
 
@@ -65,6 +66,10 @@ class Loader:
     def use_device(self, device: torch.device, memory_share: float) -> None:
         """Make the batches on this device, as far as that share of its free memory allows."""
 
+    def release(self) -> None:
+        """Give back all memory on the device."""
+        self.use_device(torch.device("cpu"), 0.0)
+
     def observe(self, batch: Any, logits: Tensor) -> None:
         """Note how the model scored a batch, for hard-negative mining."""
 
@@ -92,23 +97,20 @@ class SnippetLoader(Loader):
         super().__init__(examples, batch_size, seed)
         self.hard_share, self.excerpts = hard_share, excerpts
         self._labels = torch.from_numpy(examples.rows["label"].to_numpy(np.float32, copy=True))
+        self._device = torch.device("cpu")
         self._resident: Tensor | None = None
         self._observed: Tensor | None = None
         self._alarm: Tensor | None = None
 
     def use_device(self, device: torch.device, memory_share: float) -> None:
         """On a CPU the features stay memory-mapped, so that all workers share one copy."""
-        size = 4 * len(self.examples) * math.prod(self.examples.banks[0].shape[1:])
-        if device.type == "cuda" and size < memory_share * torch.cuda.mem_get_info(device)[0]:
-            self.keep_on(device)
-
-    def keep_on(self, device: torch.device) -> None:
-        """Copy the features to a device once, so that batches are gathered there."""
+        self._device, self._resident = device, None
         shape = (len(self.examples), *self.examples.banks[0].shape[1:])
-        self._resident, first = torch.empty(shape, device=device), 0
-        for chunk in self.examples.chunks(4096):
-            self._resident[first : first + len(chunk)] = chunk.to(device)
-            first += len(chunk)
+        if 4 * math.prod(shape) < memory_share * free_bytes(device):
+            self._resident, first = torch.empty(shape, device=device), 0
+            for chunk in self.examples.chunks(4096):
+                self._resident[first : first + len(chunk)] = chunk.to(device)
+                first += len(chunk)
 
     def __len__(self) -> int:
         return math.ceil(len(self.examples) / self.batch_size)
@@ -119,19 +121,28 @@ class SnippetLoader(Loader):
         order = self.visits(epoch)
         if self.seed is not None:
             order = generator(self.seed, "epoch", epoch).permutation(order)
+        # Copied once an epoch: a copy at each step would wait for the device to fall idle.
+        weights = torch.tensor(self.examples.weights, dtype=torch.float32)
+        labels, weights, places = (
+            to_device(each, self._device)
+            for each in (self._labels, weights, torch.from_numpy(order))
+        )
         for first in range(0, len(order), self.batch_size):
-            whole = order[first : first + self.batch_size]
-            own = whole[self.rank :: self.processes]
+            last = min(first + self.batch_size, len(order))
+            counted = first + self.rank < last
+            own = (
+                slice(first + self.rank, last, self.processes)
+                if counted
+                else slice(first, first + 1)
+            )
             # DDP averages gradients, so this scale makes them those of the whole batch.
-            scale = self.processes / len(whole) if len(own) else 0.0
-            own = own.copy() if len(own) else whole[:1].copy()
-            positions = torch.from_numpy(own)
+            scale = self.processes / (last - first) if counted else 0.0
+            positions = places[own]
             if self._resident is None:
-                features = self.examples.features(own)
+                features = to_device(self.examples.features(order[own]), self._device)
             else:
-                features = self._resident[positions.to(self._resident.device)]
-            weights = torch.from_numpy(self.examples.weights[own] * np.float32(scale))
-            yield Batch(features, self._labels[positions], weights, positions)
+                features = self._resident[positions]
+            yield Batch(features, labels[positions], weights[positions] * scale, positions)
 
     def visits(self, epoch: int) -> np.ndarray:
         """The positions that an epoch goes through."""

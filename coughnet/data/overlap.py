@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from coughnet.data.augment import MARGIN_S
+
 _ROUNDING_S = 1e-6
 
 
@@ -18,6 +20,11 @@ def shares_audio(rows: pd.DataFrame, others: pd.DataFrame, within_s: float) -> n
         near = np.searchsorted(starts, own + reach) > np.searchsorted(starts, own - reach)
         shared[candidates[at]] |= near
     return shared
+
+
+def copies_reach(rows: pd.DataFrame, held: pd.DataFrame, duration_s: float) -> np.ndarray:
+    """Which `rows` lie so near one of `held` that their augmented copies may hold its audio."""
+    return shares_audio(rows, held, duration_s + MARGIN_S)
 
 
 def clusters(rows: pd.DataFrame, duration_s: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from coughnet.data.crops.excerpts import excerpts_of
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract, extract_copies
+from coughnet.data.overlap import copies_reach
 from coughnet.data.splits import Fold, training_split
 from coughnet.features.base import FrontEnd
 
@@ -58,11 +59,13 @@ class Pool:
         return training_split(self.rows, fold, config.protocol, config.seed, self.duration_s)
 
     def split(self, fold: Fold) -> Split:
-        """Only the training examples are augmented."""
+        """Only training examples are augmented, and not those next to audio that is held out."""
         train, validation = self.positions(fold)
         parts = [self.plain.take(train)]
         if self.copies is not None:
-            parts.append(self.copies.take(np.isin(self.copies.rows["origin"], train)))
+            held = self.rows.iloc[np.concatenate([validation, fold.test])]
+            clear = train[~copies_reach(self.rows.iloc[train], held, self.duration_s)]
+            parts.append(self.copies.take(np.isin(self.copies.rows["origin"], clear)))
         complete = [
             excerpt
             for excerpt in self._audio(validation)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from coughnet.audio.decode import AudioError
@@ -11,7 +11,7 @@ from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, digest, write_csv
 from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder
-from coughnet.compute.devices import plan_workers
+from coughnet.compute.plans import Plan, planned
 from coughnet.detection.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
 from coughnet.detection.corrections import read_corrections
 from coughnet.detection.counting import CountJob, Trained, count_recording, write_summary_audio
@@ -58,7 +58,7 @@ def _fingerprint(detector: Trained | Isa) -> str:
     return digest(content_hash(detector.checkpoint), detector.threshold, detector.method)
 
 
-def _count_file(job: CountJob, gpu: int) -> tuple[FileState, Findings] | AudioError:
+def _count_file(job: CountJob) -> tuple[FileState, Findings] | AudioError:
     """The state is taken first, so that a file that is still being copied is counted again."""
     try:
         if not job.file.is_file():
@@ -66,7 +66,7 @@ def _count_file(job: CountJob, gpu: int) -> tuple[FileState, Findings] | AudioEr
         state = FileState.of(job.file)
     except OSError as error:
         return AudioError(job.file, f"cannot be opened ({error.strerror})")
-    found = count_recording(job, gpu)
+    found = count_recording(job)
     return found if isinstance(found, AudioError) else (state, found)
 
 
@@ -94,7 +94,10 @@ class CountRun:
         known, changed = ledger.find(self.recordings)
         self._require_same_study(run, ledger, known, changed, fingerprints)
         corrections = read_corrections(ledger, self.recordings, known)
-        new, skipped = self._count_new(run, ledger, known, changed, fingerprints, workers, ray)
+        first, todo = self.detectors[0], len(self.recordings) - len(known)
+        model = load_model(first.checkpoint) if isinstance(first, Trained) else None
+        with planned(self.compute, model, todo, workers, ray if todo else None, False) as plan:
+            new, skipped = self._count_new(run, ledger, known, changed, fingerprints, plan)
         if not known and not new:
             raise InputError(listed("No recording could be read:", skipped, "Check the files."))
         if skipped:
@@ -125,6 +128,7 @@ class CountRun:
         if faults := self._faults(new):
             _log.warning(listed("Some files are faulty, but could be read:", grouped(faults)))
         summary["mended"] = [f"{name} {fault}" for name, fault in self._faults(entries)]
+        summary |= asdict(plan.facts)
         return summary | {"newly_counted": len(new), "skipped": skipped, "no_longer_given": absent}
 
     def _faults(self, entries: dict[int, Entry]) -> list[tuple[str, str]]:
@@ -162,28 +166,28 @@ class CountRun:
         known: dict[int, Entry],
         changed: dict[int, Entry],
         fingerprints: list[str],
-        workers: int | None,
-        ray: str | None,
+        plan: Plan,
     ) -> tuple[dict[int, Entry], list[str]]:
         """The new entries by place, and why the other recordings got none."""
         todo = [place for place in range(len(self.recordings)) if place not in known]
         unnamed = [place for place in todo if place not in changed]
         names = ledger.new_stems([self.recordings[place] for place in unnamed])
         stems = dict(zip(unnamed, names, strict=True)) | {p: e.stem for p, e in changed.items()}
-        spread = plan_workers(self.compute, max(len(todo), 1), workers, ray if todo else None)
-        cores, new, errors = spread.cores_each(self.compute.threads), dict[int, Entry](), {}
+        if todo:
+            plan.announce()
+        cores, new, errors = plan.workers.cores_each(self.compute.threads), dict[int, Entry](), {}
         with watch("Counting", len(todo)) as tallies:
             jobs = (
                 CountJob(
                     self.recordings[at].file.absolute(),
                     self.detectors[at],
-                    self.compute,
+                    plan.compute,
                     tally,
                     cores,
                 )
                 for at, tally in zip(todo, tallies, strict=True)
             )
-            for number, outcome in spread.map(_count_file, jobs):
+            for number, outcome in plan.workers.map(_count_file, jobs):
                 place, recording = todo[number], self.recordings[todo[number]]
                 tallies[number](1.0)
                 if isinstance(outcome, AudioError):

@@ -12,7 +12,6 @@ from coughnet.audio.stream import stream, windows
 from coughnet.common.config import Compute
 from coughnet.common.files import atomic
 from coughnet.common.progress import Tally
-from coughnet.compute.devices import device_type
 from coughnet.compute.threads import thread_limit
 from coughnet.detection.detections import Findings
 from coughnet.detection.isa import SUMMARY_CLIP_S, Isa
@@ -48,22 +47,21 @@ class CountJob:
     cores: int = 1
 
 
-def count_recording(job: CountJob, gpu: int = 0) -> Findings | AudioError:
+def count_recording(job: CountJob) -> Findings | AudioError:
     """A broken file's error is returned, so that the batch goes on."""
     try:
         with thread_limit(job.compute.threads or 1):
             if isinstance(job.detector, Isa):
                 found = job.detector.scan(job.file)
             else:
-                found = _scan(job, job.detector, gpu)
+                found = _scan(job, job.detector)
     except AudioError as error:
         return error
     return found if found.seconds else AudioError(job.file, "is empty")
 
 
-def _scan(job: CountJob, trained: Trained, gpu: int) -> Findings:
-    device = device_type(job.compute)
-    model = load_model(trained.checkpoint).to(f"cuda:{gpu}" if device == "cuda" else device)
+def _scan(job: CountJob, trained: Trained) -> Findings:
+    model = load_model(trained.checkpoint).to(job.compute.accelerator)
     kind = SecondsScanner if trained.method == "seconds" else Scanner
     scanner = kind(model, trained.threshold, trained.method == "frames", job.cores)
     faults: list[str] = []

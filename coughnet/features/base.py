@@ -17,7 +17,7 @@ class FrontEnd(nn.Module):
     """
 
     revision: ClassVar[int] = 1
-    """Raise this when the output changes, so that cached features are computed again."""
+    """Raise this when the output changes, so that older checkpoints are refused."""
 
     def __init__(self, sample_rate: int, duration_s: float, **settings: Any) -> None:
         super().__init__()

@@ -16,7 +16,9 @@ from torch.nn import functional as F
 from coughnet.common.config import Config, Training
 from coughnet.common.files import plain
 from coughnet.common.seeds import derived_seed
-from coughnet.compute.devices import full_precision
+from coughnet.compute.layout import suit_layout
+from coughnet.compute.precision import full_precision
+from coughnet.compute.randomness import random_states, restore, seed_device
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
 from coughnet.data.loader import Loader, examples_of
@@ -120,6 +122,12 @@ class CoughModel(LightningModule):
                 values += self(batch.to(self.device)).float().tolist()
         return np.array(values, np.float64)
 
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        """Every move to another device comes through here."""
+        super()._apply(*arguments, **options)
+        suit_layout(self, self.calibration.device)
+        return self
+
     # Lightning's hooks.
 
     @property
@@ -144,7 +152,7 @@ class CoughModel(LightningModule):
             self.train()
 
     def on_train_start(self) -> None:
-        self._callers_random_state = torch.get_rng_state()
+        self._callers_random_states = random_states(self.device)
         if self.global_step:  # A resumed run has learnt this already.
             return
         train, device = examples_of(self.trainer.train_dataloader), self.device
@@ -162,7 +170,8 @@ class CoughModel(LightningModule):
 
     def on_train_epoch_start(self) -> None:
         # Seeding each epoch anew lets a resumed run go on exactly as an unbroken one.
-        torch.manual_seed(derived_seed(self.run_config.seed, self.current_epoch, self.global_rank))
+        seed = derived_seed(self.run_config.seed, self.current_epoch, self.global_rank)
+        seed_device(seed, self.device)
 
     def training_step(self, batch: Sequence[Tensor], _: int) -> Tensor | None:
         loss = self._step("train", batch, self.recipe.label_smoothing)
@@ -221,7 +230,7 @@ class CoughModel(LightningModule):
         calibration, self.card = self._validated(warn=True)
         self.calibration.copy_(calibration)
         self._fitting = False
-        torch.set_rng_state(self._callers_random_state)
+        restore(self._callers_random_states)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Make Lightning's checkpoint one of coughnet's, as if training ended here."""

@@ -11,7 +11,7 @@ import torch
 from pydantic import TypeAdapter
 
 from coughnet.common.config import Config
-from coughnet.common.errors import InputError
+from coughnet.common.errors import InputError, LibraryError, naming_import_failures
 from coughnet.common.files import StrPath, atomic, plain
 from coughnet.common.places import shipped
 from coughnet.common.runs import fold_checkpoints
@@ -88,6 +88,8 @@ def load_model(checkpoint: StrPath | None = None) -> CoughModel:
         same_input = content["frontend"] == plain(model.frontend.identity)
         model.card.threshold()
         model.run_config = _training_config(model)
+    except LibraryError:
+        raise
     except InputError as error:
         raise InputError(f"{path} cannot be opened. {error}") from error
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
@@ -104,8 +106,10 @@ def _read(path: Path) -> Any:
         if zipfile.ZipFile(data).testzip() is not None:
             raise ValueError("checksum")
         data.seek(0)
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), naming_import_failures():
             return torch.load(data, map_location="cpu", weights_only=True)
+    except LibraryError:
+        raise
     except Exception as error:  # Zip and pickle readers raise many kinds.
         raise InputError(
             f"{path} is truncated, damaged or not a coughnet checkpoint; nothing in it was run. "

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from coughnet.audio.stream import padded
 from coughnet.common.config import Fraction
-from coughnet.compute.devices import full_precision
+from coughnet.compute.precision import full_precision
 from coughnet.data.crops.loader import CropBatch, CropLoader
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.features.logmel import BANDS, SAMPLE_RATE, STEP_SAMPLES, WINDOW, LogMel

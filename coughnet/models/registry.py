@@ -1,6 +1,8 @@
 """Models by name. A name in a config or checkpoint can only reach code that is installed."""
 
 import inspect
+import sys
+from collections.abc import Iterator
 from importlib import import_module, metadata
 from typing import Any, get_type_hints
 
@@ -8,8 +10,9 @@ import torch
 from pydantic import ValidationError, create_model
 
 from coughnet.common.config import Section
-from coughnet.common.errors import InputError, listed, suggestion
+from coughnet.common.errors import InputError, listed, naming_import_failures, suggestion
 from coughnet.common.settings import explain
+from coughnet.compute.randomness import seed_device
 from coughnet.models.base import CoughModel
 
 _BUILT_IN = {
@@ -18,21 +21,30 @@ _BUILT_IN = {
 }
 
 
-def _defined(base: type[CoughModel] = CoughModel) -> dict[str, type[CoughModel]]:
-    found = {}
+def _subclasses(base: type[CoughModel]) -> Iterator[type[CoughModel]]:
     for child in base.__subclasses__():
-        found.update({child.name: child} if "name" in vars(child) else {})
-        found.update(_defined(child))
-    return found
+        yield child
+        yield from _subclasses(child)
+
+
+def _is_current(kind: type[CoughModel]) -> bool:
+    """False once a notebook or a reload has defined the class anew; the old one lingers."""
+    return getattr(sys.modules.get(kind.__module__), kind.__name__, kind) is kind
+
+
+def _defined() -> dict[str, type[CoughModel]]:
+    named = (kind for kind in _subclasses(CoughModel) if "name" in vars(kind))
+    return {kind.name: kind for kind in sorted(named, key=_is_current)}
 
 
 def model_class(name: str) -> type[CoughModel]:
     """A built-in model, an imported subclass, or one from the `coughnet.models` entry points."""
-    if name in _BUILT_IN:
-        import_module(_BUILT_IN[name])
-    elif name not in _defined():
-        for entry in metadata.entry_points(group="coughnet.models", name=name):
-            entry.load()
+    with naming_import_failures():
+        if name in _BUILT_IN:
+            import_module(_BUILT_IN[name])
+        elif name not in _defined():
+            for entry in metadata.entry_points(group="coughnet.models", name=name):
+                entry.load()
     if name not in (known := _defined()):
         raise InputError(f"There is no model '{name}'. {suggestion(name, {*known, *_BUILT_IN})}")
     return known[name]
@@ -56,6 +68,6 @@ def build_model(
         raise InputError(
             listed(f"The {kind.name} model's settings are not valid:", problems)
         ) from None
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
+    with torch.random.fork_rng(devices=[]), naming_import_failures():
+        seed_device(seed)
         return kind(**dict(arguments))

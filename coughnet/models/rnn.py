@@ -1,5 +1,7 @@
 """The recurrent encoder-decoder of Amoh and Odame (2016), adapted to the 98×20 input."""
 
+from contextlib import nullcontext
+
 import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
@@ -43,8 +45,11 @@ class AttentionRNN(MelNetwork):
     def logits(self, mels: Tensor) -> Tensor:
         steps = F.pad(mels, (0, 0, 0, -FRAMES % self.frames_per_step))
         steps = steps.unflatten(1, (-1, self.frames_per_step)).flatten(2)
-        for layer in self.encoder:
-            steps, _ = layer(steps)
+        # Under autocast, cuDNN runs these in fp16 even for bf16, which comes with no loss scaler.
+        unscaled = steps.is_cuda and torch.get_autocast_dtype("cuda") == torch.bfloat16
+        with torch.autocast("cuda", enabled=False) if unscaled else nullcontext():
+            for layer in self.encoder:
+                steps, _ = layer(steps)
         keys = self.keys(steps)
         hidden = cell = torch.zeros_like(keys[:, 0])
         for _ in range(self.glimpses):

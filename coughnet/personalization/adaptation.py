@@ -11,7 +11,11 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import nn
 
 from coughnet.common.config import Config, Training
+from coughnet.compute.devices import settled
+from coughnet.compute.threads import in_order
+from coughnet.compute.workers import Workers
 from coughnet.data.crops.loader import CropLoader
+from coughnet.data.examples import Examples
 from coughnet.data.loader import Loader, SnippetLoader
 from coughnet.metrics.classification import ranking_loss
 from coughnet.metrics.operating import operating_points
@@ -49,52 +53,86 @@ def adapt_and_test(
     split: Round,
     config: Config,
     specificities: Mapping[str, float] | None = None,
-    gpu: int = 0,
 ) -> Adapted:
-    """The test side is only scored, once the model and its thresholds are settled.
+    """One adaptation, on all of this machine's cores where that changes no result."""
+    adapter = Adapter(generic, data, config, Workers().cores_each(config.compute.threads))
+    adapting = data.adapting(split, adapter.cores)
+    return adapter.adapt_and_test(adapting, split.test, config.finetune.layers, specificities)
 
-    Args:
-        specificities: More operating points to set, by name.
+
+class Adapter:
+    """Adapts one generic model to parts of one patient's data, as often as it is asked to.
+
+    Attributes:
+        cores: How many batches may be scored at once on a CPU.
+        generic_scores: For all the patient's snippets.
     """
-    adapting = data.take(split.adapt)
-    model, outcome, scores = _adapt(generic, adapting, config, gpu)
-    points = operating_points(adapting.plain.labels, scores, specificities)
-    tested = model.probabilities(data.plain.take(split.test).chunks())
-    return Adapted(model, outcome, scores, points, tested)
+
+    def __init__(self, generic: CoughModel, data: PatientData, config: Config, cores: int) -> None:
+        compute = settled(config.compute, generic).model_copy(update={"devices": 1})
+        self.generic, self.data, self.cores = generic, data, cores
+        self.config = config.model_copy(update={"compute": compute})
+        self.generic_scores = self._scores(generic, data.plain)
+
+    def adapt_and_test(
+        self,
+        adapting: PatientData,
+        test: np.ndarray,
+        layers: str,
+        specificities: Mapping[str, float] | None = None,
+    ) -> Adapted:
+        """The snippets at the `test` positions are scored once the model is settled.
+
+        Args:
+            specificities: More operating points to set, by name.
+        """
+        model, outcome, scores = self._adapt(adapting, layers)
+        points = operating_points(adapting.plain.labels, scores, specificities)
+        if model is self.generic:
+            return Adapted(model, outcome, scores, points, self.generic_scores[test])
+        tested = self._scores(model, self.data.plain.take(test))
+        return Adapted(model, outcome, scores, points, tested)
+
+    def _scores(self, model: CoughModel, snippets: Examples) -> np.ndarray:
+        device = self.config.compute.accelerator
+        model.to(device).eval()
+        batches = ([chunk] for chunk in snippets.chunks())
+        parts = in_order(model.probabilities, batches, self.cores if device == "cpu" else 1)
+        scores = np.concatenate([np.empty(0), *parts])
+        model.cpu()
+        return scores
+
+    def _adapt(self, data: PatientData, layers: str) -> tuple[CoughModel, str, np.ndarray]:
+        """Fine-tune a copy of the generic model, unless the adaptation data shows no gain."""
+        generic, labels = self.generic, data.plain.labels
+        settings = self.config.finetune.model_copy(update={"layers": layers})
+        config = self.config.model_copy(update={"finetune": settings})
+        before = self.generic_scores[data.plain.rows["origin"]]
+        if layers == "none":
+            return generic, "kept: only the operating point was asked for", before
+        if len(set(labels)) < 2:
+            missing = "other sounds" if labels.any() else "coughs"
+            return generic, f"kept: no {missing} to adapt on", before
+        if not settings.guard:
+            model = _tune(generic, data, config, settings.steps)
+            return model, "adapted", self._scores(model, data.plain)
+        sides, after = halves(data.rows, data.duration_s), before.copy()
+        for held in (sides, ~sides):
+            rest = data.without(held)
+            if (
+                held.any()
+                and len(rest.plain)
+                and len(set(rest.mix(settings.own_share).labels)) == 2
+            ):
+                # Half the data needs half the steps to be seen as often.
+                trial = _tune(generic, rest, config, -(-settings.steps // 2))
+                after[held] = self._scores(trial, data.plain.take(held))
+        if not ranking_loss(labels, after) < ranking_loss(labels, before):
+            return generic, "kept: no gain on the adaptation data", before
+        return _tune(generic, data, config, settings.steps), "adapted", after
 
 
-def _adapt(
-    generic: CoughModel, data: PatientData, config: Config, gpu: int
-) -> tuple[CoughModel, str, np.ndarray]:
-    """Fine-tune a copy of `generic`, unless the adaptation data itself shows no gain."""
-    settings, labels = config.finetune, data.plain.labels
-    before = generic.probabilities(data.plain.chunks())
-    if settings.layers == "none":
-        return generic, "kept: only the operating point was asked for", before
-    if len(set(labels)) < 2:
-        return (
-            generic,
-            f"kept: no {'other sounds' if labels.any() else 'coughs'} to adapt on",
-            before,
-        )
-    if not settings.guard:
-        model = _tune(generic, data, config, settings.steps, gpu)
-        return model, "adapted", model.probabilities(data.plain.chunks())
-    sides, after = halves(data.rows, data.duration_s), before.copy()
-    for held in (sides, ~sides):
-        rest = data.take(~held)
-        if held.any() and len(rest.plain) and len(set(rest.mix(settings.own_share).labels)) == 2:
-            # Half the data needs half the steps to be seen as often.
-            trial = _tune(generic, rest, config, -(-settings.steps // 2), gpu)
-            after[held] = trial.probabilities(data.plain.take(held).chunks())
-    if not ranking_loss(labels, after) < ranking_loss(labels, before):
-        return generic, "kept: no gain on the adaptation data", before
-    return _tune(generic, data, config, settings.steps, gpu), "adapted", after
-
-
-def _tune(
-    generic: CoughModel, data: PatientData, config: Config, steps: int, gpu: int
-) -> CoughModel:
+def _tune(generic: CoughModel, data: PatientData, config: Config, steps: int) -> CoughModel:
     settings, model = config.finetune, copy.deepcopy(generic)
     if settings.layers == "last" and (last := model.last_layer()):
         model.requires_grad_(False)
@@ -114,7 +152,7 @@ def _tune(
     )
     changes = {"training": recipe, "augment": settings.augment, "crops": crops}
     model.run_config = config.model_copy(update=changes)
-    fit(model, _loader(model, data, steps), [_PullBack(settings.pull)], gpu=gpu)
+    fit(model, _loader(model, data, steps), [_PullBack(settings.pull)])
     seen: dict[str, Any] = {
         "trained_on": model.card.trained_on,
         "trained_files": model.card.trained_files,
@@ -153,3 +191,6 @@ class _PullBack(Callback):
         with torch.no_grad():
             for parameter, origin in self.pairs:
                 parameter.lerp_(origin, self.pull)
+
+    def on_train_end(self, *_: Any) -> None:
+        self.pairs = []  # The Trainer lingers, and would keep these on the device.

@@ -13,9 +13,12 @@ from coughnet.data.augment import Augmenter
 from coughnet.data.crops.excerpts import excerpts_of
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
-from coughnet.data.extraction import extract, extract_copies
+from coughnet.data.extraction import extract
+from coughnet.data.overlap import copies_reach, shares_audio
 from coughnet.data.splits import belongs_to
 from coughnet.models.base import CoughModel
+from coughnet.personalization.copies import Copier
+from coughnet.personalization.rounds import Round
 
 _MOST_REPLAYED, _MOST_REPLAYED_RECORDINGS = 5000, 20
 
@@ -26,6 +29,7 @@ class PatientData:
 
     Attributes:
         rows: The cohort's rows for `plain`.
+        copies: None until `adapting` has the `copier` make them.
         audio: Where a detector is tuned on label tracks, the whole recordings, by the rows'
             `excerpt`. There are no copies then.
         replay_audio: Likewise, some recordings of other patients.
@@ -38,6 +42,22 @@ class PatientData:
     duration_s: float
     audio: dict[int, Excerpt]
     replay_audio: Sequence[Excerpt]
+    copier: Copier
+
+    def adapting(self, split: Round, threads: int = 1) -> "PatientData":
+        """The side to adapt on, with copies that hold none of the test side's audio."""
+        side = self.take(split.adapt)
+        near = copies_reach(side.rows, self.rows.iloc[split.test], self.duration_s)
+        copies = None if self.audio else self.copier.copies(split.adapt[~near], threads)
+        return replace(side, copies=copies)
+
+    def without(self, held: np.ndarray) -> "PatientData":
+        """All that shares no audio with the snippets in this mask, not even through a copy."""
+        rest = self.take(~held & ~shares_audio(self.rows, self.rows[held], self.duration_s))
+        if rest.copies is None:
+            return rest
+        near = rest.plain.rows["origin"][copies_reach(rest.rows, self.rows[held], self.duration_s)]
+        return replace(rest, copies=rest.copies.take(~np.isin(rest.copies.rows["origin"], near)))
 
     def take(self, which: np.ndarray) -> "PatientData":
         """Only these snippets. In whole recordings, the others lose their labels."""
@@ -78,17 +98,19 @@ class CohortData:
     def __init__(self, source: Source, model: CoughModel, config: Config) -> None:
         self.source, self.frontend, self.seed = source, model.frontend, config.seed
         self.whole = model.marks_onsets and source.labelled == "recording"
+        self.settings = config.finetune
         self.plain = extract(source.cohort, self.frontend)
         rate, samples = self.frontend.sample_rate, self.frontend.samples
         self.augmenter = Augmenter(config.finetune.augment, rate, samples)
 
     def of(self, patient: str) -> PatientData:
-        cohort, frontend, count = self.source.cohort, self.frontend, self.augmenter.settings.copies
+        cohort, frontend = self.source.cohort, self.frontend
         rows, rng = cohort.rows, generator(self.seed, "replay")
-        own = cohort.take(np.flatnonzero(rows["patient"] == patient))
+        theirs = np.flatnonzero(rows["patient"] == patient)
+        own, plain = cohort.take(theirs), self.plain.take(theirs)
         within_s = np.inf if self.whole else frontend.duration_s
         others = rng.permutation(np.flatnonzero(~belongs_to(rows, [patient], within_s)))
-        plain, copies = extract(own, frontend), None
+        plain = replace(plain, rows=plain.rows.assign(origin=np.arange(len(own))))
         audio: list[Excerpt] = []
         replay_audio: list[Excerpt] = []
         places = np.zeros(len(own), np.int64)
@@ -99,14 +121,13 @@ class CohortData:
             if len(others):
                 replayed = replace(self.source, cohort=cohort.take(np.sort(others)))
                 replay_audio = excerpts_of(replayed, 1)[0]
-        elif count:
-            copies = extract_copies(own, frontend, self.augmenter, count, self.seed)
         return PatientData(
             own.rows.assign(excerpt=places),
             plain,
-            copies,
+            None,
             self.plain.take(np.sort(others[:_MOST_REPLAYED])),
             frontend.duration_s,
             dict(enumerate(audio)),
             replay_audio,
+            Copier(own, frontend, self.augmenter, self.settings, self.seed),
         )

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
+from coughnet.data.augment import MARGIN_S
 from coughnet.data.overlap import clusters, shares_audio
+
+_MOST_IN_ONE_CHAIN = 0.75
 
 
 @dataclass(frozen=True)
@@ -78,10 +81,16 @@ def single_round(rows: pd.DataFrame, within_s: float, sessions: Sequence[str] = 
 
 
 def halves(rows: pd.DataFrame, duration_s: float) -> np.ndarray:
-    """Deal adaptation snippets into two sides that share no audio and about half of each class."""
-    cluster, labels = clusters(rows, duration_s), rows["label"].to_numpy()
-    if not cluster.any():  # One unbroken chain of windows: only those at the cut overlap.
-        return (rows["start"] > rows["start"].median()).to_numpy()
+    """Deal adaptation snippets into two sides with about half of each class.
+
+    Snippets whose augmented copies would hold each other's audio stay together, unless such a
+    chain is most of the data. Then it is cut in two, and the caller must leave out its middle.
+    """
+    cluster, labels = clusters(rows, duration_s + MARGIN_S), rows["label"].to_numpy()
+    longest = cluster == np.bincount(cluster).argmax()
+    if longest.mean() > _MOST_IN_ONE_CHAIN:
+        starts = rows["start"].to_numpy()
+        cluster[longest & (starts > np.median(starts[longest]))] = cluster.max() + 1
     sides, counts = np.zeros(len(rows), bool), np.zeros((2, 2))
     for members in sorted(rows.groupby(cluster).indices.values(), key=lambda at: -labels[at].sum()):
         side = int(counts[labels[members].max()].argmin())

@@ -3,7 +3,7 @@
 import importlib.util
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.config import Config
+from coughnet.common.errors import InputError
 from coughnet.common.progress import progress_bar
-from coughnet.compute.devices import plan_workers
+from coughnet.compute.plans import DeviceFacts, Plan, planned
 from coughnet.corpora.sources import Source
+from coughnet.formats.clip_lengths import check_clip_length
 from coughnet.formats.cohort import Cohort
 from coughnet.formats.ids import folded
 from coughnet.metrics.operating import required_specificity
+from coughnet.models.base import CoughModel
 from coughnet.models.registry import build_model
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.trials import OPTIONS, PatientJob, PatientTrials, try_patient
@@ -43,6 +46,7 @@ class Personalization:
     least_sensitivity: float
     events_assumed_for: list[str]
     lopo_summary: dict[str, Any]
+    device: DeviceFacts
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -53,6 +57,7 @@ class Personalization:
             "least_sensitivity": self.least_sensitivity,
             "events_assumed_for": self.events_assumed_for,
             **{name: self.lopo_summary.get(name) for name in inherited},
+            **asdict(self.device),
         }
 
 
@@ -83,18 +88,38 @@ class PersonalStudy:
         events = self.events.get(folded(patient), _BUSIEST_NIGHT)
         return events, required_specificity(events, self.false_coughs)
 
-    def _jobs(self) -> Iterator[PatientJob]:
-        config, for_trees = self.config, None
-        cohort = CohortData(self.source, build_model(config.model), config)
-        if importlib.util.find_spec("xgboost"):
-            for_trees = CohortData(self.source, build_model({"name": "xgboost"}), config)
-        else:
+    def _trees_can_run(self) -> bool:
+        if importlib.util.find_spec("xgboost") is None:
             _log.warning('No personal boosted trees without XGBoost: pip install ".[xgboost]"')
+            return False
+        try:
+            check_clip_length(self.cohort, 1.0)
+        except InputError:
+            _log.warning("No personal boosted trees, which need snippets of one second.")
+            return False
+        return True
+
+    def _jobs(self, model: CoughModel, plan: Plan) -> Iterator[PatientJob]:
+        """The workers augment, and compute the features of the boosted trees."""
+        config = plan.applied_to(self.config)
+        cohort, cores = (
+            CohortData(self.source, model, config),
+            plan.workers.cores_each(config.compute.threads),
+        )
+        with_trees = self._trees_can_run()
         curve = sorted({count for count in self.curve if count > 0})
         for patient, checkpoint in self.checkpoints.items():
-            both = cohort.of(patient), for_trees.of(patient) if for_trees else None
-            specificity = self._night(patient)[1]
-            yield PatientJob(checkpoint.resolve(), config, *both, specificity, self.rounds, curve)
+            data, specificity = cohort.of(patient), self._night(patient)[1]
+            yield PatientJob(
+                checkpoint.resolve(),
+                config,
+                data,
+                with_trees,
+                specificity,
+                self.rounds,
+                curve,
+                cores,
+            )
 
     def run(self, workers: int | None, ray: str | None) -> Personalization:
         patients, trials = list(self.checkpoints), {}
@@ -105,9 +130,13 @@ class PersonalStudy:
                 len(assumed),
                 _BUSIEST_NIGHT,
             )
-        spread = plan_workers(self.config.compute, len(patients), workers, ray)
-        with progress_bar("Personalising", len(patients)) as advance:
-            for place, trial in spread.map(try_patient, self._jobs()):
+        model = build_model(self.config.model)
+        with (
+            planned(self.config.compute, model, len(patients), workers, ray) as plan,
+            progress_bar("Personalising", len(patients)) as advance,
+        ):
+            plan.announce()
+            for place, trial in plan.workers.map(try_patient, self._jobs(model, plan)):
                 trials[patients[place]] = trial
                 advance(len(trials))
         counts = self.cohort.overview().set_index("patient")[["coughs", "others"]]
@@ -127,6 +156,7 @@ class PersonalStudy:
             self.least_sensitivity,
             assumed,
             self.lopo_summary,
+            plan.facts,
         )
 
     def _predictions(self, patient: str, trials: PatientTrials) -> pd.DataFrame:

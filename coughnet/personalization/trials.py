@@ -12,17 +12,21 @@ import pandas as pd
 from coughnet.common.config import Config
 from coughnet.common.seeds import generator
 from coughnet.compute.threads import thread_limit
+from coughnet.data.augment import Augmenter
+from coughnet.data.examples import Examples
+from coughnet.data.extraction import extract
 from coughnet.metrics.classification import auc
 from coughnet.metrics.operating import BUDGET, operating_points
-from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.registry import build_model
-from coughnet.personalization.adaptation import adapt_and_test
+from coughnet.personalization.adaptation import Adapter
 from coughnet.personalization.patient_data import PatientData
 from coughnet.personalization.rounds import Round, halves, swapped_rounds
 
 OPTIONS = ("generic", "threshold", "last_layer", "finetuned", "xgboost")
 """From the lightest to the heaviest."""
+
+_TREES = {"name": "xgboost", "trees": 100, "depth": 3}
 
 
 @dataclass(frozen=True)
@@ -31,18 +35,20 @@ class PatientJob:
 
     Attributes:
         checkpoint: The fold model that never saw the patient.
-        for_trees: The same snippets as the boosted trees see them, if XGBoost is installed.
+        with_trees: Whether to try boosted trees too.
         specificity: What the patient's home requires.
         curve: The numbers of labelled coughs to try.
+        cores: How many threads it may use for work whose result does not depend on them.
     """
 
     checkpoint: Path
     config: Config
     data: PatientData
-    for_trees: PatientData | None
+    with_trees: bool
     specificity: float
     most_rounds: int
     curve: Sequence[int]
+    cores: int = 1
 
 
 @dataclass(frozen=True)
@@ -70,77 +76,96 @@ class PatientTrials:
     curve: list[dict[str, Any]]
 
 
-def try_patient(job: PatientJob, gpu: int = 0) -> PatientTrials:
-    generic = load_model(job.checkpoint)
+def try_patient(job: PatientJob) -> PatientTrials:
     apart_s = np.inf if job.data.audio else job.data.duration_s + job.config.finetune.gap_s
+    splits = swapped_rounds(job.data.rows, apart_s, job.most_rounds)
     scores, rounds, curve = [], [], []
     with thread_limit(job.config.compute.threads or 1):
-        for number, split in enumerate(swapped_rounds(job.data.rows, apart_s, job.most_rounds), 1):
-            table, facts = _try_round(job, generic, split, gpu)
+        adapter = Adapter(load_model(job.checkpoint), job.data, job.config, job.cores)
+        for_trees = _as_trees_see_it(job) if job.with_trees and splits else None
+        for number, split in enumerate(splits, 1):
+            adapting = job.data.adapting(split, job.cores)
+            table, facts = _try_round(job, adapter, adapting, for_trees, split)
             scores.append(table.assign(round=number))
             rounds.append(facts)
-            curve += _learning_curve(job, generic, split, gpu)
+            curve += _learning_curve(job, adapter, adapting, split.test)
     return PatientTrials(pd.concat(scores) if scores else pd.DataFrame(), rounds, curve)
 
 
 def _try_round(
-    job: PatientJob, generic: CoughModel, split: Round, gpu: int
+    job: PatientJob,
+    adapter: Adapter,
+    adapting: PatientData,
+    for_trees: PatientData | None,
+    split: Round,
 ) -> tuple[pd.DataFrame, RoundFacts]:
-    adapting, test = job.data.take(split.adapt), job.data.plain.take(split.test)
-    labels, usual = adapting.plain.labels, generic.card.threshold()[1]
-    table = pd.DataFrame({"position": split.test, "label": test.labels})
+    labels, usual = adapting.plain.labels, adapter.generic.card.threshold()[1]
+    table = pd.DataFrame({"position": split.test, "label": job.data.plain.labels[split.test]})
     needed = {BUDGET: job.specificity}
 
     def record(option: str, scores: np.ndarray, points: dict[str, float]) -> None:
         table[option], table[f"cough_{option}"] = scores, scores >= points.get(BUDGET, usual)
 
-    record("generic", generic.probabilities(test.chunks()), {})
+    record("generic", adapter.generic_scores[split.test], {})
     outcomes = {}
     for option, layers in (("threshold", "none"), ("last_layer", "last"), ("finetuned", "all")):
-        if option == "last_layer" and generic.last_layer() is None:
+        if option == "last_layer" and adapter.generic.last_layer() is None:
             continue
-        settings = job.config.finetune.model_copy(update={"layers": layers})
-        config = job.config.model_copy(update={"finetune": settings})
-        adapted = adapt_and_test(generic, job.data, split, config, needed, gpu)
+        adapted = adapter.adapt_and_test(adapting, split.test, layers, needed)
         record(option, adapted.test_scores, adapted.operating_points)
         outcomes[option] = adapted.outcome
-    if job.for_trees is not None and len(set(labels)) == 2:
-        scores, own_scores = _personal_trees(job.for_trees, split, job.config.seed)
+    if for_trees is not None and len(set(labels)) == 2:
+        scores, own_scores = _personal_trees(for_trees, split, job.config.seed, job.cores)
         record("xgboost", scores, operating_points(labels, own_scores, needed))
     return table, RoundFacts(split.split_by, outcomes["finetuned"])
 
 
-def _personal_trees(data: PatientData, split: Round, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _as_trees_see_it(job: PatientJob) -> PatientData:
+    """The patient's snippets through the boosted trees' own front end."""
+    frontend, own = build_model(_TREES).frontend, job.data.copier.cohort
+    augmenter = Augmenter(job.config.finetune.augment, frontend.sample_rate, frontend.samples)
+    return replace(
+        job.data,
+        plain=extract(own, frontend, job.cores),
+        duration_s=frontend.duration_s,
+        audio={},
+        copier=replace(job.data.copier, frontend=frontend, augmenter=augmenter),
+    )
+
+
+def _personal_trees(
+    data: PatientData, split: Round, seed: int, cores: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Test scores of trees that know only this patient, and held-out scores for their threshold."""
 
-    def scores(train: PatientData, test: PatientData) -> np.ndarray:
-        model = build_model({"name": "xgboost", "trees": 100, "depth": 3})
+    def scores(train: PatientData, test: Examples) -> np.ndarray:
+        model = build_model(_TREES)
         model.learn(train.own(), seed)
-        return model.probabilities(test.plain.chunks())
+        return model.probabilities(test.chunks())
 
-    adapting = data.take(split.adapt)
+    adapting = data.adapting(split, cores)
     own, sides = np.zeros(len(split.adapt)), halves(adapting.rows, data.duration_s)
     for held in (sides, ~sides):
-        rest = adapting.take(~held)
-        own[held] = scores(
-            rest if len(set(rest.plain.labels)) == 2 else adapting, adapting.take(held)
-        )
-    return scores(adapting, data.take(split.test)), own
+        rest = adapting.without(held)
+        both_classes = len(set(rest.plain.labels)) == 2
+        own[held] = scores(rest if both_classes else adapting, adapting.plain.take(held))
+    return scores(adapting, data.plain.take(split.test)), own
 
 
 def _learning_curve(
-    job: PatientJob, generic: CoughModel, split: Round, gpu: int
+    job: PatientJob, adapter: Adapter, adapting: PatientData, test: np.ndarray
 ) -> list[dict[str, Any]]:
     """Fine-tune on a few of the coughs, with all the other sounds of the adaptation side."""
-    labels, test = job.data.plain.labels[split.adapt], job.data.plain.take(split.test)
-    coughs = generator(job.config.seed, "curve").permutation(split.adapt[labels == 1])
-    before = auc(test.labels, generic.probabilities(test.chunks()))
+    labels, test_labels = adapting.plain.labels, job.data.plain.labels[test]
+    coughs = generator(job.config.seed, "curve").permutation(np.flatnonzero(labels == 1))
+    before = auc(test_labels, adapter.generic_scores[test])
     points = []
     for count in job.curve:
         if count <= len(coughs) and not math.isnan(before):
-            chosen = np.sort(np.concatenate([coughs[:count], split.adapt[labels == 0]]))
-            fewer = replace(split, adapt=chosen)
-            adapted = adapt_and_test(generic, job.data, fewer, job.config, gpu=gpu)
-            after = auc(test.labels, adapted.test_scores)
+            chosen = np.sort(np.concatenate([coughs[:count], np.flatnonzero(labels == 0)]))
+            adapted = adapter.adapt_and_test(
+                adapting.take(chosen), test, job.config.finetune.layers
+            )
+            after = auc(test_labels, adapted.test_scores)
             points.append({"coughs": count, "auc_generic": before, "auc_finetuned": after})
     return points

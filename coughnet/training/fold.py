@@ -11,6 +11,7 @@ import numpy as np
 from coughnet.common.config import Config
 from coughnet.common.files import atomic, remove, write_json
 from coughnet.common.progress import Tally
+from coughnet.compute.plans import DeviceFacts
 from coughnet.compute.threads import thread_limit
 from coughnet.data.module import CoughDataModule
 from coughnet.detection.evaluation import EventCounts
@@ -31,7 +32,7 @@ class FoldJob:
 
     Attributes:
         kind: The model's class, which reaches workers even if a script or notebook defined it.
-        fingerprint: Of data and config; a folder with another one is never reused.
+        fingerprint: Of data, config, code and precision; a folder with another one is never reused.
         recordings: The left-out patients' recordings, where the manifest has label tracks.
     """
 
@@ -43,6 +44,7 @@ class FoldJob:
     data: CoughDataModule
     recordings: Sequence[Recording]
     tally: Tally
+    device: DeviceFacts
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class FoldResult:
     fit: FitFacts
     tested: Tested
     checkpoint_bytes: int
+    device: DeviceFacts
 
 
 def fit_facts(model: CoughModel, data: CoughDataModule, began: float) -> FitFacts:
@@ -64,16 +67,17 @@ def fit_facts(model: CoughModel, data: CoughDataModule, began: float) -> FitFact
     )
 
 
-def run_fold(job: FoldJob, gpu: int = 0) -> None:
+def run_fold(job: FoldJob) -> None:
     """Train and score. On one thread by default, so that the number of workers changes nothing."""
     began = time.perf_counter()
     with thread_limit(job.config.compute.threads or 1), atomic(job.folder) as scratch:
         scratch.mkdir()
         model = model_for(job.config, job.kind)
         callbacks, loggers = job.hooks.copied(job.folder.name)
-        fit(model, job.data, callbacks, loggers, scratch / "logs", job.tally, gpu=gpu)
+        fit(model, job.data, callbacks, loggers, scratch / "logs", job.tally)
         save_model(model, scratch / "model.ckpt")
-        tested = score_model(model, job.data._ready("test").test, job.recordings)
+        test, device = job.data._ready("test").test, job.config.compute.accelerator
+        tested = score_model(model, test, job.recordings, device=device)
         np.save(scratch / "scores.npy", tested.scores)
         np.savez(scratch / "diagnostics.npz", allow_pickle=False, **tested.diagnostics)
         described = {
@@ -81,6 +85,7 @@ def run_fold(job: FoldJob, gpu: int = 0) -> None:
             "operating_point": tested.operating_point,
             "threshold": tested.threshold,
             "checkpoint_bytes": (scratch / "model.ckpt").stat().st_size,
+            **asdict(job.device),
             "events": {patient: asdict(counts) for patient, counts in tested.events.items()},
         }
         write_json(scratch / "fold.json", asdict(fit_facts(model, job.data, began)) | described)
@@ -88,7 +93,7 @@ def run_fold(job: FoldJob, gpu: int = 0) -> None:
 
 
 def finished_fold(folder: Path, fingerprint: str) -> FoldResult | None:
-    """What a fold wrote, if it is whole and stems from the same data and config."""
+    """What a fold wrote, if it is whole and has this fingerprint."""
     try:
         stored = json.loads((folder / "fold.json").read_text(encoding="utf-8"))
         size = (folder / "model.ckpt").stat().st_size
@@ -102,6 +107,8 @@ def finished_fold(folder: Path, fingerprint: str) -> FoldResult | None:
                 dict(diagnostics),
                 {patient: EventCounts(**counts) for patient, counts in stored["events"].items()},
             )
-        return FoldResult(FitFacts(*(stored[f.name] for f in fields(FitFacts))), tested, size)
+        facts = FitFacts(*(stored[field.name] for field in fields(FitFacts)))
+        device = DeviceFacts(*(stored[field.name] for field in fields(DeviceFacts)))
+        return FoldResult(facts, tested, size, device)
     except (OSError, ValueError, KeyError, EOFError):
         return None

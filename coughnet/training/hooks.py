@@ -4,12 +4,14 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 
+from coughnet.common.code import code_fingerprint
 from coughnet.common.errors import InputError
 
 Callbacks = Callback | Sequence[Callback] | Callable[[str], Sequence[Callback]]
@@ -42,11 +44,17 @@ class Hooks:
         return callbacks, loggers
 
     def identity(self, name: str) -> list[Any]:
-        """The callbacks' classes and plain settings, on which a fold's result may depend."""
+        """The callbacks' code and plain settings, on which a fold's result may depend."""
         return [
-            [type(each).__name__, {k: v for k, v in vars(each).items() if _is_setting(k, v)}]
+            [_code(each), {k: v for k, v in vars(each).items() if _is_setting(k, v)}]
             for each in self.made(name)[0]
         ]
+
+
+def _code(callback: Callback) -> str:
+    """With the functions that it was given, as `LambdaCallback` is."""
+    given = [value for value in vars(callback).values() if isinstance(value, FunctionType)]
+    return code_fingerprint(type(callback), *given, with_containers=False)
 
 
 def _is_setting(name: str, value: Any) -> bool:

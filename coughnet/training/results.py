@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coughnet.compute.plans import DeviceFacts
 from coughnet.detection.evaluation import EventCounts
 from coughnet.formats.cohort import Cohort
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_figures
@@ -66,7 +67,7 @@ class CheckpointFacts:
     checkpoint_bytes: int
 
 
-Facts = DataFacts | FitFacts | FoldFacts | CheckpointFacts
+Facts = DataFacts | FitFacts | FoldFacts | CheckpointFacts | DeviceFacts
 
 
 @dataclass(frozen=True)
@@ -166,8 +167,9 @@ class Trained:
     model: str
     fit: FitFacts
     data: DataFacts
+    device: DeviceFacts
     holdout: Validation | None
 
     @property
     def summary(self) -> dict[str, Any]:
-        return {"model": self.model, **asdict(self.fit), **asdict(self.data)}
+        return {"model": self.model, **asdict(self.fit), **asdict(self.data), **asdict(self.device)}

@@ -16,7 +16,7 @@ from coughnet.common.files import digest, remove
 from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import save_config
-from coughnet.compute.devices import gpu_count, plan_workers
+from coughnet.compute.plans import DeviceFacts, Plan, plan_training, planned
 from coughnet.compute.threads import thread_limit
 from coughnet.data.module import CoughDataModule
 from coughnet.data.overlap import under_two_patients
@@ -26,13 +26,12 @@ from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import auc
 from coughnet.models.checkpoint import save_model
 from coughnet.models.factory import model_for
+from coughnet.training.fingerprints import Fingerprint
 from coughnet.training.fold import FoldJob, finished_fold, fit_facts, run_fold
 from coughnet.training.hooks import Hooks
-from coughnet.training.results import DataFacts, FoldFacts, Trained, Validation
+from coughnet.training.results import DataFacts, Facts, FoldFacts, Trained, Validation
 from coughnet.training.testing import gathered, score_model
 from coughnet.training.trainer import fit
-
-_TRAINING_REVISION = 2
 
 _log = logging.getLogger(__name__)
 
@@ -41,26 +40,27 @@ class Study:
     """A model and its data module, with every input checked before any training."""
 
     def __init__(self, manifest: Path, config: Config, skip_bad: bool, hooks: Hooks) -> None:
-        gpu_count(config.compute)  # Refuses an absent device while the old run still stands.
         self.model, self.hooks = model_for(config), hooks
         self.data = CoughDataModule(manifest, skip_bad=skip_bad, model=self.model)
         sources = self.data._sources()
         self.config, self.source = self.model.run_config, sources.sources[0]
         self.cohort = self.source.cohort
-        recipe = {**self.config.recipe(), "finetune": None, "precision": config.compute.precision}
+        recipe = {**self.config.recipe(), "finetune": None}
         start = self.model.state_dict().values() if config.training.start_from else []
         weights = [digest(weight.numpy().tobytes().hex()) for weight in start]
-        self.identity = [_TRAINING_REVISION, recipe, sources.identity(), weights]
+        self.identity = [recipe, sources.identity(), weights]
         skipped = [line for source in sources.sources for line in source.cohort.skipped]
         self.facts = DataFacts(str(manifest.resolve()), self.source.identity(), skipped)
 
     def train(self, run: RunFolder) -> Trained:
         """Fit on all but the hold-out, going on from the last finished epoch of the same run."""
         config, model, began = self.config, self.model, time.perf_counter()
+        plan = plan_training(config.compute, model)
         fold = fold_without(self.cohort.rows, (), config.protocol, config.seed)
         data, seen = self.data._sealed(fold, 0.25), self.data._seen()
         progress_file = run.path / "progress.ckpt"
-        run.start(digest(self.identity, self.hooks.identity(fold.name)), progress_file.name)
+        self._fingerprint(fold, plan).start(run, progress_file.name)
+        plan.announce()
         save_config(config, run.path)
         with watch("Training", 1) as (tally,), thread_limit(config.compute.threads):
             fit(model, data, *self.hooks.made(fold.name), run.path / "logs", tally, progress_file)
@@ -68,13 +68,15 @@ class Study:
         remove(progress_file)
         facts, holdout = fit_facts(model, data, began), None
         if len(fold.test):
-            tested = score_model(model, data._ready("test").test)
-            holdout = gathered(model.name, self.cohort, [(fold.test, tested)], [facts, self.facts])
+            tested = score_model(model, data._ready("test").test, device=plan.compute.accelerator)
+            every: list[Facts] = [facts, self.facts, plan.facts]
+            holdout = gathered(model.name, self.cohort, [(fold.test, tested)], every)
             holdout = replace(holdout, fold_by="snippet", seen_in_training=seen)
-        return Trained(model.name, facts, self.facts, holdout)
+        return Trained(model.name, facts, self.facts, plan.facts, holdout)
 
-    def _fingerprint(self, folds: Sequence[Fold]) -> str:
-        return digest(self.identity, self.hooks.identity(folds[0].name))
+    def _fingerprint(self, first: Fold, plan: Plan) -> Fingerprint:
+        inputs = [self.identity, self.hooks.identity(first.name)]
+        return Fingerprint.of(inputs, self.model, plan.compute.precision)
 
     def _recordings(self, fold: Fold) -> list[Recording]:
         own = (each for each in self.source.recordings if each.patient in fold.patients)
@@ -82,31 +84,38 @@ class Study:
 
     def run_folds(
         self, run: RunFolder, patients: Sequence[str], workers: int | None, ray: str | None
-    ) -> None:
-        """Run the folds that are not finished yet: all, or those of the given patients."""
-        config, every = self.config, self.data._all_folds()
-        folds, fingerprint = self._chosen(every, patients), self._fingerprint(every)
-        spread = plan_workers(config.compute, len(folds), workers, ray)
-        pool = self.data._pool()
-        for fold in folds:
-            pool.positions(fold)  # Refuses a fold with nothing to train on, before any has run.
-        run.start(fingerprint, "folds/[!.]*")
-        save_config(config, run.path)
+    ) -> str:
+        """Run the unfinished folds, all or these patients'. Returns the folds' fingerprint."""
+        every = self.data._all_folds()
+        folds = self._chosen(every, patients)
+        with planned(self.config.compute, self.model, len(folds), workers, ray) as plan:
+            pool, fingerprint = self.data._pool(), self._fingerprint(every[0], plan)
+            for fold in folds:
+                pool.positions(fold)  # Refuses a fold with nothing to train on, before any has run.
+            fingerprint.start(run, "folds/[!.]*")
+            save_config(self.config, run.path)
+            self._run_missing(run, folds, str(fingerprint), plan)
+        return str(fingerprint)
+
+    def _run_missing(self, run: RunFolder, folds: list[Fold], fingerprint: str, plan: Plan) -> None:
         home = run.path.resolve() / "folds"
         todo = [fold for fold in folds if not finished_fold(home / fold.name, fingerprint)]
         if done := len(folds) - len(todo):
             _log.info("Reusing %d finished fold(s).", done)
-        if todo:
-            run.reopen()
+        if not todo:
+            return
+        run.reopen()
+        plan = plan.for_jobs(len(todo))
+        plan.announce()
+        config = plan.applied_to(self.config)
+        job = partial(FoldJob, fingerprint, type(self.model), config, self.hooks, device=plan.facts)
+        share = 0.25 / config.compute.workers_per_gpu
         with watch(f"{len(todo)} folds of {self.model.name}", len(todo), run.path) as tallies:
-            job = partial(FoldJob, fingerprint, type(self.model), config, self.hooks)
-            share = 0.25 / config.compute.workers_per_gpu
             jobs = (
                 job(home / fold.name, self.data._sealed(fold, share), self._recordings(fold), tally)
                 for fold, tally in zip(todo, tallies, strict=True)
             )
-            spread = replace(spread, count=min(spread.count, len(todo)))
-            for place, _ in spread.map(run_fold, jobs):
+            for place, _ in plan.workers.map(run_fold, jobs):
                 tallies[place](1.0)
         if not all(finished_fold(home / fold.name, fingerprint) for fold in todo):
             raise InputError(
@@ -133,10 +142,10 @@ class Study:
             )
         return folds
 
-    def gather(self, run: RunFolder) -> Validation:
+    def gather(self, run: RunFolder, fingerprint: str) -> Validation:
         """The results of all finished folds, whichever call ran them."""
         every, labels = self.data._all_folds(), self.cohort.rows["label"].to_numpy()
-        fingerprint, fold_by = self._fingerprint(every), self.config.protocol.fold_by
+        fold_by = self.config.protocol.fold_by
         found = ((f, finished_fold(run.path / "folds" / f.name, fingerprint)) for f in every)
         done = [(fold, result) for fold, result in found if result]
         aucs = pd.Series([auc(labels[fold.test], result.tested.scores) for fold, result in done])
@@ -152,7 +161,8 @@ class Study:
             fold_seconds=float(np.mean([result.fit.seconds for _, result in done])),
         )
         parts = [(fold.test, result.tested) for fold, result in done]
-        validation = gathered(self.model.name, self.cohort, parts, [self.facts, facts])
+        device = DeviceFacts.joined([result.device for _, result in done])
+        validation = gathered(self.model.name, self.cohort, parts, [self.facts, facts, device])
         return replace(
             validation, fold_by=fold_by, seen_in_training=seen if fold_by == "snippet" else []
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coughnet.common.config import Compute
-from coughnet.compute.devices import device_type
+from coughnet.compute.plans import plan_here
 from coughnet.corpora.sources import Source
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract
@@ -64,10 +64,11 @@ def evaluate_checkpoint(
     model: CoughModel, size_bytes: int, source: Source, point: str | None, compute: Compute
 ) -> Validation:
     """Score all of a manifest."""
-    cohort = source.cohort
+    cohort, plan = source.cohort, plan_here(compute, model, trains=False)
+    plan.announce()
     seen = model.card.warn_if_seen(cohort.rows)
     snippets = extract(cohort, model.frontend)
-    tested = score_model(model, snippets, source.recordings, point, device_type(compute))
-    facts = CheckpointFacts(tested.threshold, model.size(), size_bytes)
-    validation = gathered(model.name, cohort, [(np.arange(len(cohort)), tested)], [facts])
+    tested = score_model(model, snippets, source.recordings, point, plan.compute.accelerator)
+    facts: list[Facts] = [CheckpointFacts(tested.threshold, model.size(), size_bytes), plan.facts]
+    validation = gathered(model.name, cohort, [(np.arange(len(cohort)), tested)], facts)
     return replace(validation, seen_in_training=seen)

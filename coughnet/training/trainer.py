@@ -16,10 +16,10 @@ from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities import rank_zero_only
 
-from coughnet.common.config import Compute
 from coughnet.common.errors import InputError
 from coughnet.common.files import atomic
-from coughnet.compute.devices import device_type, gpu_count, precision
+from coughnet.compute.devices import for_one_training
+from coughnet.compute.randomness import random_states, restore
 from coughnet.data.loader import Loader
 from coughnet.data.module import CoughDataModule
 from coughnet.models.base import CoughModel
@@ -38,16 +38,17 @@ def _silence() -> None:
 
 
 @contextmanager
-def _contained() -> Iterator[None]:
+def _contained(device: torch.device) -> Iterator[None]:
     """Lightning answers Ctrl-C and a kill by exiting, at times with the status of success."""
-    interrupt = signal.getsignal(signal.SIGINT)
-    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+    interrupt, states = signal.getsignal(signal.SIGINT), random_states(device)
+    with warnings.catch_warnings():
         _silence()
         try:
             yield
         except SystemExit as stop:
             raise KeyboardInterrupt from stop
         finally:
+            restore(states)
             if interrupt is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, interrupt)
 
@@ -117,36 +118,31 @@ def fit(
     logs: Path | None = None,
     report: Callable[[float], None] | None = None,
     progress_file: Path | None = None,
-    gpu: int | None = None,
 ) -> None:
     """`Trainer.fit`, with the Trainer that `model.run_config` describes. The model ends on the CPU.
 
     Args:
         logs: The folder for TensorBoard's log, and with `patience` for the best epoch so far.
         progress_file: Saved after each epoch, and resumed from if it is there.
-        gpu: Use this one device only, as a fold does. Otherwise `compute.devices` above 1 is DDP.
     """
-    recipe, compute = model.recipe, model.run_config.compute
-    if not list(model.parameters()):
-        compute = Compute(accelerator="cpu", precision="32-true")
-    processes = compute.devices if compute.devices != "auto" and gpu is None else 1
-    on_one_gpu = gpu_count(compute) and processes == 1
+    recipe, compute = model.recipe, for_one_training(model.run_config.compute, model)
+    processes = int(compute.devices)
     validates = isinstance(data, CoughDataModule) and len(data.val_dataloader()) > 0
     own: list[Callback] = [_Quiet(), *([_Progress(report)] if report else [])]
     best = logs / "best.ckpt" if logs and validates and recipe.patience else None
-    with _contained():
+    with _contained(torch.device(compute.accelerator if processes == 1 else "cpu")):
         if best and recipe.patience:
             own.append(_Patience("val_loss", patience=recipe.patience))
             own.append(_KeepBest(logs, best.stem, "val_loss", enable_version_counter=False))
         every = [*own, *callbacks, *([_SaveProgress(progress_file)] if progress_file else [])]
         own_log = [_EpochLogger(logs, "", "", default_hp_metric=False)] if logs else []
         trainer = Trainer(
-            accelerator=device_type(compute),
-            devices=[gpu or 0] if on_one_gpu else processes,
+            accelerator=compute.accelerator,
+            devices=processes,
             strategy="ddp_spawn" if processes > 1 else "auto",
             # Under SLURM, Lightning would take each task of an array for a rank of one job.
             plugins=[LightningEnvironment()],
-            precision=precision(compute),  # type: ignore[arg-type]
+            precision=compute.precision,  # type: ignore[arg-type]
             max_epochs=recipe.epochs,
             logger=[*own_log, *loggers] or False,
             callbacks=every,
@@ -159,7 +155,13 @@ def fit(
         if isinstance(data, Loader):
             data.use_device(trainer.strategy.root_device, 0.25)
         resumed = progress_file if progress_file and progress_file.exists() else None
-        trainer.fit(model, data, ckpt_path=resumed, weights_only=True)
+        try:
+            trainer.fit(model, data, ckpt_path=resumed, weights_only=True)
+        finally:
+            # A Trainer's parts refer to each other, so it lingers until a garbage collection.
+            for loader in (trainer.train_dataloader, trainer.val_dataloaders):
+                if isinstance(loader, Loader):
+                    loader.release()
     model.trainer = None
     model.cpu().eval().zero_grad()
     if best and best.exists():

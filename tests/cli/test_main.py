@@ -87,6 +87,7 @@ def test_a_full_disk_is_a_message_and_leaves_no_fold(cohort, tmp_path, monkeypat
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_run_is_quiet_and_resumes(stop, study, cohort, tmp_path, predictions):
     words = ["lopo", str(cohort), "--epochs", "12", "--workers", "1", "--out", str(tmp_path)]
+    words += ["--compute.accelerator", "cpu"]  # No variable hides a Mac's GPU from a subprocess.
     process = subprocess.Popen(
         [sys.executable, "-m", "coughnet", *words], stderr=subprocess.PIPE, text=True
     )
@@ -94,6 +95,7 @@ def test_a_stopped_run_is_quiet_and_resumes(stop, study, cohort, tmp_path, predi
         time.sleep(0.01)
     process.send_signal(stop)
     messages = process.communicate()[1]
-    assert process.returncode != 0 and messages.count("\n") <= 1, messages
+    assert process.returncode != 0 and messages.count("\n") <= 2, messages
+    assert messages.startswith("Device cpu")
     assert not (tmp_path / "summary.json").exists()
     assert main(words) == 0 and predictions(tmp_path).equals(predictions(study.out))

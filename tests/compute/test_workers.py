@@ -1,6 +1,5 @@
 import os
 import signal
-import time
 
 import pytest
 
@@ -26,6 +25,7 @@ def cluster():
 def test_ray_gives_the_local_results(cluster, study, cohort, checkpoint, tmp_path, predictions):
     result = coughnet.lopo(cohort, out=tmp_path / "lopo", epochs=12, ray=cluster)
     assert predictions(result.out).equals(predictions(study.out))
+    assert result.summary["device"] == "cpu"
     for name, options in (("local", {"workers": 1}), ("ray", {"ray": cluster})):
         coughnet.count(cohort.parent, checkpoint=checkpoint, out=tmp_path / name, **options)
     local, on_ray = ((tmp_path / name / "events.csv").read_text() for name in ("local", "ray"))
@@ -33,7 +33,7 @@ def test_ray_gives_the_local_results(cluster, study, cohort, checkpoint, tmp_pat
 
 
 def test_on_ray_a_killed_worker_costs_one_retry(cluster, tmp_path):
-    def task(job, gpu):
+    def task(job):
         with (tmp_path / str(job)).open("a") as attempts:
             attempts.write("x")
         if job == 1 and (tmp_path / "1").read_text() == "x":
@@ -44,14 +44,17 @@ def test_on_ray_a_killed_worker_costs_one_retry(cluster, tmp_path):
     assert [(tmp_path / str(job)).read_text() for job in range(3)] == ["x", "xx", "x"]
 
 
-def test_local_workers_are_spread_evenly_over_gpus():
-    def task(job, gpu):
-        time.sleep(0.2)
-        return gpu
+def test_each_local_worker_keeps_one_of_the_allotted_gpus_for_life(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,GPU-ab12,7")
 
-    assert sorted(gpu for _, gpu in Workers(4, gpus=2).map(task, range(4))) == [0, 0, 1, 1]
+    def task(job):
+        return os.getpid(), os.environ["CUDA_VISIBLE_DEVICES"]
+
+    seen = {outcome for _, outcome in Workers(4, gpus=2).map(task, range(40))}
+    assert len(dict(seen)) == 4
+    assert sorted(gpu for _, gpu in seen) == ["5", "5", "GPU-ab12", "GPU-ab12"]
 
 
 def test_a_killed_local_worker_gets_a_clear_message():
     with pytest.raises(coughnet.InputError, match="fewer --workers"):
-        list(Workers(2).map(lambda job, gpu: os._exit(9), range(2)))
+        list(Workers(2).map(lambda job: os._exit(9), range(2)))

@@ -31,7 +31,7 @@ def card(tmp_path):
 def scanned(monkeypatch):
     names, scan = [], batch.count_recording
     monkeypatch.setattr(
-        batch, "count_recording", lambda job, gpu: names.append(job.file.name) or scan(job, gpu)
+        batch, "count_recording", lambda job: names.append(job.file.name) or scan(job)
     )
     return names
 
@@ -93,10 +93,10 @@ def test_an_interrupted_count_goes_on(card, count, scanned, monkeypatch):
     card(14), card(15, 1)
     scan = batch.count_recording
 
-    def interrupted(job, gpu):
+    def interrupted(job):
         if scanned:
             raise KeyboardInterrupt
-        return scan(job, gpu)
+        return scan(job)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(batch, "count_recording", interrupted)

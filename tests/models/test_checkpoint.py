@@ -45,3 +45,24 @@ def test_the_shipped_model_is_small_and_free_of_restricted_audio():
     sources = {extra["source"]: extra for extra in model.card.config["data"]["extra"]}
     assert sources["esc50"]["licences"] == ["CC0", "CC-BY"] and "homes" not in sources
     assert {"youden", "specificity_0.99"} <= set(model.card.operating_points)
+
+
+@pytest.mark.parametrize("raised", ["RuntimeError", "OSError", "ImportError"])
+def test_a_library_that_fails_to_import_is_not_blamed_on_the_checkpoint(
+    raised, tmp_path, monkeypatch
+):
+    class NeedsLibrary(coughnet.MelNetwork):
+        name = "needs-library"
+
+        def __init__(self):
+            super().__init__()
+            if (tmp_path / "model.ckpt").exists():
+                import torchbroken  # noqa: F401
+
+    coughnet.save_model(NeedsLibrary(), tmp_path / "model.ckpt")
+    (tmp_path / "torchbroken.py").write_text(f"raise {raised}('built for CUDA 13')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(coughnet.InputError) as caught:
+        coughnet.load_model(tmp_path / "model.ckpt")
+    assert str(caught.value).startswith(f"torchbroken could not be imported ({raised}: built for")
+    assert "keeps your torch" in str(caught.value) and "ckpt" not in str(caught.value)

@@ -8,13 +8,8 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import coughnet
-from coughnet.data.extraction import extract
-from coughnet.data.loader import SnippetLoader
-from coughnet.formats.cohort import open_cohort
-from coughnet.models.registry import build_model
 
 QUICK = {
     "cnn": {},
@@ -152,18 +147,3 @@ def test_it_exports_or_says_why_not(fold, cohort, tmp_path):
         waveforms = torch.randn(count, 8000) * torch.rand(count, 8000) ** 8
         (scores,) = session.run(None, {"waveform": waveforms.numpy()})
         assert np.abs(scores - model.score(waveforms)).max() < 1e-4
-
-
-@pytest.mark.parametrize("name", ["cnn", "rnn", "generic", "detector"])
-def test_a_training_step_touches_no_tensor_off_its_device(name, cohort):
-    model = build_model({"name": name})
-    batches = SnippetLoader(extract(open_cohort(cohort), model.frontend), 8, seed=0)
-    batches.keep_on(torch.device("meta"))
-    batch = next(iter(batches))
-    assert batch.features.is_meta
-    model.to("meta")
-    # Fake tensors refuse to mix devices, as a GPU does.
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        assert model.frontend(torch.zeros(2, 8000, device="meta")).is_meta
-        loss = model.training_step(model.transfer_batch_to_device(batch, model.device, 0), 0)
-        assert loss.is_meta and loss.requires_grad

@@ -6,8 +6,6 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import coughnet
-from coughnet.common.config import Compute
-from coughnet.compute import devices
 from coughnet.data.examples import Examples
 from coughnet.data.loader import Batch, SnippetLoader
 from coughnet.models.calibration import platt_scaling
@@ -130,17 +128,3 @@ def test_calibration_recovers_the_true_scale():
     logits = rng.normal(0, 6, 20_000)
     labels = rng.random(len(logits)) < 1 / (1 + np.exp(1 - logits / 3))
     assert platt_scaling(labels.astype(int), logits) == pytest.approx([1 / 3, -1], abs=0.05)
-
-
-def test_devices_default_to_the_best_present(monkeypatch):
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    assert devices.precision(Compute()) == "32-true"
-    with pytest.raises(coughnet.InputError, match="no such device"):
-        devices.device_type(Compute(accelerator="gpu"))
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr(devices.joblib, "cpu_count", lambda: 32)
-    plan = devices.plan_workers(Compute(), 28, None, None)
-    assert (devices.device_type(Compute()), plan.count, plan.gpus) == ("cuda", 8, 2)

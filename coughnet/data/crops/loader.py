@@ -11,8 +11,9 @@ from torch import Tensor
 from coughnet.audio.acoustics import read_sounds
 from coughnet.common.config import Config
 from coughnet.common.seeds import generator
+from coughnet.compute.devices import to_device
 from coughnet.data.crops.labelling import energy_guess, labelled
-from coughnet.data.crops.mixing import Mixer, to_device
+from coughnet.data.crops.mixing import Mixer
 from coughnet.data.crops.sampling import CropSampler
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
@@ -89,7 +90,8 @@ class CropLoader(Loader):
         for number in range(1, len(self) + 1):
             draw = self._sampler.draw(count, rng)
             arrays = (draw.targets, draw.known.astype(np.float32), draw.cells)
-            batch = CropBatch(self._mixer(draw, rng), *(to_device(x, device) for x in arrays))
+            labels = (to_device(torch.from_numpy(array), device) for array in arrays)
+            batch = CropBatch(self._mixer(draw, rng), *labels)
             yield batch if number % _SHORT_EVERY else batch.as_snippets()
 
     def labels_due(self, epoch: int) -> bool:

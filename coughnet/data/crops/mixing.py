@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from coughnet.audio.acoustics import read_rooms, synthetic_room
 from coughnet.common.config import Augment
 from coughnet.common.seeds import generator
+from coughnet.compute.devices import to_device
 from coughnet.data.crops.sampling import MIXED_SAMPLES, Draw, Layer
 from coughnet.features.logmel import SAMPLE_RATE, WINDOW, LogMel
 
@@ -16,13 +17,6 @@ _SYNTHETIC_ROOMS = 192
 _COLOUR_KNOTS = 9
 _CLIPPED_SHARE = 0.15
 _BINS = MIXED_SAMPLES // 2 + 1
-
-
-def to_device(array: np.ndarray, device: torch.device) -> Tensor:
-    """Copy to a device without waiting for the work that is queued there."""
-    tensor = torch.from_numpy(array)
-    pinned = tensor.pin_memory() if device.type == "cuda" else tensor
-    return pinned.to(device, non_blocking=device.type == "cuda")
 
 
 class Mixer(nn.Module):
@@ -66,7 +60,7 @@ class Mixer(nn.Module):
 
     def _put(self, array: np.ndarray) -> Tensor:
         single = array.astype(np.float32) if array.dtype == np.float64 else array
-        return to_device(single, self.hertz.device)
+        return to_device(torch.from_numpy(single), self.hertz.device)
 
     def _summed(self, layers: list[Layer], crops: int, rng: np.random.Generator) -> Tensor:
         """A layer's spectrum, cut or padded to the common size, is the layer at its new speed."""
