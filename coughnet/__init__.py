@@ -10,6 +10,7 @@ from coughnet.commands.comparing import compare, sweep
 from coughnet.commands.counting import count, export, score
 from coughnet.commands.personalizing import finetune, personalize
 from coughnet.commands.preparing import check, prepare
+from coughnet.commands.reviewing import estimate, review
 from coughnet.commands.simulating import demo, simulate
 from coughnet.commands.training import evaluate, lopo, train
 from coughnet.common.errors import InputError
@@ -48,6 +49,7 @@ __all__ = [
     "compare",
     "count",
     "demo",
+    "estimate",
     "evaluate",
     "export",
     "finetune",
@@ -56,6 +58,7 @@ __all__ = [
     "new_model",
     "personalize",
     "prepare",
+    "review",
     "save_model",
     "score",
     "simulate",

@@ -12,7 +12,7 @@ _AUDIO_SUFFIX = re.compile(
     re.IGNORECASE,
 )
 _DOCUMENT_SUFFIX = re.compile(
-    r"\.(ann|csv|docx?|eaf|heic|html|jpe?g|json|lab|log|md|pdf|pfsx|png|svl|textgrid|tsv|txt"
+    r"\.(ann|csv|docx?|eaf|heic|html|jpe?g|json|lab|log|md|npz|pdf|pfsx|png|svl|textgrid|tsv|txt"
     r"|xlsx?|xml|ya?ml)$",
     re.IGNORECASE,
 )

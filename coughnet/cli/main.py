@@ -19,7 +19,7 @@ from coughnet.common.text import encodable
 
 _NAMES = (
     *("demo", "prepare", "check", "train", "lopo", "evaluate", "finetune", "personalize"),
-    *("compare", "sweep", "count", "score", "simulate", "export"),
+    *("compare", "sweep", "count", "review", "estimate", "score", "simulate", "export"),
 )
 _MOST_ROWS = 60
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

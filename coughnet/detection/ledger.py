@@ -154,11 +154,13 @@ class Ledger:
         """A name for each new recording: its own, with a suffix where two would clash."""
         stems = [safe_name(each.file.stem) for each in recordings]
         uses = Counter(stem.casefold() for stem in [*stems, *self.entries])
+        suffixes = (digest(relative(each.file, self.folder))[:8] for each in recordings)
+        # A track under the longer name has outlived its findings, and may hold corrections.
         return [
-            stem
-            if uses[stem.casefold()] == 1
-            else f"{stem}-{digest(relative(each.file, self.folder))[:8]}"
-            for stem, each in zip(stems, recordings, strict=True)
+            f"{stem}-{suffix}"
+            if uses[stem.casefold()] > 1 or self.track_path(f"{stem}-{suffix}").exists()
+            else stem
+            for stem, suffix in zip(stems, suffixes, strict=True)
         ]
 
     def add(self, stem: str, file: Path, state: FileState, detector: str, found: Findings) -> Entry:

@@ -2,37 +2,11 @@ import shutil
 
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
 
 import coughnet
+from coughnet.report.counts import write_count_report
 
 ODD = {"007": "../x", "anna": "<b>bold</b>", "P3": "=1+1", "P4": r"$\frac$"}
-
-
-@pytest.fixture(scope="module")
-def visit():
-    program = shutil.which("chromium") or shutil.which("google-chrome")
-    if program is None:
-        pytest.skip("needs chromium on the PATH")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program)
-
-        def open_page(folder):
-            page, trouble, address = browser.new_page(), [], (folder / "report.html").as_uri()
-            page.on("console", lambda message: trouble.append(message.text))
-            page.on(
-                "request", lambda r: r.url.startswith(("data:", address)) or trouble.append(r.url)
-            )
-            page.goto(address)
-            assert trouble == []
-            assert page.evaluate(
-                "document.images.length && [...document.images].every(i => i.naturalWidth > 300)"
-            )
-            assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-            return page
-
-        yield open_page
-        browser.close()
 
 
 @pytest.fixture(scope="module")
@@ -79,3 +53,25 @@ def test_the_count_page_plays_its_clips(visit, scenes, scene_model, tmp_path):
     page.click("h1")
     page.evaluate("document.querySelector('audio').play()")
     assert page.evaluate("document.querySelector('audio').duration") == 1
+
+
+def test_nights_that_were_not_recorded_do_not_look_quiet(visit, count_of, tmp_path):
+    lengths = {"01-10": 8, "01-12": 2, "01-13": 8, "06-01": 8}
+    files = [("<b>x</b>", f"2026-{day} 23:00", hours * 3600, []) for day, hours in lengths.items()]
+    summary = count_of(tmp_path, [*files, ("y", "2026-01-10 23:00", 8 * 3600, [5, 6])])
+    write_count_report(tmp_path, summary | {"method": "isa"}, False)
+    page = visit(tmp_path, width=360)
+    assert page.locator("h2").all_inner_texts()[:3] == ["Cohort", "Patient <b>x</b>", "Patient y"]
+    trend = page.locator("svg").nth(1)
+    assert trend.locator("title").all_text_contents() == [
+        "2026-01-10: 0 coughs in 8.0 h (full)",
+        "2026-01-11: missing",
+        "2026-01-12: 0 coughs in 2.0 h (partial)",
+        "2026-01-13: 0 coughs in 8.0 h (full)",
+        "2026-01-14: gap",
+        "2026-06-01: 0 coughs in 8.0 h (full)",
+    ]
+    styles = """svg => [0, 1, 2].map(x => [...svg.querySelectorAll('path')]
+        .filter(path => path.isPointInFill(new DOMPoint(x + 0.5, 10)))
+        .map(path => path.getAttribute('class')))"""
+    assert trend.evaluate(styles) == [["blank"], [], ["behind-partial"]]

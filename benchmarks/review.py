@@ -1,0 +1,164 @@
+"""What 100 answers are worth in simulated homes that a model finds hard.
+
+The homes are those of the homes cohort in whose first night the model errs most. Each gets two
+longer, busier nights, mixed from other takes of the patient's coughs and of the cohort's household
+sounds. The first night is reviewed, with answers from its known labels, and the second is the test.
+"""
+
+import argparse
+import logging
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from measure import DATA
+from nights import HOMES, cohort_coughs
+
+import coughnet
+from coughnet.formats.vocabulary import read_track
+from coughnet.reviewing.counts import count_pool
+from coughnet.reviewing.estimation import estimates
+from coughnet.reviewing.selection import select
+
+ITEMS, SAMPLES = 100, 200
+DESIGN = """
+sessions: 2
+minutes: {minutes}
+coughs: {coughs}
+others_per_minute: 14
+kinds_per_home: null
+snr_db: [15, 30]
+sample_rate: 8000
+"""
+
+
+def errors(recordings: Path, out: Path, checkpoint: Path | None) -> pd.DataFrame:
+    count = coughnet.count(recordings, checkpoint=checkpoint, workers=1, out=out)
+    table = coughnet.score(count.out, recordings, out=out / "score").table
+    return table.assign(errors=table["missed"] + table["false"])
+
+
+def manifest(rows: pd.DataFrame, folder: Path, path: Path) -> Path:
+    files = {name: [folder.resolve() / each for each in rows[name]] for name in ("path", "labels")}
+    rows.assign(**files).to_csv(path, index=False)
+    return path
+
+
+def hard_homes(folder: Path, options: argparse.Namespace) -> Path:
+    first = pd.read_csv(HOMES).query("session == 'night1'")
+    first_nights = manifest(first, HOMES.parent, folder / "first.csv")
+    ranked = errors(first_nights, folder / "first", options.checkpoint).nlargest(
+        options.homes, "errors"
+    )
+    (folder / "design.yaml").write_text(
+        DESIGN.format(minutes=options.minutes, coughs=4 * options.minutes)
+    )
+    return coughnet.simulate(
+        out=folder / "homes",
+        design=folder / "design.yaml",
+        people=options.homes,
+        coughs=cohort_coughs(folder / "coughs.csv", list(ranked["patient"])),
+        others=coughnet.prepare(
+            "labelled", HOMES, most_unlabelled=0, out=folder / "others.csv"
+        ).out,
+        rooms=DATA / "rooms",
+        backgrounds=DATA / "noise" / "bg_noise8.ogg",
+        seed=options.seed,
+    ).out
+
+
+def answered(sounds: pd.DataFrame, onsets: np.ndarray) -> pd.DataFrame:
+    """A faultless listener's answers."""
+    begun = onsets.searchsorted(sounds["start"] + 0.5) > onsets.searchsorted(sounds["start"])
+    return sounds.assign(label=np.where(begun, "cough", "other"))
+
+
+def intervals(count: Path, onsets: np.ndarray) -> Iterator[dict]:
+    """The estimates from many random samples, each as `review` would draw it."""
+    pool = count_pool(count, [])
+    sounds = answered(pool.sounds, onsets)
+    is_cough = sounds["label"] == "cough"
+    precision = is_cough[sounds["counted"]].mean()
+    for seed in range(SAMPLES):
+        selection = select(pool, ITEMS, 0.4, seed, [])
+        items = selection.items.assign(answer=sounds["label"])
+        (row,) = estimates(items, selection.strata, {}).itertuples()
+        yield {
+            "coughs": len(onsets),
+            "scored": is_cough.sum(),
+            "counted": row.counted,
+            "estimate": row.corrected,
+            "low": row.corrected_low,
+            "high": row.corrected_high,
+            "covers_all": row.corrected_low <= len(onsets) <= row.corrected_high,
+            "covers_scored": row.corrected_low <= is_cough.sum() <= row.corrected_high,
+            "covers_precision": row.precision_low <= precision <= row.precision_high,
+        }
+
+
+def trial(home: pd.DataFrame, scenes: Path, folder: Path, options: argparse.Namespace) -> tuple:
+    patient, checkpoint, seed = home["patient"].iloc[0], options.checkpoint, options.seed
+    folder.mkdir()
+    seen, unseen = (manifest(home[n : n + 1], scenes, folder / f"night{n}.csv") for n in (0, 1))
+    count = coughnet.count(seen, checkpoint=checkpoint, workers=1, out=folder / "count").out
+    onsets = np.array([c.start for c in read_track(scenes / home["labels"].iloc[0]).coughs])
+    sounds = count_pool(count, []).sounds
+    choices = {
+        "reviewed": coughnet.review(count, items=ITEMS, seed=seed, out=folder / "review").table,
+        "random": sounds.sample(min(ITEMS, len(sounds)), random_state=seed),
+    }
+    before = errors(unseen, folder / "before", checkpoint).iloc[0]
+    row = {"patient": patient[:6], "sounds": len(sounds), "before": before["errors"]}
+    for name, items in choices.items():
+        answers = answered(items, onsets)[["path", "start", "label", "patient", "session"]]
+        answers.to_csv(folder / f"{name}.csv", index=False)
+        tuned = coughnet.finetune(
+            folder / f"{name}.csv",
+            patient=patient,
+            sessions=["night1"],
+            checkpoint=checkpoint,
+            seed=seed,
+            out=folder / name,
+        )
+        kept = tuned.summary["outcome"] != "adapted"
+        after = before if kept else errors(unseen, folder / name / "count", tuned.out).iloc[0]
+        row |= {name: after["errors"], f"{name}_missed": after["missed"], f"{name}_kept": kept}
+    return row | {"before_missed": before["missed"]}, pd.DataFrame(intervals(count, onsets)).mean()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkpoint", type=Path, nargs="?", help="By default the shipped model.")
+    parser.add_argument("--homes", type=int, default=4)
+    parser.add_argument("--minutes", type=int, default=25, help="The length of each night.")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=Path, help="A new folder in which to keep the runs.")
+    options = parser.parse_args()
+    logging.getLogger("coughnet").setLevel(logging.ERROR)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, results = options.out or Path(scratch), []
+        folder.mkdir(parents=True, exist_ok=True)
+        scenes = hard_homes(folder, options)
+        for patient, home in pd.read_csv(scenes / "recordings.csv").groupby("patient"):
+            print(f"Home {len(results) + 1}, after {time.process_time():.0f} CPU s", flush=True)
+            results.append(trial(home, scenes, folder / patient, options))
+    tuning, coverage = (pd.DataFrame(part) for part in zip(*results, strict=True))
+    print("Missed and false coughs in the second night:", tuning.to_string(index=False), sep="\n")
+    total = tuning[["before", "reviewed", "random"]].sum()
+    for name in ("reviewed", "random"):
+        removed = 1 - total[name] / total["before"]
+        print(
+            f"{ITEMS} {name} items: {total['before']} errors to {total[name]} ({removed:.0%} fewer)"
+        )
+    print(
+        f"Means of {SAMPLES} samples of the first night:", coverage.round(2).to_string(), sep="\n"
+    )
+    print(coverage.filter(like="covers").mean().round(3).to_string())
+    print(f"{time.process_time():.0f} CPU seconds")
+
+
+if __name__ == "__main__":
+    main()

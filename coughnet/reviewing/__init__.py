@@ -1,0 +1,1 @@
+"""Choose sounds for a person to listen to, and learn from the answers how good a count is."""

@@ -1,0 +1,138 @@
+"""Which sounds a review asks about, and what their answers say of a count."""
+
+import io
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import soundfile
+
+import coughnet
+from coughnet.reviewing.clips import cut_clips
+from coughnet.reviewing.counts import snippet_starts
+from coughnet.reviewing.estimation import estimates
+from coughnet.reviewing.pool import Pool, logit_margin
+from coughnet.reviewing.selection import select
+
+STORED = Path(__file__).parents[1] / "stored" / "v1"
+
+
+def pool_of(**scores):
+    table = pd.concat(
+        [
+            pd.DataFrame({"patient": name, "path": name, "model_score": s})
+            for name, s in scores.items()
+        ],
+        ignore_index=True,
+    )
+    score = table["model_score"]
+    return Pool(
+        table.assign(
+            start=60.0 * table.index,
+            counted=score >= 0.7,
+            margin=logit_margin(score, 0.7),
+            label="",
+        )
+    )
+
+
+def test_the_budget_goes_to_a_random_sample_and_to_both_sides_of_the_threshold():
+    pool = pool_of(a=np.linspace(0.02, 0.99, 1000), b=[0.9, 0.1])
+    items = select(pool, 102, 0.4, 0, []).items
+    own = items[items["patient"] == "a"]
+    assert len(items) == 102 and items.index.is_unique
+    assert own["picked"].value_counts().to_dict() == {
+        "uncertain": 60,
+        "counted": 20,
+        "near miss": 10,
+        "rejected": 10,
+    }
+    taught = own[own["picked"] == "uncertain"]
+    assert taught["counted"].sum() == 30 and taught["model_score"].between(0.66, 0.74).all()
+    assert own["picked"][:50].nunique() == 4
+    again = select(pool, 102, 0, 0, list(zip(own["path"], own["start"], strict=True))).items
+    assert not again.index.isin(own.index).any()
+
+
+def test_a_first_half_holds_one_sound_of_a_fit():
+    onsets = np.array([0.02, 10.0, 10.35, 10.7, 10.9, 11.1, 20.0, 20.3])
+    counted = np.array([1, 1, 1, 1, 0, 1, 1, 0], bool)
+    starts = snippet_starts(onsets, counted)
+    assert list(np.isnan(starts)) == [0, 0, 0, 0, 1, 0, 0, 0] and starts[0] == 0
+    asked = ~np.isnan(starts)
+    inside = (onsets[asked] >= starts[asked, None]) & (onsets[asked] < starts[asked, None] + 0.5)
+    assert (inside == np.eye(7)).all()
+
+
+def test_estimates_use_the_random_sample_alone():
+    answers = {
+        "counted": ["cough"] * 6 + ["other"] * 2 + ["partner"] * 2 + [""],
+        "near miss": ["cough", "other", "other", "other", "unsure"],
+        "rejected": ["other"] * 5,
+        "uncertain": ["cough"] * 30,
+    }
+    items = pd.DataFrame(
+        [("a", picked, answer) for picked in answers for answer in answers[picked]],
+        columns=["patient", "picked", "answer"],
+    )
+    strata = pd.DataFrame({"patient": "a", "stratum": list(answers)[:3], "sounds": [100, 40, 5]})
+    (row,) = estimates(items, strata, {"a": 7}).itertuples()
+    assert (row.counted, row.precision, row.missed, row.corrected) == (107, 0.75, 10, 77)
+    assert row.precision_low < 0.5 < 0.9 < row.precision_high and row.corrected_low < 77
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "ogg"])
+def test_a_clip_is_its_second_and_nothing_else(suffix, tmp_path):
+    sound = np.zeros((5 * 22050, 2))
+    sound[round(3.25 * 22050) :][:200] = 0.05
+    soundfile.write(path := tmp_path / f"a.{suffix}", sound, 22050)
+    clips = cut_clips(pd.DataFrame({"path": str(path), "start": [4.5, 3.0]}))
+    (late, _), (clip, rate) = (soundfile.read(io.BytesIO(each)) for each in clips)
+    assert len(clip) == len(late) == rate and np.abs(late).max() < 0.05
+    assert (np.abs(clip) > 0.3).argmax() / rate == pytest.approx(0.25, abs=0.002)
+
+
+def test_wrong_labels_come_first(edited, checkpoint, tmp_path):
+    flipped = edited(lambda t: t.assign(label=t["label"] ^ t.index.isin([3, 40])))
+    run = coughnet.evaluate(flipped, checkpoint=checkpoint, out=tmp_path / "run")
+    for name, source, options in (("a", run.out, {}), ("b", flipped, {"checkpoint": checkpoint})):
+        items = coughnet.review(source, items=5, out=tmp_path / name, **options).table
+        assert sorted(items["start"][:2]) == [3, 8] and set(items["picked"][:2]) == {"disputed"}
+    with pytest.raises(coughnet.InputError, match="no random sample"):
+        coughnet.estimate(tmp_path / "a", flipped, out=tmp_path / "c")
+
+
+def test_of_a_partly_labelled_manifest_only_the_rest_is_asked(edited, checkpoint, tmp_path):
+    manifest = edited(lambda t: t.assign(label=t["label"].astype(str).where(t["start"] > 0, "")))
+    items = coughnet.review(manifest, checkpoint=checkpoint, out=tmp_path / "a").table
+    assert list(items["start"]) == [0] * 8
+    bare = edited(lambda t: t.drop(columns="label"))
+    review = coughnet.review(bare, patients="anna", checkpoint=checkpoint, out=tmp_path / "b")
+    assert len(review.table) == 32
+
+
+def test_a_count_without_findings_still_gives_a_precision(tmp_path):
+    review = coughnet.review(STORED / "count", random_share=1, out=tmp_path / "review")
+    answers = review.table.assign(label=["cough"] * 7 + ["other"])
+    answers.to_csv(saved := tmp_path / "answers.csv", sep=";", decimal=",", encoding="utf-16")
+    result = coughnet.estimate(review.out, saved, out=tmp_path / "estimate")
+    assert list(result.table["precision"]) == [1, 0.75] and "no rejected sounds" in result.message
+    answers.assign(item="s1").to_csv(saved)
+    with pytest.raises(coughnet.InputError, match="answers no item of this review"):
+        coughnet.estimate(review.out, saved, out=tmp_path / "other")
+
+
+def test_a_second_round_asks_what_is_new_and_saves_both(tmp_path):
+    audio = shutil.copy(STORED / "007.flac", tmp_path)
+    count = coughnet.count(audio, checkpoint=STORED / "lopo", out=tmp_path / "count")
+    first = coughnet.review(count.out, items=3, out=tmp_path / "a").table
+    first.assign(label="cough").to_csv(saved := tmp_path / "answers.csv", index=False)
+    second = coughnet.review(count.out, answers=saved, random_share=0, out=tmp_path / "b")
+    assert len(second.table) == second.summary["sounds"] - 3
+    assert not set(first["start"]) & set(second.table["start"])
+    assert all(item in (second.out / "review.html").read_text() for item in first["item"])
+    Path(audio).unlink()
+    with pytest.raises(coughnet.InputError, match="not where they were counted"):
+        coughnet.review(count.out, out=tmp_path / "c")
