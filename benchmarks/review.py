@@ -23,7 +23,7 @@ from coughnet.reviewing.counts import count_pool
 from coughnet.reviewing.estimation import estimates
 from coughnet.reviewing.selection import select
 
-ITEMS, SAMPLES = 100, 200
+ITEMS, SAMPLES = 100, 100
 DESIGN = """
 sessions: 2
 minutes: {minutes}
@@ -132,7 +132,7 @@ def trial(home: pd.DataFrame, scenes: Path, folder: Path, options: argparse.Name
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path, nargs="?", help="By default the shipped model.")
-    parser.add_argument("--homes", type=int, default=4)
+    parser.add_argument("--homes", type=int, default=8)
     parser.add_argument("--minutes", type=int, default=25, help="The length of each night.")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="A new folder in which to keep the runs.")

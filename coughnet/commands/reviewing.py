@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from coughnet.common.errors import InputError, require_range
 from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
-from coughnet.common.runs import Result, RunFolder, read_result_table, read_summary
+from coughnet.common.runs import SUMMARY, Result, RunFolder, read_result_table, read_summary
 
 if TYPE_CHECKING:
     from coughnet.reviewing.pool import Pool
@@ -102,6 +102,11 @@ def _pool(source: Path, patients: list[str], checkpoint: StrPath | None) -> "Poo
     from coughnet.reviewing.counts import count_pool
     from coughnet.reviewing.snippets import PREDICTING_RUNS, PREDICTIONS, snippet_pool
 
+    if source.is_dir() and not (source / SUMMARY).exists():
+        raise InputError(
+            f"{source} holds no finished run. Give the --out folder of `coughnet count` or of "
+            "`coughnet lopo`, or a snippet manifest."
+        )
     if source.is_dir() and read_summary(source, ["count", *PREDICTING_RUNS])["kind"] == "count":
         if checkpoint is not None:
             raise InputError("A count has its own model's scores. Drop --checkpoint.")

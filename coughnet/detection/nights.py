@@ -52,11 +52,17 @@ def night_tables(counted: Sequence[Counted]) -> tuple[pd.DataFrame, pd.DataFrame
         {"status": MISSING, "hours": 0.0, "files": 0, "corrected_files": 0}
     )
     nights = nights.astype(dict.fromkeys([*_COUNTS, "files", "corrected_files"], "Int64"))
-    hours = pieces.groupby(["patient", "night", "hour"], as_index=False)[["hours", *_COUNTS[:2]]]
-    by_hour = hours.sum().sort_values(
-        ["patient", "night", "hour"], key=lambda c: (c + 12) % 24 if c.name == "hour" else c
+    return nights[[*_COLUMNS, "status", "files", "corrected_files"]], _by_hour(pieces, nights)
+
+
+def _by_hour(pieces: pd.DataFrame, nights: pd.DataFrame) -> pd.DataFrame:
+    keys, counts = ["patient", "night"], ["coughs", "bouts"]
+    hours = pieces.groupby([*keys, "hour"], as_index=False)[["hours", *counts]].sum()
+    silent = hours[keys].merge(nights, "left", keys)["status"] == SILENT
+    hours[counts] = hours[counts].astype("Int64").mask(silent, axis=0)
+    return hours.sort_values(
+        [*keys, "hour"], key=lambda c: (c + 12) % 24 if c.name == "hour" else c
     )
-    return nights[[*_COLUMNS, "status", "files", "corrected_files"]], by_hour
 
 
 def _statuses(nights: pd.DataFrame) -> np.ndarray:

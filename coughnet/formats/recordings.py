@@ -15,7 +15,7 @@ from coughnet.common.text import encodable, tidy
 from coughnet.formats.ids import check_ids, patient_from_path
 from coughnet.formats.manifest import resolve_files, row_problems
 from coughnet.formats.paths import local_path
-from coughnet.formats.stamps import before_time, name_pattern, read_stamp
+from coughnet.formats.stamps import NAME, before_time, name_pattern, read_stamp
 from coughnet.formats.tables import read_table
 
 SUMMARY_AUDIO = "summary_audio"
@@ -156,6 +156,25 @@ def _stamped(recording: Recording, pattern: re.Pattern[str] | None) -> Recording
     )
 
 
+def _without_running_numbers(recordings: list[Recording]) -> list[Recording]:
+    """`20260314_0007` is a time only if another of the patient's names cannot be a number."""
+
+    def may_be_number(each: Recording) -> bool:
+        when = each.recorded_at
+        if each.time_source != NAME or when is None or when.hour or not when.minute:
+            return False
+        return bool(re.search(rf"00{when.minute:02}(?!\d)", each.file.stem)) and not when.second
+
+    clocked = {r.patient for r in recordings if r.time_source == NAME and not may_be_number(r)}
+    note = "has a number after the date in its name, which could be a time or a running number"
+    return [
+        replace(each, recorded_at=None, time_source="", time_note=note)
+        if may_be_number(each) and each.patient not in clocked
+        else each
+        for each in recordings
+    ]
+
+
 def gather_recordings(
     sources: Sequence[Path],
     patient: str | None,
@@ -202,5 +221,6 @@ def gather_recordings(
     if when:
         return [replace(recordings[0], recorded_at=when, time_source="--recorded-at")]
     if by_night:
-        return [_stamped(each, pattern) for each in _named_for_their_folder(recordings, pattern)]
+        timed = [_stamped(each, pattern) for each in _named_for_their_folder(recordings, pattern)]
+        return _without_running_numbers(timed)
     return recordings

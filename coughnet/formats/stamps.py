@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, timezone
 from pathlib import Path
 from typing import BinaryIO
@@ -72,11 +72,9 @@ def name_pattern(text: str) -> re.Pattern[str]:
 
 
 def read_stamp(file: Path, pattern: re.Pattern[str] | None = None) -> Stamp:
-    """The most trustworthy of a file's stamps; with a pattern, only what that finds in its path."""
-    if pattern is not None:
-        matches = list(pattern.finditer(file.absolute().as_posix()))
-        unfit = Stamp(None, note="has a name that does not fit the pattern")
-        return _checked(_from_match(matches[-1])) if matches else unfit
+    """What the pattern finds in a file's path, or else the most trustworthy of its stamps."""
+    if pattern and (matches := list(pattern.finditer(file.absolute().as_posix()))):
+        return _checked(replace(_from_match(matches[-1]), source="name pattern"))
     inside = _from_metadata(file)
     named = _from_name(file.stem)
     # Editors write the time of an export into the Broadcast WAV chunk, so the name goes before it.
@@ -97,7 +95,7 @@ def read_stamp(file: Path, pattern: re.Pattern[str] | None = None) -> Stamp:
 
 def before_time(stem: str, pattern: re.Pattern[str] | None = None) -> str | None:
     """What a name has before its time, if it has one."""
-    searches = [pattern] if pattern else [_YEAR_FIRST, _YEAR_LAST]
+    searches = filter(None, [pattern, _YEAR_FIRST, _YEAR_LAST])
     match = next(filter(None, (each.search(stem) for each in searches)), None)
     return stem[: match.start()] if match else None
 

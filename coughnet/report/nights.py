@@ -152,10 +152,13 @@ def _hour_map(columns: pd.DataFrame, hours: pd.DataFrame) -> Chart:
     chart.y_ticks = [
         (row, f"{(first + row + 12) % 24:02}:00") for row in range(0, rows + 1, math.ceil(rows / 7))
     ]
+    recorded = set(zip(hours["night"], since_noon - first, strict=True))
     for row, hour in zip(since_noon - first, hours.itertuples(), strict=True):
         if hour.night in places:
-            level = _level(hour.coughs / hour.hours)
-            chart.add(level, places[hour.night], row, 1, min(max(hour.hours, 0.1), 1))
+            height = min(max(hour.hours, 0.1), 1)
+            runs_on = (hour.night, row + 1) in recorded  # Then it is the hour's end that was heard.
+            top = row + (1 - height) * runs_on
+            chart.add(_level(hour.coughs / hour.hours), places[hour.night], top, 1, height)
     chart.legend = _LEVELS | _UNHEARD | _gap_legend(chart)
     return chart
 

@@ -64,6 +64,7 @@ def test_only_a_full_night_can_be_a_quiet_one(count_of, table, tmp_path):
         ["full", 8, 0, 0],
         ["silent", 8, None, None],
     ]
+    assert table("night_hours", "coughs")[-9:] == [0, *[None] * 8]
 
 
 def test_overlaps_are_named_and_counted_once(count_of, table, tmp_path):

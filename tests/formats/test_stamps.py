@@ -84,6 +84,7 @@ def test_a_pattern_settles_the_order_and_may_span_folders(tmp_path):
     for pattern, name in [
         ("%y%m%d_%H%M", "260304_2230.mp3"),
         ("%d-%m-%Y %I.%M %p", "04-03-2026 10.30 pm.wav"),
+        ("%d-%m-%Y_%H%M", "20260304_223000.wav"),
         ("%Y-%m-%d/%H%M%S", "2026-03-04/223000.wav"),
     ]:
         stamp = read_stamp(tmp_path / name, name_pattern(pattern))
@@ -146,6 +147,15 @@ def test_whose_timed_files_are(tmp_path):
     with pytest.raises(InputError, match="two patients' files"):
         patients(tmp_path / "008")
     assert patients(tmp_path / "008", patient="x") == ["x", "x"]
+
+
+def test_a_running_number_is_no_time(tmp_path):
+    names = "a/20260304_0001", "a/20260305_0002", "b/20260304_2307", "b/20260305_0007"
+    for name in names:
+        wav(tmp_path / f"{name}.wav")
+    found = gather_recordings([tmp_path], None, "auto")
+    assert [each.recorded_at and each.recorded_at.minute for each in found] == [None, None, 7, 7]
+    assert all(each.recorded_at for each in gather_recordings([tmp_path], None, "%Y%m%d_%H%M"))
 
 
 def test_a_manifests_own_times_go_before_those_of_its_files(tmp_path):
