@@ -21,6 +21,7 @@ from coughnet.formats.tables import read_table
 SUMMARY_AUDIO = "summary_audio"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})[ T]+(\d{1,2})(:.*)")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[_T -](\d\d)(\d\d)(\d\d)(Z?)")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}),? +(\d{1,2})(:.*)")
 _DATED_FOLDER = re.compile(r"20\d\d([-_.]?)(0[1-9]|1[0-2])\1[0-3]\d")
 
@@ -54,7 +55,7 @@ class Recording:
 def parse_time(text: str) -> datetime:
     """A date with a time of day. Raises ValueError, with the cure, where it could be misread."""
     cure = "write it like 2026-03-14 22:30"
-    iso = text
+    iso = match.expand(r"\1-\2-\3 \4:\5:\6\7") if (match := _COMPACT.fullmatch(text)) else text
     if match := _YEAR_LAST.fullmatch(text):
         first, mark, second, year, hour, rest = match.groups()
         day, month = (second, first) if int(second) > 12 else (first, second)

@@ -154,6 +154,7 @@ def test_numbers():
 
 def test_times_are_read_only_where_they_are_clear():
     forms = ["2026-03-14T22:30:00", "2026/3/14 22:30", "14.03.2026 22:30", "3/14/2026 10:30 PM"]
+    forms += ["20260314_223000", "20260314T223000"]
     assert {parse_time(text) for text in forms} == {datetime(2026, 3, 14, 22, 30)}
     for text in ("01/02/2026 22:30", "2026-03-14", "46095.9"):
         with pytest.raises(ValueError, match="write it like"):
