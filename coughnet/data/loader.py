@@ -76,6 +76,9 @@ class Loader:
     def end_epoch(self, summed: Summing) -> None:
         """Let what was observed shape the next epoch."""
 
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from what earlier epochs observed."""
+
 
 class SnippetLoader(Loader):
     """Goes through snippets, shuffled afresh on each pass if it has a seed.

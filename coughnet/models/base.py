@@ -60,6 +60,7 @@ class CoughModel(LightningModule):
         self.register_buffer("calibration", torch.tensor([1.0, 0.0]))
         self._epoch_scores: dict[str, EpochScores] = defaultdict(EpochScores)
         self._fitting = False
+        self._loader_states: list[dict[str, Any]] = []
 
     # What a subclass may implement.
 
@@ -154,6 +155,9 @@ class CoughModel(LightningModule):
     def on_train_start(self) -> None:
         self._callers_random_states = random_states(self.device)
         if self.global_step:  # A resumed run has learnt this already.
+            # Lightning restores no loader that was made early, to count a schedule's steps.
+            if self._loader_states and isinstance(self.trainer.train_dataloader, Loader):
+                self.trainer.train_dataloader.load_state_dict(self._loader_states.pop())
             return
         train, device = examples_of(self.trainer.train_dataloader), self.device
         fit = self.adapt if self.card.config else self.learn
@@ -239,7 +243,10 @@ class CoughModel(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Take on that finished state, unless the training is to go on."""
-        if "calibration" in checkpoint and not (self._trainer and self.trainer.state.fn == "fit"):
+        if self._trainer and self.trainer.state.fn == "fit":
+            loop = checkpoint.get("loops", {}).get("fit_loop", {}).get("state_dict", {})
+            self._loader_states = list(loop.get("combined_loader", []))
+        elif "calibration" in checkpoint:
             checkpoint["state_dict"]["calibration"] = checkpoint["calibration"]
             checkpoint["state_dict"]._metadata[""]["card"] = checkpoint["card"]
 
