@@ -1,6 +1,8 @@
 # The recipe of the shipped weights: `detector`, trained long, with public corpora added to your
 # manifest. docs/model-card.md says which they are and how the folder is laid out.
 base: detector
+protocol:
+  validation_fraction: 0.06
 augment:
   rooms: ${COUGHNET_SHARED:-../shared}/data/rooms
   backgrounds: ${COUGHNET_SHARED:-../shared}/data/noise
@@ -9,7 +11,7 @@ crops:
   label_every: 6
   sound_weights: {sneezing: 10, laughing: 8, crying_baby: 4, dog: 3, snoring: 2, breathing: 2}
 training:
-  epochs: 45
+  epochs: 42
 data:
   extra:
     - source: ${COUGHNET_SHARED:-../shared}/data/coswara

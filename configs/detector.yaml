@@ -21,7 +21,7 @@ training:
   weight_decay: 0.05
   schedule: trapezoid
   hard_negative_share: 0.4
-  operating_point: 0.7
+  operating_point: 0.8
 finetune:
   steps: 40
   batch_size: 32

@@ -39,10 +39,10 @@ def test_the_readmes_commands(workplace):
     assert (workplace / "runs" / "night" / "events.csv").exists()
 
 
-@pytest.mark.parametrize("page", ["docs/python.md", "docs/models.md"])
+@pytest.mark.filterwarnings("ignore:.*logging interval")
+@pytest.mark.parametrize("page", ["docs/python.md", "docs/models.md", "docs/lightning.md"])
 def test_the_python_examples(page, workplace):
-    (example,) = blocks(page, "python")
-    exec(example, {"__name__": "__main__"})
+    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     assert len(list(workplace.glob("runs/*/report.html"))) == 1
 
 

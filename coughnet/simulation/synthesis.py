@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.signal import iirpeak, lfilter, sawtooth
 
 from coughnet.common.seeds import generator
 from coughnet.simulation.takes import Take, faded
 
 _BOUTS, _TAKES_PER_SOUND = 24, 6
+_FORMANTS_HZ = np.array([500, 1400, 2500])
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,11 @@ class _Person:
     def time(self, seconds: float) -> np.ndarray:
         return np.arange(round(seconds * self.rate)) / self.rate
 
-    def resonate(self, source: np.ndarray, hertz: np.ndarray, quality: float) -> np.ndarray:
+    def resonate(
+        self, source: np.ndarray, hertz: np.ndarray, quality: float, gains: ArrayLike = (1, 1, 1)
+    ) -> np.ndarray:
         filters = (iirpeak(min(each, 0.47 * self.rate), quality, self.rate) for each in hertz)
-        sound = np.sum([lfilter(b, a, source) for b, a in filters], axis=0)
+        sound = np.dot(gains, [lfilter(b, a, source) for b, a in filters])
         return sound / sound.std()
 
     def air(self, seconds: float, quality: float = 2.0, shift: float = 1.0) -> np.ndarray:
@@ -42,12 +46,16 @@ class _Person:
 
     def cough(self) -> np.ndarray:
         """An explosion, a quieter flow of air, and a voiced end."""
-        time = self.time(self.rng.uniform(0.28, 0.42))
-        shape = np.exp(-time / self.burst_s) + 0.2 * np.cos(np.pi / 2 * time / time[-1])
-        sound = self.air(len(time) / self.rate) * shape * np.minimum(time / 0.008, 1)
-        voiced = self.voice(0.1, 1.5)
-        sound[-len(voiced) :] += self.voicing * voiced
-        return sound
+        time = self.time(self.rng.uniform(0.28, 0.36))
+        hertz = 0.85 * np.sqrt(self.formants_hz * _FORMANTS_HZ) * self.rng.uniform(0.95, 1.05, 3)
+        blast, rush, jitter = self.rng.normal(size=(3, len(time)))
+        pitch = (200 + self.pitch_hz / 2) * (1.15 - 0.6 * time) * (1 + 0.05 * jitter)
+        pulses = sawtooth(2 * np.pi * pitch.cumsum() / self.rate)
+        burst = self.resonate(blast, hertz, 6, (4, 1, 0.4)) * np.exp(-((time / self.burst_s) ** 4))
+        flow = self.resonate(rush, hertz, 15, (0.5, 1, 0.4)) * np.cos(np.pi / 2 * time / time[-1])
+        ending = np.exp(-(((time - time[-1] + 0.06) / 0.025) ** 2))
+        voiced = self.resonate(pulses, hertz, 3, (2, 0.7, 0.3)) * ending
+        return (burst + 0.3 * flow) * np.minimum(time / 0.025, 1) + self.voicing * voiced
 
     def speech(self) -> np.ndarray:
         lengths = self.rng.uniform(0.1, 0.3, self.rng.integers(3, 7))
@@ -79,8 +87,8 @@ def synthetic_takes(people: int, sample_rate: int, seed: int) -> tuple[list[Take
     coughs, others = [], []
     for number in range(people):
         name, rng = f"sim{number + 1:02}", generator(seed, "person", number)
-        formants = np.array([500, 1400, 2500]) * rng.uniform(0.7, 1.35, 3)
-        traits = rng.uniform(95, 230), formants, rng.uniform(0.025, 0.08), rng.uniform(0.05, 0.6)
+        formants = _FORMANTS_HZ * rng.uniform(0.7, 1.35, 3)
+        traits = rng.uniform(95, 230), formants, rng.uniform(0.045, 0.07), rng.uniform(0.2, 0.7)
         person = _Person(sample_rate, rng, *traits)
         for take in range(_BOUTS):
             samples, spans = np.zeros(sample_rate // 25), []

@@ -11,7 +11,7 @@ from coughnet.cli.main import main
 from coughnet.cli.parser import parse
 from coughnet.training import fold
 
-COMMANDS = [name for name in coughnet.__all__ if name.islower() and name != "load_model"]
+COMMANDS = [name for name in coughnet.__all__ if name.islower() and not name.endswith("_model")]
 
 
 def test_help_and_mistakes_answer_without_torch():

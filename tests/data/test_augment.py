@@ -4,6 +4,7 @@ import torch
 from coughnet.audio.onsets import envelope_db, find_coughs
 from coughnet.common.config import Augment
 from coughnet.common.settings import load_config
+from coughnet.corpora.sources import Source
 from coughnet.data.augment import Augmenter
 from coughnet.data.pool import Sources
 from coughnet.data.splits import make_folds
@@ -57,8 +58,9 @@ def test_only_training_snippets_are_augmented(cohort):
         load_config("cnn", {"augment.copies": 3, "augment.reverse": 0.5}),
         open_cohort(cohort),
     )
-    pool = Sources(opened, config, LogMel(), False).pool()
-    train, validation = pool.split(make_folds(opened.rows, config.protocol, 0)[0])
+    pool = Sources(Source(opened), config, LogMel(), False, False).pool()
+    split = pool.split(make_folds(opened.rows, config.protocol, 0)[0])
+    train, validation = split.train, split.validation
     assert len(train) == 4 * (96 - len(validation)) and "007" not in train.patients
     assert not set(train.rows["origin"]) & set(validation.rows["origin"])
     assert torch.equal(

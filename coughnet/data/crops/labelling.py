@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from coughnet.audio.onsets import envelope_db, find_coughs
-from coughnet.data.crops.timeline import Excerpt
+from coughnet.data.crops.timeline import LEVEL_SAMPLES, Excerpt
 from coughnet.features.logmel import SAMPLE_RATE
+from coughnet.metrics.events import runs
 
 _SURE, _POSSIBLE = 0.6, 0.1
 _DOUBT_S = (-0.1, 0.15)
+_LOUD_DB = 12.0
 
 
 def energy_guess(samples: np.ndarray) -> np.ndarray:
@@ -30,6 +32,10 @@ def labelled(excerpt: Excerpt, candidates: np.ndarray) -> Excerpt:
     if excerpt.holds_cough_s < excerpt.seconds and early.any():  # A person vouches for this one.
         sure[np.argmax(scores * early)] = True
     coughs, unknown = candidates[sure, :2], candidates[~sure & (scores >= _POSSIBLE), :2] + _DOUBT_S
+    # A loud sound that the model rejects may be an unusual cough, which must not be unlearnt.
+    level = excerpt.level_db()
+    loud = np.array(runs(level > level.max() - _LOUD_DB)) * LEVEL_SAMPLES / SAMPLE_RATE
+    unknown = np.concatenate([unknown, loud + _DOUBT_S])
     coughs[:-1, 1] = np.minimum(coughs[:-1, 1], coughs[1:, 0])
     if not (sure & early).any():
         unknown = np.array([[0, excerpt.seconds]])

@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
+
+import coughnet
+
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+
+
+def ready(manifest, **options):
+    data = coughnet.CoughDataModule(manifest, **options)
+    data.prepare_data()
+    data.setup("fit")
+    return data
+
+
+def test_it_serves_a_plain_loop_and_shuffles_on_each_pass(cohort):
+    loader = ready(cohort, leave_out=["007"], batch_size=16).train_dataloader()
+    first, second = (torch.cat([batch[0] for batch in loader]) for _ in range(2))
+    features, labels, *_ = next(iter(loader))
+    assert features.shape == (16, 98, 20) and set(labels.tolist()) == {0, 1}
+    assert not torch.equal(first, second)
+    assert torch.equal(first.sum((1, 2)).sort().values, second.sum((1, 2)).sort().values)
+
+
+def test_left_out_audio_never_trains_even_under_another_id(edited):
+    twice = edited(lambda t: pd.concat([t, t[t["patient"] == "007"].assign(patient="copy")]))
+    data = ready(twice, leave_out=["007"], settings={"augment.copies": 2})
+    train, validation, test = (
+        loader().examples
+        for loader in (data.train_dataloader, data.val_dataloader, data.test_dataloader)
+    )
+    assert set(train.patients) | set(validation.patients) == {"anna", "P3", "P4"}
+    assert (len(train), len(test)) == (3 * (96 - len(validation)), 32)
+
+
+def test_its_folds_are_those_of_lopo(cohort, study):
+    folds = [fold.leave_out for fold in coughnet.CoughDataModule(cohort).folds()]
+    assert folds == [tuple(patients) for patients in study.summary["folds"].values()]
+    paired = coughnet.CoughDataModule(cohort, settings={"protocol.folds": 2}).folds()
+    assert [len(fold.test_dataloader().examples) for fold in paired] == [64, 64]
+
+
+def test_a_model_that_knows_a_patient_cannot_leave_them_out(cohort, checkpoint):
+    data = coughnet.CoughDataModule(cohort, leave_out=["anna"])
+    with pytest.raises(coughnet.InputError, match="already trained on"):
+        pl.Trainer(max_epochs=1, **QUIET).fit(coughnet.load_model(checkpoint), datamodule=data)
+
+
+def test_mistakes_are_named(cohort):
+    with pytest.raises(coughnet.InputError, match="no patient 'anne'"):
+        ready(cohort, leave_out=["anne"])
+    with pytest.raises(coughnet.InputError, match="nothing to test on"):
+        ready(cohort).test_dataloader()
+    with pytest.raises(coughnet.InputError, match="Give it to new_model"):
+        coughnet.CoughDataModule(cohort, settings={"training.epochs": 3})
+
+
+def test_each_fold_gets_its_own_callbacks_and_logger(cohort, tmp_path):
+    saver, logger = ModelCheckpoint(tmp_path / "saved"), CSVLogger(tmp_path, "logs")
+    options = {"patients": ["007", "anna"], "epochs": 2, "workers": 1}
+    coughnet.lopo(cohort, out=tmp_path / "run", callbacks=[saver], logger=logger, **options)
+    for patient in options["patients"]:
+        (saved,) = (tmp_path / "saved" / patient).iterdir()
+        own = coughnet.load_model(tmp_path / "run" / "folds" / patient)
+        assert coughnet.load_model(saved).card == own.card
+        logged = pd.read_csv(tmp_path / "logs" / patient / "version_0" / "metrics.csv")
+        assert logged["val_auc"].count() == 2
+
+
+class Loudness(coughnet.CoughModel):
+    name = "loudness"
+
+    def __init__(self) -> None:
+        super().__init__(coughnet.LogMel())
+        self.save_hyperparameters()
+
+    def forward(self, features):
+        return features[..., -1].amax(1)
+
+    def diagnose(self, test):
+        return {"loudest <band>": np.array([1234.5])}
+
+
+def test_an_outside_models_diagnostics_reach_its_report(cohort, tmp_path):
+    (tmp_path / "own.yaml").write_text("model: {name: loudness}")
+    coughnet.lopo(cohort, model=tmp_path / "own.yaml", workers=1, out=tmp_path / "run")
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert "loudest &lt;band&gt;" in page and "234.5" in page
