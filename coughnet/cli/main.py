@@ -37,8 +37,19 @@ def _say(text: str, error: bool = False) -> None:
 
 
 class _Messages(logging.Handler):
+    """Prints each warning once, since every run of a sweep would repeat it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.warned: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        _say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), True)
+        text = record.getMessage()
+        if record.levelno < logging.WARNING:
+            _say(text, True)
+        elif text not in self.warned:
+            self.warned.add(text)
+            _say(f"warning: {text}", True)
 
 
 def _show(result: Result) -> None:

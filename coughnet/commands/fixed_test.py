@@ -8,15 +8,16 @@ import pandas as pd
 from coughnet.commands.training import OUTPUTS
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, listed
-from coughnet.common.files import digest
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import save_config
+from coughnet.compute.plans import plan_training
 from coughnet.corpora.sources import Source
 from coughnet.data.splits import belongs_to
 from coughnet.formats.clip_lengths import check_clip_length
 from coughnet.formats.cohort import Cohort
 from coughnet.models.checkpoint import load_model
 from coughnet.report.validation import write_validation
+from coughnet.training.fingerprints import Fingerprint
 from coughnet.training.hooks import Hooks
 from coughnet.training.study import Study
 from coughnet.training.testing import evaluate_checkpoint
@@ -33,7 +34,8 @@ def train_and_test(
         _refuse_shared_patients(source.cohort, test.cohort, duration_s)
         check_clip_length(source.cohort, duration_s)
     check_clip_length(test.cohort, duration_s)
-    run.start(digest(study.identity, test.identity()), "model")
+    precision = plan_training(config.compute, study.model).compute.precision
+    Fingerprint.of([study.identity, test.identity()], study.model, precision).start(run, "model")
     if run.finished:
         return
     names = ["model.ckpt", "progress.ckpt", "logs", "config.yaml"]

@@ -61,6 +61,16 @@ class Comparison:
         warnings = self._warnings()
         for warning in warnings:
             _log.warning(warning)
+        by_patient = [
+            page.picture(curves, "Cumulative cohort curves.", run.path / "cohort_curve.png"),
+            page.heading("Paired tests"),
+            page.table(
+                tests,
+                "Wilcoxon's signed-rank test on per-patient AUC, with Holm's correction. "
+                "The gain is the second run's mean AUC minus the first's.",
+                digits=4,
+            ),
+        ]
         blocks = [
             *map(page.notice, warnings),
             page.table(
@@ -69,15 +79,8 @@ class Comparison:
                 "point. Seconds are per fold, on the machine and under the load of that run. "
                 "The fold AUC is that of all the test snippets of a fold together.",
             ),
-            page.picture(curves, "Cumulative cohort curves.", run.path / "cohort_curve.png"),
             *overlap_blocks,
-            page.heading("Paired tests"),
-            page.table(
-                tests,
-                "Wilcoxon's signed-rank test on per-patient AUC, with Holm's correction. "
-                "The gain is the second run's mean AUC minus the first's.",
-                digits=4,
-            ),
+            *(by_patient if self.aucs.notna().any(axis=None) else []),
         ]
         page.write_page(run.path / "report.html", f"{len(rows)} runs compared", blocks)
         summary = {"runs": rows, "paired_tests": tests.to_dict("records"), "warnings": warnings}

@@ -22,8 +22,8 @@ _CAVEATS = {
     "diagnosed_snippets": "This section uses an evenly spaced sample: {part:,} of the {whole:,} "
     "test snippets.",
     "bounded_coughs": "{rest:,} of the {whole:,} cough snippets have no labelled start and end, so "
-    "their true frames were found by the rise in energy. The model sees that same energy, and the "
-    "figures of this section are too good. `coughnet prepare labelled` keeps the boundaries.",
+    "their true frames were found by the rise in energy. The model sees that same energy, so this "
+    "section is no independent test. `coughnet prepare labelled` keeps the boundaries.",
 }
 _MOST_VALUES, _MOST_PLOTS = 6, 12
 

@@ -5,6 +5,7 @@ import pytest
 import coughnet
 from coughnet.common.settings import load_config, resolve
 from coughnet.models.factory import model_for
+from coughnet.training import fingerprints
 
 SELECTORS = """base: svm
 sweep:
@@ -18,7 +19,9 @@ def halves(edited):
     return [edited(lambda t, own=own: t[(t["patient"] == "anna") == own]) for own in (False, True)]
 
 
-def test_a_fixed_test_set_scores_each_entry_and_shows_what_the_selectors_share(halves, tmp_path):
+def test_a_fixed_test_set_scores_each_entry_and_shows_what_the_selectors_share(
+    halves, tmp_path, monkeypatch
+):
     (config := tmp_path / "s.yaml").write_text(SELECTORS)
     options = {"test": halves[1], "model": config, "out": tmp_path / "out"}
     result = coughnet.sweep(halves[0], **options)
@@ -34,6 +37,9 @@ def test_a_fixed_test_set_scores_each_entry_and_shows_what_the_selectors_share(h
     written = (runs[0] / "report.html").stat().st_mtime_ns
     assert coughnet.sweep(halves[0], **options).summary == result.summary
     assert (runs[0] / "report.html").stat().st_mtime_ns == written
+    monkeypatch.setattr(fingerprints, "code_fingerprint", lambda *_, **__: "edited")
+    with pytest.raises(coughnet.InputError, match="other code"):
+        coughnet.sweep(halves[0], **options)
 
 
 @pytest.mark.parametrize("name", ["ANNA", "someone else"])
