@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from io import BufferedReader
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ import soundfile
 
 from coughnet.audio.channels import to_mono
 from coughnet.audio.chunks import after_id3
-from coughnet.audio.headers import read_layout
+from coughnet.audio.flac import mended_streams
+from coughnet.audio.headers import Layout, read_layout
 from coughnet.audio.offset import without_offset
 from coughnet.audio.timeline import Timeline
 from coughnet.common.errors import InputError
@@ -103,11 +105,13 @@ def open_audio(path: Path) -> Iterator[Decoder]:
             file.seek(first)
             magic = file.read(64)
             layout = read_layout(file, first, size)
+            streams = mended_streams(file, first, size) if magic.startswith(b"fLaC") else []
         except OSError as error:
             raise AudioError(path, f"cannot be opened ({error.strerror})") from error
         if not size:
             raise AudioError(path, "is empty")
         plain = magic.startswith(_SOUNDFILE_MAGIC) and b"OpusHead" not in magic
+        layout = streams[0] if streams else layout
         if layout.header:
             content = _Content(file, layout.audio, layout.header)
         else:
@@ -118,7 +122,26 @@ def open_audio(path: Path) -> Iterator[Decoder]:
             decoder = _with_soundfile(path, content, stack, notes)
         decoder = decoder or _with_av(path, content, stack, notes)
         decoder.check_limits()
+        if streams[1:]:
+            notes.append(f"holds {len(streams)} FLAC files joined end to end; read them all")
+            following = _following(path, file, streams[1:], decoder.sample_rate, notes)
+            decoder.seconds, decoder._blocks = None, chain(decoder._blocks, following)
         yield decoder
+
+
+def _following(
+    path: Path, file: BufferedReader, streams: list[Layout], rate: int, notes: list[str]
+) -> Iterator[np.ndarray]:
+    """The blocks of the files that were joined to the first."""
+    for number, stream in enumerate(streams, 2):
+        content, own = _Content(file, stream.audio, stream.header), [stream.note]
+        with ExitStack() as stack:
+            part = _with_soundfile(path, content, stack, own) or _with_av(path, content, stack, own)
+            part.check_limits()
+            if part.sample_rate != rate:
+                raise AudioError(path, "holds FLAC files of different sample rates, joined as one")
+            yield from part._blocks
+        notes += [f"has a part {number} that {note}" for note in own if note]
 
 
 def _with_soundfile(

@@ -139,6 +139,51 @@ def test_a_flac_cut_short_is_read_to_its_last_whole_frame(tmp_path, lost):
     assert len(samples) == len(sound) or f"ends early, at {len(samples) / RATE:.2f} s" in notes
 
 
+def stating(flac, samples):
+    field = int.from_bytes(flac[21:26]) >> 36 << 36 | samples
+    return flac[:21] + field.to_bytes(5) + flac[26:]
+
+
+@pytest.mark.parametrize("trailer", [b"", ID3, TRAILERS[-1]], ids=["bare", "id3", "tag"])
+@pytest.mark.parametrize("stated", [1, 4096, 600_000, 639_999, 640_000])
+def test_a_flac_is_read_past_a_stale_length(tmp_path, stated, trailer):
+    sound = np.tile(NOISE, 40)
+    (tmp_path / "a.flac").write_bytes(stating(encoded(sound, "FLAC"), stated) + trailer)
+    samples, notes = decoded(tmp_path / "a.flac")
+    assert np.array_equal(samples * 32768, sound)
+    assert ("too short a length" in notes) == bool(notes) == (stated < len(sound))
+
+
+def test_a_flac_with_a_stale_length_may_be_cut_short_as_well(tmp_path):
+    sound = np.tile(NOISE, 10)
+    (tmp_path / "a.flac").write_bytes(stating(encoded(sound, "FLAC"), RATE)[:-3000])
+    samples, notes = decoded(tmp_path / "a.flac")
+    assert len(samples) > len(sound) - 8192 and "too short a length" in notes
+    assert np.array_equal(samples * 32768, sound[: len(samples)])
+
+
+@pytest.mark.parametrize("between", [b"", ID3], ids=["bare", "id3"])
+@pytest.mark.parametrize("lengths", [(160_000, 160_000), (100, 70_000, 9000), (600_000, 50)])
+def test_joined_flacs_are_read_whole(tmp_path, lengths, between):
+    parts = [np.resize(np.roll(NOISE, place), size) for place, size in enumerate(lengths)]
+    (tmp_path / "a.flac").write_bytes(between.join(encoded(part, "FLAC") for part in parts))
+    samples, notes = decoded(tmp_path / "a.flac")
+    assert np.array_equal(samples * 32768, np.concatenate(parts))
+    assert notes == f"holds {len(parts)} FLAC files joined end to end; read them all"
+
+
+def test_joined_flacs_may_differ_in_all_but_their_rate(tmp_path):
+    stereo = encoded(np.stack([NOISE, NOISE], 1), "FLAC", "PCM_24")
+    data = stating(encoded(NOISE, "FLAC"), 0) + stating(stereo, 100)
+    (tmp_path / "a.flac").write_bytes(data)
+    samples, notes = decoded(tmp_path / "a.flac")
+    assert np.array_equal(samples * 32768, np.tile(NOISE, 2)) and "part 2 that has a" in notes
+    soundfile.write(tmp_path / "b.flac", NOISE, 2 * RATE)
+    (tmp_path / "a.flac").write_bytes(data + (tmp_path / "b.flac").read_bytes())
+    with pytest.raises(AudioError, match="different sample rates"):
+        decoded(tmp_path / "a.flac")
+
+
 def test_damage_within_a_flac_moves_nothing_after_it(tmp_path):
     sound = np.tile(NOISE, 10)
     data = bytearray(encoded(sound, "FLAC"))
