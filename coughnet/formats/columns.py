@@ -36,6 +36,12 @@ _UNITS = {
     "h": r"h|hrs?|hours?|hh?_mm",
     "samples": r"samples?|frames?|pal(_50)?|ntsc",
 }
+# ELAN names its columns of times in the language of its menus, and always with a unit.
+_IN_ENGLISH = {
+    **dict.fromkeys(("anfangszeit", "temps_de_départ"), "begin"),
+    **dict.fromkeys(("endzeit", "temps_de_fin"), "end"),
+    **dict.fromkeys(("dauer", "durée"), "duration"),
+}
 _SECONDS_PER = {"": 1.0, "s": 1.0, "ms": 0.001, "min": 60.0, "h": 3600.0}
 _PARTNER = r"(bed_?)?(partner|spouse|wife|husband|room_?mate|bystander|other_person|no[nt]_patient)"
 _TIMES = ("start", "end", "duration", "time")
@@ -79,7 +85,7 @@ def heading(cell: str) -> Heading:
     unit = next(unit for unit in _UNITS if match[unit])
     clock = "mm:ss" if match[unit] in ("m_ss", "mm_ss") else ""
     clock = "hh:mm" if match[unit] in ("h_mm", "hh_mm") else clock
-    return Heading(match["stem"].replace("_", ""), unit, clock)
+    return Heading(_IN_ENGLISH.get(match["stem"], match["stem"]).replace("_", ""), unit, clock)
 
 
 def candidates(header: Sequence[str], column: str, taken: Collection[str] = ()) -> list[int]:

@@ -26,6 +26,7 @@ HEADER_WITHIN = 30
 THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 _DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+\D+\d+:\d\d|\d{8}[_T-]\d{6}")
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
 
 Row = tuple[int, list[str]]
 
@@ -143,7 +144,8 @@ def sheets(data: bytes, path: Path) -> list[Iterator[Row]]:
     import openpyxl
 
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist) > MOST_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.filelist) > MOST_BYTES:
             raise _too_long(path)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -154,11 +156,25 @@ def sheets(data: bytes, path: Path) -> list[Iterator[Row]]:
                 found.append([[_cell_text(cell) for cell in row] for row in rows])
                 if len(found[-1]) > MOST_ROWS + HEADER_WITHIN:
                     raise _too_long(path)
+                _fill_merged(found[-1], archive.read(sheet._worksheet_path))
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
         raise InputError(f"{path} is not a readable workbook. Save it as .xlsx or CSV.") from error
     return [enumerate(rows, 1) for rows in found]
+
+
+def _fill_merged(rows: list[list[str]], sheet: bytes) -> None:
+    """Give each row the value of a cell that is merged down over it, as the user sees it."""
+    from openpyxl.utils import column_index_from_string
+
+    # openpyxl tells of merged cells only if it may hold every cell of the sheet in memory.
+    for letters, top, bottom in _MERGED.findall(sheet):
+        place = column_index_from_string(letters.decode()) - 1
+        first, *below = rows[int(top) - 1 : int(bottom)] or [[]]
+        for cells in filter(any, below if first[place:] else []):
+            cells += [""] * (place + 1 - len(cells))
+            cells[place] = first[place]
 
 
 def _cell_text(cell: Any) -> str:

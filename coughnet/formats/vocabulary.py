@@ -17,7 +17,7 @@ PHASES = {"explosive": 0, "phase_a": 0, "intermediate": 1, "phase_b": 1, "voiced
 UNCLEAR_CURE = (
     "Rename each to 'cough' or to its sound, or list it under --cough-labels or --other-labels."
 )
-_DOUBTFUL = re.compile(r"c?[\d_]*|(fit|bout|peal|partner)s?[\d_]*|.*cough.*")
+_DOUBTFUL = re.compile(r"c?[\d_]*|(fit|bout|peal|partner)s?[\d_]*|new_point|.*cough.*")
 _POINT_COUGH_S = 0.35
 _SAME_ONSET_S = 0.05
 

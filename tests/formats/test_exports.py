@@ -64,6 +64,17 @@ def written(folder, text, encoding="utf-8"):
     return folder / "l.txt"
 
 
+def flat(**controls):
+    return json.dumps([{"audio": UPLOAD, "id": 1, "annotation_id": 1, **controls}])
+
+
+def about(place, **remark):
+    """A choice or a note about one of the regions."""
+    return {"start": EXPECTED[place].start, "end": EXPECTED[place].end, **remark}
+
+
+BY_TIER = "Begin Time - ss.msec\tEnd Time - ss.msec\tperson\troom\n"
+SEGMENTS = [about(0, labels=["sound"]), REGIONS[1]]
 FORMATS = {
     "units": "Start (s),End (s),Label\n1.5,2,cough\n63,64.25,door",
     "stop": "My night\nstart,stop,label,note\n1.5,2,cough,a; b\n63,64.25,door,",
@@ -76,6 +87,13 @@ FORMATS = {
     "raven": RAVEN.format("Begin Path\tFile Offset (s)")
     + "1\t1\t2\tC:\\x\\b.wav\t1\tcough\n2\t101.5\t102\tC:\\x\\a.wav\t1.5\tcough\n"
     + "3\t163\t164.25\tC:\\x\\a.wav\t63\tdoor",
+    "raven from R": RAVEN.format("Begin File\tFile Offset")
+    + "1\t101.5\t102\ta.wav\t1.5\tcough\n2\t163\t164.25\ta.wav\t63\tdoor",
+    "raven into the next file": RAVEN.format("End File\tBegin File\tFile Offset (s)")
+    + "1\t11.5\t12\ta.wav\ta.wav\t1.5\tcough\n2\t73\t74.25\tb.wav\ta.wav\t63\tdoor",
+    "raven own column": RAVEN.format("Call") + "1\t1.5\t2\tcough\t\n2\t63\t64.25\tdoor\t",
+    "raven samples": "Begin Time (s)\tEnd Time (s)\tBeg File Samp (samples)\tCall\n"
+    "1.5\t2\t12000\tcough\n63\t64.25\t504000\tdoor",
     "raven measures": RAVEN.format("Begin Hour") + "1\t1.5\t2\t22\tcough\n2\t63\t64.25\t22\tdoor",
     "phrases": "Start of cough,End of cough,Label\n1.5 s,2s,cough\n63,64.25,door",
     "commented header": "# MNE-Annotations\n# onset, duration, description\n1.5,0.5,cough\n"
@@ -96,6 +114,22 @@ FORMATS = {
     "elan files": "s\t\t1.5\t2.0\tcough\ta.eaf\ns\t\t1\t2\tx\tb.eaf\ns\t\t63.0\t64.25\tdoor\ta.eaf",
     "elan columns": "Begin Time - msec\tEnd Time - msec\tDuration - msec\tperson\troom\n"
     "1500\t2000\t500\tcough\t\n63000\t64250\t1250\t\tdoor",
+    "elan descriptions": "s\t\t1.5\t2.0\tcough\tone effort\ta.eaf\ns\t\t1\t2\tx\tb.eaf\n"
+    "s\t\t63.0\t64.25\tdoor\ta.eaf",
+    "elan csv": '"s","P1",00:00:01.500,00:00:01:12,00:00:02.000,00:00:02:00,"cough"\n'
+    '"s","P1",00:01:03.000,00:01:03:00,00:01:04.250,00:01:04:06,"door"',
+    "elan names in rows": '"#b.eaf"\n"#C:\\x\\b.eaf"\ns\t1.0\t2.0\tx\n"#c.eaf"\n"#a.eaf"\n'
+    '"#file:///x/a.wav -- offset: 0"\ns\t1.5\t2.0\tcough\ns\t63.0\t64.25\tdoor',
+    "elan columns, names in rows": BY_TIER.replace("room", "room\tFile\tFile Path")
+    + "\nb.eaf\n1.0\t2.0\tx\t\n\na.eaf\n1.5\t2.0\tcough\t\n63.0\t64.25\t\tdoor",
+    "title on elan": "# Made from x.eaf\nChecked in x.eaf\nstart,end,label\n1.5,2,cough\n"
+    "63,64.25,door",
+    "elan in german": "Anfangszeit - msec\tEndzeit - msec\tDauer - msec\ts\tDatei\n"
+    "1500\t2000\t500\tcough\ta.eaf\n1\t2\t1\tx\tb.eaf\n63000\t64250\t1250\tdoor\ta.eaf",
+    "elan in french": "Temps de départ - ss.msec\tDurée - ss.msec\ts\n1.5\t0.5\tcough\n"
+    "63.0\t1.25\tdoor",
+    "elan slices with ids": BY_TIER
+    + "1.5\t1.7\tcough [a1]\t\n1.7\t2.0\tcough [a1]\t\n63.0\t64.25\t\tdoor [a2]",
     "eaf": eaf({'TIER_ID="s"': [(500, 1000, "cough"), (62000, 63250, "door")]}, origin=1000),
     "eaf references": eaf(
         {
@@ -104,6 +138,13 @@ FORMATS = {
         }
     ),
     "regions": "1.500000000,0,0.500000000,cough\n63.000000000,1,1.250000000,door",
+    "regions with values": "1.500000000,70.5,0.500000000,cough\n63.000000000,80.5,1.250000000,door",
+    "regions resaved": "1.5,0,0.5,cough\n63,1,1.25,door",
+    "notes layer": "1.500000000,440,0.500000000,0.8,cough\n63.000000000,220,1.250000000,1,door",
+    "boxes": "1.500000000,2.000000000,80,3000,cough\n63.000000000,64.250000000,0,99.5,door",
+    "boxes header": "START,END,EXTENT START,EXTENT END,LABEL\n1.5,2,80,3000,cough\n"
+    "63,64.25,0,99.5,door",
+    "nine decimals": "1.500000000,2.000000000,cough\n63.000000000,64.250000000,door",
     "regions header": "TIME,VALUE,DURATION,LABEL\n1.5,0,0.5,cough\n63,1,1.25,door",
     "svl": '<?xml version="1.0"?><!DOCTYPE sonic-visualiser><sv><data><model sampleRate="8000" '
     'dataset="0"/><dataset id="0"><point frame="12000" duration="4000" label="cough"/>'
@@ -115,6 +156,20 @@ FORMATS = {
         task("/data/local-files/?d=x%2Fa.wav", ([], {}), (REGIONS, {"ground_truth": True}))
     ),
     "label studio min": json.dumps([{"audio": "a.wav", "id": 1, "label": REGIONS}], indent=1),
+    "label studio skipped": json.dumps([task(UPLOAD, (REGIONS, {}), ([], {"skipped": True}))]),
+    "label studio channels": flat(label=REGIONS + [{**each, "channel": 1} for each in REGIONS]),
+    "label studio proxy": flat(audio="/storage-data/uploaded/?filepath=" + UPLOAD[6:], x=REGIONS),
+    "label studio remarks": flat(label=REGIONS, loudness=["soft", "loud"], quality="good"),
+    **{
+        f"label studio {kind}": json.dumps(
+            task(UPLOAD, ([*SEGMENTS, about(0, **{kind: words})], {}))
+        )
+        for kind, words in (
+            ("choices", ["cough"]),
+            ("text", ["cough"]),
+            ("taxonomy", [["body", "cough"]]),
+        )
+    },
     "label studio csv": label_studio_csv(REGIONS),
     "label studio long cell": label_studio_csv(REGIONS * 1200),
 }
@@ -135,6 +190,48 @@ def test_a_workbook_gives_the_same_events(tmp_path):
     sheet.append([datetime.time(0, 1, 3), 64.25, "door"])
     book.save(tmp_path / "l.xlsx")
     assert read_labels(tmp_path / "l.xlsx") == EXPECTED
+
+
+def test_a_merged_cell_holds_for_each_of_its_rows(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["file", "start", "end", "label", "speaker"])
+    book.active.append(["a.wav", 1, 2, "cough", "patient"])
+    book.active.append([None, 3, 4, "cough", "partner"])
+    book.active.append([None, 5, 6, "cough"])
+    book.active.merge_cells("A2:A6")
+    book.active.merge_cells("E3:E4")
+    book.save(tmp_path / "l.xlsx")
+    track = read_track(tmp_path / "l.xlsx", Path("a.wav"))
+    assert [[e.start for e in part] for part in (track.coughs, track.partner)] == [[1], [3, 5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "coughs"),
+    [
+        (BY_TIER + "1.0\t2.0\tcough\t\n1.4\t1.6\tcough\tdoor", [(1, 2)]),
+        (BY_TIER + "1.0\t2.0\tcough\t\n2.0\t3.0\tcough\t", [(1, 2), (2, 3)]),
+        (BY_TIER + "0.0\t1.0\t\ttv\n1.0\t2.0\tcough\ttv\n2.0\t3.0\t\ttv", [(1, 2)]),
+        (eaf({'TIER_ID="cough"': [(1000, 2000, "")], 'TIER_ID="kind"': [("a1", "dry")]}), [(1, 2)]),
+        (eaf({'TIER_ID="cough"': [(1000, 2000, "")], 'TIER_ID="sure"': [("a1", "no")]}), []),
+        ("1.000000000,7,cough\n2.000000000,7.5,cough", [(1, 1.35), (2, 2.35)]),
+    ],
+    ids=["repeated", "touching", "sliced", "described", "denied", "time values"],
+)
+def test_each_cough_is_found_once(tmp_path, text, coughs):
+    assert [(e.start, e.end) for e in read_track(written(tmp_path, text)).coughs] == coughs
+
+
+def test_elan_files_of_one_name_are_told_apart_by_their_paths(tmp_path):
+    audio = [Path("P1/a.wav"), Path("P2/a.wav")]
+    rows = "1.0\t2.0\tcough\t\ta.eaf\t/x/P1/a.eaf\n3.0\t4.0\tcough\t\ta.eaf\t/x/P2/a.eaf"
+    for header in ("", BY_TIER.replace("room", "room\tFile\tFile Path")):
+        path = written(tmp_path, header + rows)
+        assert [read_track(path, each, None, audio).coughs[0].start for each in audio] == [1, 3]
+
+
+def test_a_point_that_was_never_named_is_unclear(tmp_path):
+    with pytest.raises(InputError, match="unclear whether 'New Point'"):
+        read_track(written(tmp_path, "1.000000000,cough\n2.000000000,New Point"))
 
 
 def test_a_public_elan_file(shared):
@@ -183,8 +280,19 @@ def test_textgrid_times_with_an_exponent(tmp_path):
                 'TIER_ID="speaker"': [("a2", "partner")],
             }
         ),
+        eaf(
+            {
+                'TIER_ID="s"': [(1000, 2000, "cough")],
+                'TIER_ID="B" PARTICIPANT="wife"': [(2500, 5000, "awake")],
+                'TIER_ID="sounds" PARENT_REF="B"': [(3000, 4000, "cough")],
+            }
+        ),
+        '<sv><data><model id="1" dataset="0" sampleRate="10"/><model id="3" dataset="2" '
+        'sampleRate="10"/><dataset id="0"><point frame="10" label="cough"/></dataset><dataset '
+        'id="2"><point frame="30" label="cough"/></dataset></data><display><layer model="3" '
+        'name="Regions" presentationName="Partner"/></display></sv>',
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_a_partners_coughs_are_kept_apart(tmp_path, text):
     track = read_track(written(tmp_path, text), Path("a.wav"), Vocabulary(["husten"]))
@@ -217,6 +325,7 @@ def test_a_cough_that_is_named_beside_the_label_is_queried(tmp_path, caplog, tex
     ("text", "query"),
     [
         ("Start,Dauer,Label\n1,0.5,cough", "'Dauer' is not used"),
+        ('"#file:///a.wav -- offset: 2500"\n\ns\t\t1.0\t2.0\tcough', "media offset of 2.5 s"),
         ("night,start,end,label\n1,1,2,cough\n2,3,4,cough", "'night' has several values"),
     ],
 )
@@ -240,6 +349,22 @@ def test_only_a_plain_track_may_be_an_empty_file(tmp_path):
 REFUSALS = {
     "File Offset": RAVEN.format("Begin File") + "1\t1\t2\ta.wav\tcough\n2\t11\t12\tb.wav\tcough",
     "Begin File": RAVEN.format("File Offset (s)") + "1\t11\t12\t1\tcough",
+    "'Begin File' and": RAVEN.format("End File") + "1\t1\t2\ta.wav\tcough\n2\t11\t12\tb.wav\tcough",
+    "several ELAN files": '"#file:///a.wav -- offset: 0"\ns\t\t1.0\t2.0\tcough\n'
+    '"#file:///b.wav -- offset: 0"\ns\t\t3.0\t4.0\tcough',
+    "ends at 1.2 s.*repeated": BY_TIER + "1.0\t1.2\tcough\texplosive\n1.2\t1.5\tcough\tvoiced",
+    "regions in sample frames": "12000,0,4000,cough",
+    "choice 'partner'.*as JSON": flat(label=REGIONS, who=["patient", "partner"]),
+    "choice 'cough'": flat(label=SEGMENTS, kind=["cough", "other"]),
+    "choice 'wife'": "annotation_id,audio,id,label,lead_time,who\n1,a.wav,1,"
+    '"[{""start"": 1, ""end"": 2, ""labels"": [""cough""]}]",3,"[""me"", ""wife""]"',
+    "annotations that differ": json.dumps(
+        task("a.wav", (REGIONS, {}), ([*REGIONS, about(0, choices=["partner"])], {}))
+    ),
+    "frames of video": json.dumps(task("a.wav", ([{"ranges": [{"start": 1, "end": 9}]}], {}))),
+    "in frames of": flat(label=[{"ranges": [{"start": 1, "end": 9}]}]),
+    "as a whole. Mark": flat(has_cough="Yes"),
+    "a whole. Mark": flat(sounds={"choices": ["Speech", "Wet cough"]}),
     "line 3 names no file": "file,start,end,label\na.wav,1,2,cough\n,3,4,cough",
     "hours or minutes": "12:30\t12:31\tcough",
     "samples or frames": "FRAME,LABEL\n8000,cough",

@@ -12,6 +12,7 @@ from coughnet.common.errors import InputError
 from coughnet.common.text import tidy
 from coughnet.formats.columns import names_partner, says_partner
 from coughnet.formats.labels.events import Event, LabelFile, checked
+from coughnet.formats.manifest import class_of
 
 
 def read_eaf(root: Element, path: Path) -> LabelFile:
@@ -43,15 +44,17 @@ def _annotations(root: Element) -> list[Event]:
     }
     events: dict[str, Event] = {}
     dependents: dict[str, dict[str, list[Element]]] = {}
+    theirs = _partner_tiers(root)
     for tier in root.iterfind("TIER"):
-        name = "partner" if says_partner(tier.get("PARTICIPANT", "")) else tier.attrib["TIER_ID"]
+        name = tier.attrib["TIER_ID"]
+        owner = "partner" if name in theirs else name
         spans = [
             (each, each.attrib["TIME_SLOT_REF1"], each.attrib["TIME_SLOT_REF2"])
             for each in tier.iterfind("ANNOTATION/ALIGNABLE_ANNOTATION")
         ]
         _spread_unaligned(list(dict.fromkeys(slot for _, *ends in spans for slot in ends)), times)
         for each, first, last in spans:
-            event = checked(times[first], times[last], _value(each), name)
+            event = checked(times[first], times[last], _value(each), owner)
             events[each.attrib["ANNOTATION_ID"]] = event
         for each in tier.iterfind("ANNOTATION/REF_ANNOTATION"):
             dependents.setdefault(each.attrib["ANNOTATION_REF"], {}).setdefault(name, []).append(
@@ -63,13 +66,34 @@ def _annotations(root: Element) -> list[Event]:
         tiers = dependents.pop(at, {})
         if any(names_partner(name, _value(each)) for name in tiers for each in tiers[name]):
             event = replace(event, tier="partner")
-        parts = [part for name, each in tiers.items() for part in _parts(event, name, each)]
+        parts: list[tuple[str, Event]] = []
+        for name, annotations in tiers.items():
+            parent = replace(event, tier="partner") if name in theirs else event
+            parts += _parts(parent, name, annotations)
         todo += parts
         # An empty annotation may only mark out the stretch that a dependent tier names.
-        if event.label or (at in events and not any(part.label for _, part in parts)):
+        words = [part.label for _, part in parts if part.label]
+        named = class_of(event.tier) == 1 and 0 not in map(class_of, words)
+        if event.label or (at in events and (named or not words)):
             found.append(event)
     if dependents:
         raise KeyError("an annotation refers to one that is missing")
+    return found
+
+
+def _partner_tiers(root: Element) -> set[str]:
+    """The tiers whose name or participant says partner, and all that depend on them."""
+    children: dict[str | None, list[str]] = {}
+    todo = []
+    for tier in root.iterfind("TIER"):
+        name = tier.attrib["TIER_ID"]
+        children.setdefault(tier.get("PARENT_REF"), []).append(name)
+        if says_partner(name) or says_partner(tier.get("PARTICIPANT", "")):
+            todo.append(name)
+    found = set()
+    while todo:
+        found.add(name := todo.pop())
+        todo += children.pop(name, [])
     return found
 
 

@@ -1,7 +1,7 @@
 """Label Studio's exports of audio regions: JSON, JSON-MIN, CSV and TSV."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -19,6 +19,13 @@ _EXPORT_HEADER = re.compile(r"(?=.*\bannotation_id\b)(?=.*\blead_time\b)")
 
 _UNLABELLED = "has not been annotated. Annotate it, or leave it out"
 _NO_REGIONS = "is labelled only as a whole. Mark each cough as a region, or use `prepare folders`"
+_IN_FRAMES = "is labelled in frames of video. Mark each cough as a region of the audio"
+_LOOSE_CHOICES = (
+    "has the choice '{}', and only the full JSON export says which region it is about. Export the "
+    "project as JSON"
+)
+_COUGH = re.compile(r"((wet|dry|has|with|contains)_)?cough(s|ing)?(_present)?")
+_REMARKS = ("choices", "taxonomy", "text")
 
 # A recording's name, and the events of one annotation of it or the reason why there are none.
 _Annotation = tuple[str, list[Event] | str]
@@ -36,11 +43,15 @@ def read_csv(text: str, path: Path) -> LabelFile:
     header: list[str] = []
     for place, cells in enumerate(rows):
         if header:
-            values = (parse_json(cell, path) if cell.startswith("[{") else cell for cell in cells)
+            values = (parse_json(cell, path) if _is_json(cell) else cell for cell in cells)
             tasks.append(dict(zip(header, values, strict=False)))
         elif place < HEADER_WITHIN and sum(map(bool, cells)) > 1:
             header = [cell.lower() for cell in cells]
     return read_json(tasks, path)
+
+
+def _is_json(cell: str) -> bool:
+    return cell.startswith(("[{", '["', '{"')) and cell.endswith(("]", "}"))
 
 
 def read_json(value: Any, path: Path) -> LabelFile:
@@ -54,7 +65,7 @@ def read_json(value: Any, path: Path) -> LabelFile:
         raise unknown_format(path, "holds JSON, but no audio regions from Label Studio") from error
     found = LabelFile(path, {})
     for name, events in annotations:
-        if isinstance(events, list) and found.by_file.setdefault(name, events) != events:
+        if isinstance(events, list) and _differ(found.by_file.setdefault(name, events), events):
             found.unusable[name] = (
                 "has several annotations that differ. Keep one, or mark one as the ground truth "
                 "and export as JSON"
@@ -65,6 +76,11 @@ def read_json(value: Any, path: Path) -> LabelFile:
     return found
 
 
+def _differ(*annotations: list[Event]) -> bool:
+    first, second = ({(event, event.tier) for event in events} for events in annotations)
+    return first != second
+
+
 def _annotations(task: dict[str, Any]) -> list[_Annotation]:
     if "result" in task:
         data = task["task"].get("data", {}) if isinstance(task.get("task"), dict) else {}
@@ -73,9 +89,9 @@ def _annotations(task: dict[str, Any]) -> list[_Annotation]:
         return [_flat(task)]
     name = _audio_name(task["data"])
     done = task["annotations"] if "annotations" in task else task["completions"]
-    done = [each for each in done if not each.get("was_cancelled")]
+    done = [each for each in done if not (each.get("was_cancelled") or each.get("skipped"))]
     done = [each for each in done if each.get("ground_truth")] or done
-    return [(name, _results(each["result"])) for each in done] or [(name, _UNLABELLED)]
+    return [(name, _results(each["result"] or [])) for each in done] or [(name, _UNLABELLED)]
 
 
 def _flat(task: dict[str, Any]) -> _Annotation:
@@ -92,21 +108,45 @@ def _flat(task: dict[str, Any]) -> _Annotation:
         raise KeyError("no regions")
     if not regions and task.get("annotation_id", True) in (None, ""):
         return name, _UNLABELLED
-    if not regions and any(map(_says_cough, task.values())):
-        return name, _NO_REGIONS
-    return name, _events(regions)
+    lists = [value for value in task.values() if isinstance(value, list)]
+    if any(isinstance(each, dict) and "ranges" in each for value in lists for each in value):
+        return name, _IN_FRAMES
+    # These exports write a single choice about a region as a bare word, without the region's times.
+    loose = [(control, word) for control, value in task.items() for word in _words(value)]
+    if not regions:
+        return name, _NO_REGIONS if any(_says_cough(*pair) for pair in loose) else []
+    events = _events(regions)
+    coughless = not any(_says_cough("", event.label) for event in events)
+    for control, word in loose:
+        listed = isinstance(task[control], list)
+        if names_partner(control, word) or (listed and coughless and _says_cough(control, word)):
+            return name, _LOOSE_CHOICES.format(word)
+    return name, events
+
+
+def _words(value: Any) -> Iterator[str]:
+    """The words in a value, but for those that belong to a region."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list):
+        for each in value:
+            yield from _words(each)
+    elif isinstance(value, dict) and "start" not in value:
+        yield from _words([value.get(kind) for kind in _REMARKS])
 
 
 def _results(results: list[dict[str, Any]]) -> list[Event] | str:
     values = [(each.get("from_name", ""), each.get("value", {})) for each in results]
     regions = [(control, value) for control, value in values if "start" in value]
-    if not regions and any(any(map(_says_cough, value.get("choices", []))) for _, value in values):
+    if any("ranges" in value for _, value in values):
+        return _IN_FRAMES
+    if not regions and any(_says_cough(at, word) for at, value in values for word in _words(value)):
         return _NO_REGIONS
     return _events(regions)
 
 
-def _says_cough(choice: Any) -> bool:
-    return isinstance(choice, str) and key(choice) in ("cough", "coughs", "coughing")
+def _says_cough(control: str, word: str) -> bool:
+    return bool(_COUGH.fullmatch(key(control if key(word) in ("yes", "true") else word)))
 
 
 def _events(regions: Iterable[tuple[str, dict[str, Any]]]) -> list[Event]:
@@ -115,13 +155,15 @@ def _events(regions: Iterable[tuple[str, dict[str, Any]]]) -> list[Event]:
     for control, region in regions:
         span = float(region["start"]), float(region["end"])
         labels, choices = spans.setdefault(span, ([], []))
-        for kind, found in (("labels", labels), ("choices", choices)):
-            words = region.get(kind, [])
-            found += [(word, control) for word in ([words] if isinstance(words, str) else words)]
+        labels += [(word, control) for word in _words(region.get("labels"))]
+        choices += [(word, control) for kind in _REMARKS for word in _words(region.get(kind))]
     events = []
     for span, (labels, choices) in spans.items():
         theirs = [pair for pair in labels + choices if names_partner(pair[1], pair[0])]
         sounds = [pair for pair in labels or choices if pair not in theirs]
+        if not any("cough" in key(word) for word, _ in sounds):  # The label may say only who.
+            coughs = [(word, at) for word, at in choices if _says_cough("", word)]
+            sounds = coughs[:1] or sounds
         for label, control in sounds or theirs or [("", "")]:
             events.append(checked(*span, label, "partner" if theirs else control))
     return sorted(events)
@@ -131,7 +173,8 @@ def _audio_name(data: dict[str, Any]) -> str:
     """The path in a task's audio address, which may be that of an upload or of local storage."""
     texts = {name: value for name, value in data.items() if isinstance(value, str)}
     paths = {
-        name: tidy(unquote(value.split("?d=")[-1].split("?")[0])) for name, value in texts.items()
+        name: tidy(unquote(re.split(r"\?(?:d|filepath)=", value)[-1].split("?")[0]))
+        for name, value in texts.items()
     }
     audible = [name for name, path in paths.items() if has_audio_suffix(path)]
     named = [name for name in paths if heading(name).means("path")]

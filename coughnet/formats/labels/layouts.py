@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,11 +19,15 @@ _END_NAMES = ("end_time_s", "offset", "event_offset", "end", "end_time")
 _LABEL_NAMES = ("event_label", "label", "annotation", "class", "type", "sound", "species", "tags")
 _MORE_LABEL_NAMES = ("labels", "event", "event_type", "category", "text", "tag", "name")
 _RAVEN_FILE_NAMES = ("begin_path", "begin_file")
+_RAVEN_END_NAMES = ("end_path", "end_file")
 _FILE_NAMES = (*_RAVEN_FILE_NAMES, "filename", "file", "path", "audio_filename")
 _FILE_ID = re.compile(r"(recording|file|audio|media|wav)id|source(file|audio)|media")
-_MEASURE = re.compile(r"selection|view|channel|(begin|end)_.*|.*_(s|hz|db|db_fs|u|bits)")
+_MEASURE = re.compile(
+    r"selection|view|channel|(begin|end)_.*|.*_(s|hz|db|db_fs|u|bits|samples|frames)"
+)
 _ELAN_TIME = re.compile(r" - (hh:mm:ss\.ms|ss\.msec|msec|PAL|PAL-50|NTSC)$", re.IGNORECASE)
 _TIME_LIKE = re.compile(r"\d+(:\d+){1,3}([.,]\d+)?")
+_NANOSECONDS = re.compile(r"\d+\.\d{9}")
 _ROUNDING_S = 0.0025
 
 _log = logging.getLogger(__name__)
@@ -77,6 +82,10 @@ def is_time(cell: str) -> bool:
     return number(cell) is not None or bool(_TIME_LIKE.fullmatch(cell))
 
 
+def _is_eaf(cell: str) -> bool:
+    return cell.lower().endswith(".eaf")
+
+
 def _meaning(header: list[str], column: str) -> list[int]:
     """The columns with a meaning, and first those that give seconds."""
     places = [place for place, cell in enumerate(header) if heading(cell).means(column)]
@@ -112,12 +121,14 @@ class _Table:
         end = self._time_column(ends, "end") if ends else None
         durations = [] if ends else _meaning(header, "duration")
         duration = self._time_column(durations, "duration") if durations else None
-        offset = next((at for at in self._named(("file_offset_s",)) if at != start), None)
+        offsets = ("file_offset_s", "file_offset")[: 1 + (self.names[start] == "begin_time_s")]
+        offset = next((at for at in self._named(offsets) if at != start), None)
         file = self._file_column(offset is not None)
         tiers = sorted(_meaning(header, "tier"), key=lambda at: "tier" not in self.names[at])
         layout = Layout(start, end, duration, (), file, offset, tuple(tiers), tuple(header))
         meanings = ("start", "end", "duration", "time", "path")
-        taken = {file, *self._named(_FILE_NAMES)}.union(*(_meaning(header, m) for m in meanings))
+        taken = {file, *self._named(_FILE_NAMES), *self._elan_files()}
+        taken.update(*(_meaning(header, meaning) for meaning in meanings))
         spare = [at for at, name in enumerate(self.names) if name and at not in taken]
         if _ELAN_TIME.search(header[start]) and spare and "tier" not in self.names:
             return replace(layout, labels=tuple(spare), column_per_tier=True)
@@ -184,14 +195,24 @@ class _Table:
         ]
         filled = [at for at in [*named, *range(len(self.header))] if self._cells(at)]
         audible = [at for at in filled if all(map(has_audio_suffix, self._cells(at)))]
-        file = next(iter(audible or [at for at in named if at in filled]), None)
-        ravens = file is not None and self.names[file] in _RAVEN_FILE_NAMES
-        if file is not None and ravens and not has_file_offset and len(set(self._cells(file))) > 1:
+        files = audible or self._elan_files()[-1:] or [at for at in named if at in filled]
+        if not files:
+            return None
+        name, several = self.names[files[0]], len(set(self._cells(files[0]))) > 1
+        if several and (
+            name in _RAVEN_END_NAMES or (name in _RAVEN_FILE_NAMES and not has_file_offset)
+        ):
             raise InputError(
                 f"{self.path} covers several files, and Raven's times run on from one to the next. "
-                "Add the measurement 'File Offset (s)' in Raven, and save the table again."
+                "Add the measurements 'Begin File' and 'File Offset (s)' in Raven, and save the "
+                "table again."
             )
-        return file
+        return files[0]
+
+    def _elan_files(self) -> list[int]:
+        """ELAN's columns of the file's name and then of its path, in whatever language."""
+        columns = ((at, self._cells(at)) for at in range(len(self.header)))
+        return [at for at, cells in columns if cells and all(map(_is_eaf, cells))]
 
     def _label_column(self, spare: list[int], tiers: list[int]) -> tuple[int, ...]:
         """A column that is named like a label, or else the only one that is left."""
@@ -206,7 +227,9 @@ class _Table:
         if labels[1:]:
             raise InputError(f"{self.path} has no clear label column. Name one of them 'label'.")
         coughing = [at for at in spare + labels if "cough" in map(key, set(self._cells(at)))]
-        if labels and coughing and labels[0] not in coughing and (words := self._cells(labels[0])):
+        if labels and coughing and labels[0] not in coughing:
+            if not (words := self._cells(labels[0])):  # Raven adds an 'Annotation' unasked.
+                return (coughing[0],)
             _log.warning(
                 "%s: took the labels (such as '%s') from '%s', but it is '%s' that says cough. If "
                 "that column holds the labels, name it 'label' and no other.",
@@ -218,7 +241,16 @@ class _Table:
 def without_header(rows: list[Row], path: Path) -> list[tuple[int, list[str], Layout]]:
     """Each row with its layout: that of Audacity, DCASE, ELAN or Sonic Visualiser."""
     table = [cells for _, cells in rows]
-    layout = (_elan(table) or _sonic_visualiser(table, path)) if table else None
+    if not table:
+        return []
+    layout = _sonic_visualiser(table) or _elan(table) or _regions(table, path)
+    # A label's description, which only some have, stands before ELAN's file name and path.
+    files = [[at for at, cell in enumerate(cells) if at and _is_eaf(cell)] for cells in table]
+    if layout and all(files):
+        return [
+            (*row, replace(layout, file=places[-1], file_or_tier=False))
+            for row, places in zip(rows, files, strict=True)
+        ]
     return [(at, cells, layout or _plain(cells)) for at, cells in rows]
 
 
@@ -246,9 +278,8 @@ def _elan(table: list[list[str]]) -> Layout | None:
     lead, notations, times = found
     label = lead + notations * times
     layout = Layout(lead, lead + notations, labels=(label,), tiers=tuple(range(lead)))
-    for place in range(label + 1, len(table[0])):
-        if all("".join(row[place : place + 1]).lower().endswith(".eaf") for row in table):
-            return replace(layout, file=place)
+    if all(any(map(_is_eaf, row[label + 1 :])) for row in table):
+        return layout
     names = {row[0] for row in table}
     if lead and all(has_audio_suffix(name) or re.search(r"[/\\]", name) for name in names):
         return replace(layout, file=0, tiers=layout.tiers[1:])
@@ -283,13 +314,40 @@ def _fits(row: list[str], lead: int, notations: int, times: int) -> bool:
     return start <= end and all(abs(end - start - each) < _ROUNDING_S for each in duration)
 
 
-def _sonic_visualiser(table: list[list[str]], path: Path) -> Layout | None:
-    """A layer of regions: time, value, duration and label."""
+def _sonic_visualiser(table: list[list[str]]) -> Layout | None:
+    """A layer as it is exported, in which the times have nine decimals and other numbers fewer."""
+
+    def all_rows(place: int, test: Callable[[str], object]) -> bool:
+        return all(row[place:] and test(row[place]) for row in table)
+
+    first, second, third = (all_rows(place, _NANOSECONDS.fullmatch) for place in range(3))
+    if not first or not all_rows(1, is_time):
+        return None
+    four_numbers = all_rows(2, is_time) and all_rows(3, is_time)
+    if second:  # Boxes: start, end and two frequencies.
+        return Layout(0, 1, labels=(4,)) if four_numbers and not third else None
+    if third:  # Regions: time, value and duration. Notes have a level as well.
+        with_level = four_numbers and any(any(row[4:]) for row in table)
+        return Layout(0, duration=2, labels=(3 + with_level,))
+    if any(_NANOSECONDS.fullmatch(row[1]) or is_time("".join(row[2:3])) for row in table):
+        return None
+    return Layout(0, labels=(2,))  # Time values and text: a time, and a value or a height.
+
+
+def _regions(table: list[list[str]], path: Path) -> Layout | None:
+    """Sonic Visualiser's regions after a spreadsheet saved them: time, value, duration, label."""
     if not any(row[3:] and row[3] and not is_time(row[3]) for row in table):
         return None
     cells = [[number(cell) for cell in [*row, "", ""][:3]] for row in table]
     spans = [(row[0], row[1]) for row in cells if row[0] is not None and row[1] is not None]
-    if any(None in row for row in cells) or all(row[2].isdigit() for row in table):
+    if any(None in row for row in cells):
+        return None
+    if all(row[2].isdigit() for row in table):
+        if all(row[0].isdigit() for row in table) and all(end < start for start, end in spans):
+            raise InputError(
+                f"{path} seems to hold regions in sample frames. Export the layer from Sonic "
+                "Visualiser with times in seconds, or as .svl."
+            )
         return None
     numbered = all(row[0].isdigit() for row in table)
     backwards = sum(second < first for first, second in spans)

@@ -9,6 +9,7 @@ from pathlib import Path
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import unescape_cell
 from coughnet.common.text import tidy
+from coughnet.formats.labels.elan_export import Sections, join_repeats, take_sections
 from coughnet.formats.labels.events import LabelFile, checked, unknown_format
 from coughnet.formats.labels.layouts import Layout, from_header, is_header, is_time, without_header
 from coughnet.formats.manifest import class_of
@@ -21,7 +22,9 @@ _DELIMITERS = "\t;,|"
 
 
 def read_text(text: str, path: Path) -> LabelFile:
-    lines = ["" if _NO_EVENT.match(line) else line for line in text.split("\n")]
+    lines = text.split("\n")
+    sections = take_sections(lines, path) if ".eaf" in text or "-- offset" in text else Sections()
+    lines = ["" if _NO_EVENT.match(line) else line for line in lines]
     rows = [(at, _split(line)) for at, line in enumerate(lines, 1) if tidy(line)]
     rows = [row for row in rows if any(row[1])]
     if rows and _header_place(rows) is None:  # NumPy and MNE write the header as a comment.
@@ -40,7 +43,7 @@ def read_text(text: str, path: Path) -> LabelFile:
             with suppress(InputError):
                 body = records("\n" * first + "\n".join(lines[first:]), delimiter, path)
                 rows[place + 1 :] = [row for row in body if any(row[1])]
-    return _read_rows(rows, path)
+    return _read_rows(rows, path, sections)
 
 
 def read_sheets(sheets: Iterable[Iterable[Row]], path: Path) -> LabelFile:
@@ -53,7 +56,7 @@ def read_sheets(sheets: Iterable[Iterable[Row]], path: Path) -> LabelFile:
     ]
     if tables[1:]:
         raise InputError(f"{path} has several sheets with labels. Keep one of them.")
-    return _read_rows(tables[0] if tables else max(filled, key=len, default=[]), path)
+    return _read_rows(tables[0] if tables else max(filled, key=len, default=[]), path, Sections())
 
 
 def _split(line: str) -> list[str]:
@@ -78,7 +81,7 @@ def _header_place(rows: list[Row]) -> int | None:
     return None
 
 
-def _read_rows(rows: list[Row], path: Path) -> LabelFile:
+def _read_rows(rows: list[Row], path: Path, sections: Sections) -> LabelFile:
     place = _header_place(rows)
     if place is None:
         laid_out = without_header(rows, path)
@@ -87,10 +90,12 @@ def _read_rows(rows: list[Row], path: Path) -> LabelFile:
         rows = [row for row in rows[place + 1 :] if row[1] != header]
         layout = from_header(header, [cells for _, cells in rows], path)
         laid_out = [(at, cells, layout) for at, cells in rows]
-    found, problems = LabelFile(path, {}), {}
+    unnamed = [at for at, _, layout in laid_out if layout.file is None and not sections.name_at(at)]
+    sections.require_names(unnamed, path)
+    found, problems = LabelFile(path, {name: [] for name in sections.names}), {}
     for at, cells, layout in laid_out:
         try:
-            _add_row(found, cells, layout)
+            _add_row(found, cells, layout, sections.name_at(at))
         except ValueError as error:
             problems[at] = f"line {at} {error}"
     if place is None and rows and not any(map(is_time, rows[0][1])) and rows[0][0] in problems:
@@ -100,10 +105,12 @@ def _read_rows(rows: list[Row], path: Path) -> LabelFile:
     if problems:
         cure = "Each line needs a start, an end no earlier than it, and a label."
         raise InputError(listed(f"{path} is not a usable label file:", [*problems.values()], cure))
+    if laid_out and laid_out[0][2].column_per_tier:
+        join_repeats(found)
     return found
 
 
-def _add_row(found: LabelFile, cells: list[str], layout: Layout) -> None:
+def _add_row(found: LabelFile, cells: list[str], layout: Layout, section: str) -> None:
     """Add a row's events. Raises ValueError, with the rest of a sentence, if it has a fault."""
 
     def cell(place: int | None) -> str:
@@ -116,7 +123,7 @@ def _add_row(found: LabelFile, cells: list[str], layout: Layout) -> None:
             raise ValueError(f"has no start and end in seconds{why}")
         return value
 
-    name, found.maybe_tiers = cell(layout.file), layout.file_or_tier
+    name, found.maybe_tiers = cell(layout.file), layout.file_or_tier and not section
     if name and not any(map(cell, (layout.start, layout.end, layout.duration))):
         if any(class_of(cell(place)) for place in layout.labels):
             raise ValueError("has a cough, but no start and end in seconds")
@@ -136,5 +143,7 @@ def _add_row(found: LabelFile, cells: list[str], layout: Layout) -> None:
         if layout.file is None and abs(offset - start) > 0.01:
             raise ValueError("lies in a later file; add Raven's column 'Begin File'")
         start, end = offset, round(offset + end - start, 9)
+    if section and (layout.file is None or layout.file_or_tier):
+        name = section
     events = found.by_file.setdefault(name, [])
     events += [checked(start, end, label, tier) for label, tier in layout.words(cells)]
