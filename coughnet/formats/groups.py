@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
-from coughnet.common.text import key, number
+from coughnet.common.text import key
 from coughnet.formats.cohort import Cohort
 from coughnet.formats.ids import folded
 from coughnet.formats.tables import read_table
@@ -67,10 +67,7 @@ def read_groups(manifest: Path, column: str | None) -> Groups | None:
 
 
 def _one_spelling(cells: pd.Series) -> pd.Series:
-    """`Healthy` and `healthy` are one group, and so are `2,5` and `2.5`. Empty cells are NaN."""
-    first: dict[object, str] = {}
-    names = {}
-    for text in filter(None, cells.unique()):
-        value = number(text)
-        names[text] = first.setdefault(folded(text) if value is None else value, text)
+    """`Healthy` and `healthy` are one group. Empty cells become NaN."""
+    first: dict[str, str] = {}
+    names = {text: first.setdefault(folded(text), text) for text in cells.unique() if text}
     return cells.map(names).astype(object)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from coughnet.common.files import write_csv
 from coughnet.formats.event_counts import NIGHT_HOURS
@@ -23,15 +23,15 @@ def requirement_curves(patients: pd.DataFrame) -> Figure:
     """From a row per patient with `events_per_night` and `required_specificity`."""
     figure, (events, required) = new_figure(1, 2, (9.6, 3.8))
     fractions = np.arange(1, len(patients) + 1) / len(patients)
-    events.plot(fractions, np.sort(patients["events_per_night"]).clip(1), ".-")
-    events.set(
-        yscale="log", xlabel="Cohort fraction", ylabel="Most events per night", xlim=(0, 1.02)
-    )
+    counts = np.sort(patients["events_per_night"]).clip(1)
+    events.plot(fractions, counts, ".-")
+    events.set(xlabel="Cohort fraction", ylabel="Most events per night", xlim=(0, 1.02))
+    if counts[-1] > 10 * counts[0]:  # A narrower range would have hardly a tick on this scale.
+        events.set_yscale("log")
+        events.yaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+    events.yaxis.set_major_formatter("{x:,.0f}")
     required.plot(fractions, np.sort(patients["required_specificity"]), ".-")
     required.set(xlabel="Cohort fraction", ylabel="Specificity that serves it", xlim=(0, 1.02))
-    events.yaxis.set(
-        major_formatter="{x:,.0f}", minor_formatter=LogFormatter(minor_thresholds=(1, 0.5))
-    )
     required.ticklabel_format(useOffset=False)
     return figure
 

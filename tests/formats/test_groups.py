@@ -16,8 +16,8 @@ def test_spellings_join_and_a_patients_one_entry_holds_for_all_their_rows(tmp_pa
 
 
 def test_a_gap_stays_one_where_the_patient_is_in_two_groups(tmp_path):
-    text = "path;patient;dose\na;1;2,5\nb;1;\nc;1;5\nd;2;2.5"
-    assert groups(tmp_path, text, "dose") == ["2,5", "(not given)", "5", "2,5"]
+    text = "path;patient;dose\na;1;1\nb;1;\nc;1;5\nd;2;1,000"
+    assert groups(tmp_path, text, "dose") == ["1", "(not given)", "5", "1,000"]
 
 
 @pytest.mark.parametrize(
