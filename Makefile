@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= $(or $(COUGHNET_SHARED),../shared)/data
 
-.PHONY: install demo test lint generic
+.PHONY: install demo test lint detector
 
 install: .venv/.installed
 
@@ -24,8 +24,7 @@ lint: install
 	$(BIN)/lint-imports
 
 # Rebuild the shipped weights from the public corpora; see docs/model-card.md.
-generic: install
-	$(BIN)/coughnet prepare coswara $(DATA)/coswara --out runs/shipped/coswara.csv --overwrite
-	COUGHNET_SHARED=$(DATA)/.. $(BIN)/coughnet train runs/shipped/coswara.csv --model generic \
-		--out runs/shipped/model --overwrite
-	cp runs/shipped/model/model.ckpt checkpoints/generic.ckpt
+detector: install
+	COUGHNET_SHARED=$(abspath $(DATA)/..) $(BIN)/coughnet train $(DATA)/coughvid/train.csv \
+		--model detector-shipped --out runs/detector
+	cp runs/detector/model.ckpt checkpoints/detector.ckpt

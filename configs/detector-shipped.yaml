@@ -28,7 +28,12 @@ data:
       folds: [1, 2, 3]
       weight: 1.3
     - {source: "${COUGHNET_SHARED:-../shared}/data/speech", layout: clips, label: other, weight: 0.5}
-    - {source: "${COUGHNET_SHARED:-../shared}/data/voices/train", layout: clips, label: other, weight: 0.6, others_per_clip: 1}
+    - source: ${COUGHNET_SHARED:-../shared}/data/voices/train
+      layout: clips
+      label: other
+      id_prefix: voices-  # Its folders have language codes, which a patient's initials could equal.
+      others_per_clip: 1
+      weight: 0.6
     - {source: "${COUGHNET_SHARED:-../shared}/data/words", layout: clips, label: other, weight: 0.7}
     - {source: "${COUGHNET_SHARED:-../shared}/data/music/train", layout: clips, label: other, weight: 0.6}
     - {source: "${COUGHNET_SHARED:-../shared}/data/noise", layout: clips, label: other, weight: 0.3}

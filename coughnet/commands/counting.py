@@ -45,7 +45,7 @@ def count(
     Args:
         recordings: Audio files, folders of them, or recordings manifests.
         out: The folder to write into.
-        checkpoint: A model.ckpt; by default the shipped generic model. With a `lopo` folder, each
+        checkpoint: A model.ckpt; by default the shipped detector. With a `lopo` folder, each
             patient is counted by the model that never saw them.
         method: model (snippet scores), frames (the frame decisions of knn or hmm), seconds (one
             cough for each accepted one-second window, as in den Brinker et al.), or isa, which
@@ -188,7 +188,7 @@ def export(
     """Write one ONNX file from waveform to cough probability, front end included.
 
     Args:
-        checkpoint: A model.ckpt; by default the shipped generic model.
+        checkpoint: A model.ckpt; by default the shipped detector.
         out: The file to write.
         overwrite: Replace that file.
     """

@@ -95,6 +95,7 @@ class Extra(Section):
     licences: list[str] = []
     folds: list[PositiveInt] = []
     without: list[Path] = []
+    id_prefix: str = ""
     others_per_clip: PositiveInt = 3
     copies: NonNegativeInt | None = None
     weight: Positive = 1.0

@@ -72,6 +72,10 @@ def open_source(extra: Extra, skip_bad: bool = False) -> Source:
         kept = [folded(patient) not in banned for patient in source.cohort.rows["patient"]]
         source = replace(source, cohort=source.cohort.take(np.flatnonzero(kept)))
         source.cohort.require_snippets()
+    if extra.id_prefix:
+        rows = source.cohort.rows
+        rows = rows.assign(patient=rows["patient"].map(lambda name: extra.id_prefix + name))
+        source = replace(source, cohort=replace(source.cohort, rows=rows))
     return source
 
 
@@ -103,13 +107,20 @@ def _harvested(extra: Extra, files: Sequence[Path]) -> Cohort:
 
     stats = [(file.absolute(), file.stat()) for file in files if file.exists()]
     state = [(file, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
-    described = extra.model_dump(exclude={"copies", "weight", "without"})
+    described = extra.model_dump(exclude={"copies", "weight", "without", "id_prefix"})
     name = digest(_RECIPE_REVISION, described, state)
     return cached(f"corpus-{name}.csv", write, open_cohort)
 
 
 def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
     listed_in = read_recordings(extra.source, need_labels=True)
+    marks = read_table(extra.source, [], ["corrected"]).get("corrected", ())
+    if untouched := sum(mark.casefold() == "false" for mark in marks):
+        _log.warning(
+            "%d recording(s) of %s have the track that `count` wrote, with no correction. They "
+            "are taken as true labels, so remove the rows of those that you did not check.",
+            *(untouched, extra.source),
+        )
     files = [file for each in listed_in for file in (each.file, each.labels) if file]
     cohort = _harvested(extra, [extra.source, *files])
     names = {recording.file.resolve(): recording.name for recording in listed_in}

@@ -42,6 +42,6 @@ def find_candidates(outputs: Tensor) -> np.ndarray:
     for step in np.flatnonzero((onsets == highest) & rising & (logits > _LEAST_LOGIT)):
         level = min(0.5, 0.6 * float(inside[step : step + _FOLLOWING_STEPS + 1].max()))
         going_on = inside[step + _SHORTEST_STEPS : step + LONGEST_STEPS] >= level
-        last = step + _SHORTEST_STEPS + np.append(going_on, False).argmin()
+        last = int(step + _SHORTEST_STEPS + np.append(going_on, False).argmin())
         rows.append(((step + 0.5) * STEP_S, min(last, len(inside)) * STEP_S, logits[step]))
     return np.array(rows).reshape(-1, 3)
