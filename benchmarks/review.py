@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from measure import DATA
-from nights import HOMES, cohort_coughs
 
 import coughnet
 from coughnet.formats.vocabulary import read_track
@@ -23,6 +22,7 @@ from coughnet.reviewing.counts import count_pool
 from coughnet.reviewing.estimation import estimates
 from coughnet.reviewing.selection import select
 
+HOMES = DATA / "homes" / "recordings.csv"
 ITEMS, SAMPLES = 100, 100
 DESIGN = """
 sessions: 2
@@ -44,6 +44,17 @@ def errors(recordings: Path, out: Path, checkpoint: Path | None) -> pd.DataFrame
 def manifest(rows: pd.DataFrame, folder: Path, path: Path) -> Path:
     files = {name: [folder.resolve() / each for each in rows[name]] for name in ("path", "labels")}
     rows.assign(**files).to_csv(path, index=False)
+    return path
+
+
+def cohort_coughs(path: Path, patients: list[str]) -> Path:
+    """A manifest of the dry Coswara coughs that these patients' homes were made from."""
+    events = pd.read_csv(DATA / "coswara" / "events.csv")
+    events = events.rename(columns={"start": "onset", "end": "offset"})
+    events["patient"] = events["path"].str.split("/").str[2]
+    events["path"] = [DATA.resolve() / "coswara" / name for name in events["path"]]
+    events["start"] = (events["onset"] - 0.2).clip(0)
+    events[events["patient"].isin(patients)].to_csv(path, index=False)
     return path
 
 
