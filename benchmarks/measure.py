@@ -15,9 +15,11 @@ COUGHNET = (sys.executable, "-m", "coughnet")
 
 @dataclass(frozen=True)
 class Usage:
-    """Attributes:
-    peak_mb: The largest resident size of any one process, mapped files included.
-    child_private_mb: The most anonymous memory that any child process held.
+    """The time and memory that a command used.
+
+    Attributes:
+        peak_mb: The largest resident size of any one process, mapped files included.
+        child_private_mb: The most anonymous memory that any child process held.
     """
 
     seconds: float

@@ -1,5 +1,6 @@
-# The paper's model selection: 10 random folds outside the hold-out. A patient sits on both sides
-# of such a fold, so it ranks models but does not tell how one does on a new patient.
+# den Brinker's model selection: the snippets outside the hold-out are split into 10 random folds.
+# Each patient is then in both training and test, so this ranks models but does not tell how one
+# does on a new patient.
 base: cnn-paper
 protocol:
   folds: 10

@@ -16,6 +16,6 @@ training:
   label_smoothing: 0.01
   hard_negative_share: 0.1
   calibrate: true
-  operating_point: 0.85  # For counting, where false coughs cost more than in a test set.
+  operating_point: 0.85  # Strict, since a whole night has far more other sounds than coughs.
 finetune:
   learning_rate: 0.0004

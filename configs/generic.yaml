@@ -1,5 +1,5 @@
-# The recipe of the shipped model: generic-solo, with public corpora added to your manifest.
-# docs/model-card.md says which they are and how the folder is laid out.
+# The recipe of checkpoints/generic.ckpt: generic-solo, with public corpora added to your manifest.
+# docs/model-card.md says where they are published and how to lay out their folder.
 base: generic-solo
 augment:
   rooms: ${COUGHNET_SHARED:-../shared}/data/rooms

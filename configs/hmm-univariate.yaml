@@ -1,4 +1,4 @@
-# The paper's first experiment: total energy only.
+# Teyhouee and Osgood's first experiment, in which the model sees only the total energy.
 base: hmm
 model:
   multivariate: false

@@ -1,4 +1,4 @@
-# Teyhouee and Osgood: five states observed through three energy bands.
+# Teyhouee and Osgood: a hidden Markov model with five states, on the energy in three bands.
 model:
   name: hmm
   multivariate: true

@@ -1,4 +1,5 @@
-# Lúcio et al.: explosive-phase frames by k nearest neighbours, at a stethoscope's sample rate.
+# Lúcio et al.: k nearest neighbours find the frames of a cough's explosive phase. The sample rate
+# is that of the paper's stethoscope.
 model:
   name: knn
   sample_rate: 4000

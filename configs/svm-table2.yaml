@@ -1,5 +1,5 @@
 # Table 2 of Chen et al.: each selector at each feature count. Run it with `coughnet sweep`,
-# and for the paper's design add --test and --model.duration_s 5.
+# and add --test TEST.csv and --model.duration_s 5 to repeat the paper's design.
 base: svm
 sweep:
   pca: {model.selector: none}

@@ -18,10 +18,10 @@ _SHOWN_FOR_A_TEST_SET = ("run", "pooled_auc", "accuracy", "recall", "precision",
 def compare(
     runs: Sequence[StrPath], *, out: StrPath = "runs/compare", overwrite: bool = False
 ) -> Result:
-    """Set runs that were scored on the same snippets side by side.
+    """Compare runs that were tested on the same snippets.
 
     Args:
-        runs: Folders of `lopo` or `evaluate`.
+        runs: The folders of finished `lopo` or `evaluate` runs.
         out: The folder to write into.
         overwrite: Replace the run in the folder.
     """
@@ -54,20 +54,23 @@ def sweep(
 ) -> Result:
     """Run `lopo` for each entry of a config's sweep, and compare the runs.
 
-    The best entry's figure is optimistic, since the same patients chose it.
+    The best entry's figures are optimistic, because it is picked by its result on the same patients
+    that it is tested on.
 
     Args:
-        manifest: A table with the columns path, label and patient.
+        manifest: A table of snippets (columns path, label, patient), or of recordings with label
+            files (columns path, patient, labels).
         out: The folder to write into; each entry gets a folder under runs/ in it.
         model: A config with a `sweep` section, by name or as a YAML file.
-        test: A manifest of other patients. Each entry is then trained once, on all of the first
-            manifest, and scored on this one.
-        epochs: Passes over the training data.
+        test: A manifest of other patients to test on. Each entry is then trained once, on all of
+            MANIFEST, instead of in folds.
+        epochs: The number of passes over the training data.
         seed: The seed of every random choice.
-        folds: Leave out this many groups of patients in turn, instead of each patient.
-        workers: Folds to run at once.
+        folds: Split the patients into this many groups and leave out each group in turn, instead of
+            each patient.
+        workers: How many folds to run at once.
         ray: The address of a Ray cluster to run the folds on.
-        skip_bad: Go on without audio that cannot be read, and record that.
+        skip_bad: Leave out the rows whose audio cannot be used, and list them in the results.
         overwrite: Replace the runs in the folder.
         settings: Changes to the config, by dotted key.
     """

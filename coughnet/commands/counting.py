@@ -40,28 +40,35 @@ def count(
 ) -> Result:
     """Count the coughs in long recordings, and in each patient's nights.
 
-    Run again with the same --out, it counts only the new files and keeps corrected label tracks.
+    If you run it again with the same --out, it counts only the new files, and keeps and uses the
+    label tracks that you have corrected.
 
     Args:
         recordings: Audio files, folders of them, or recordings manifests.
         out: The folder to write into.
         checkpoint: A model.ckpt; by default the shipped detector. With a `lopo` folder, each
             patient is counted by the model that never saw them.
-        method: model (snippet scores), frames (the frame decisions of knn or hmm), seconds (one
-            cough for each accepted one-second window, as in den Brinker et al.), or isa, which
-            needs no training and also writes its detections' audio.
-        operating_point: One that the checkpoint stores, or a probability.
-        patient: Whose the audio files are; by default each one's subfolder, or its own name.
-        recorded_at: auto takes each file's start from its name or metadata. Or give the names'
-            pattern, like "%y%m%d_%H%M", or when a single file began, like "2026-03-14 22:30".
-        timezone: Where the patients live, like Europe/Amsterdam, for UTC and daylight saving.
-        recorder_timezone: What the recorders' clocks were set to if not to that, like UTC or UTC+1.
+        method: How to find the coughs. model works with any checkpoint. frames uses the
+            frame-by-frame decisions of a knn or hmm checkpoint. seconds counts one cough for each
+            accepted one-second window, as in den Brinker et al. isa (independent subspace analysis)
+            needs no model, and also saves the audio of what it finds.
+        operating_point: The threshold for a cough: a number from 0 to 1, or a name that the
+            checkpoint stores, such as youden.
+        patient: The id of the patient whom all the files belong to. By default it is taken from
+            each file's subfolder, or else from its name.
+        recorded_at: When the recordings began. auto reads it from each file's name or metadata. You
+            can also give the pattern of the names, like "%y%m%d_%H%M", or the start of a single
+            file, like "2026-03-14 22:30".
+        timezone: The time zone where the patients live, like Europe/Amsterdam. It is used to
+            convert UTC times and to follow daylight saving.
+        recorder_timezone: The time zone of the recorders' clocks, like UTC or UTC+1, if it differs
+            from --timezone.
         clips: Put playable clips of the least certain sounds into the report.
-        activation: For isa: which of the three activations of highest kurtosis to use.
-        deviations: For isa: the threshold, in standard deviations.
-        gap_s: For isa: the least time between two detections.
-        seed: For isa: the seed of the ICA.
-        workers: Recordings to count at once.
+        activation: For isa: which component to use, from 1 (the one with the sharpest peaks) to 3.
+        deviations: For isa: how high a peak must be, in standard deviations.
+        gap_s: For isa: the least time between two detections, in seconds.
+        seed: For isa: the seed of the independent component analysis.
+        workers: How many recordings to count at once.
         ray: The address of a Ray cluster to count them on.
         overwrite: Replace the run in the folder.
         settings: Changes to the compute settings, by dotted key.
@@ -136,16 +143,19 @@ def score(
     other_labels: Sequence[str] = (),
     overwrite: bool = False,
 ) -> Result:
-    """Compare a count with labels: coughs, frames, bouts, fits and the agreement of counts.
+    """Measure how well a count agrees with your own labels.
+
+    The figures cover single coughs, 50 ms frames, bouts (coughs less than 2 s apart), and the total
+    of each recording.
 
     Args:
         count_dir: The folder of a finished `count` run.
         recordings: A recordings manifest with a labels column.
         out: The folder to write into.
-        tolerance_s: How far a detected onset may lie from the labelled one.
+        tolerance_s: How many seconds a detected cough's onset may lie from the labelled one.
         by: A column of the manifest, such as diagnosis. Each group in it gets its own figures.
-        cough_labels: Your own words for a cough.
-        other_labels: Words that look like a cough's label but mean another sound.
+        cough_labels: More labels that mean a cough in your files, such as C1.
+        other_labels: Labels that look like a cough's but mean another sound.
         overwrite: Replace the run in the folder.
     """
     require_range("tolerance_s", tolerance_s, 0, 1)
@@ -185,7 +195,7 @@ def score(
 def export(
     checkpoint: StrPath | None = None, *, out: StrPath = "model.onnx", overwrite: bool = False
 ) -> Result:
-    """Write one ONNX file from waveform to cough probability, front end included.
+    """Save a model as one ONNX file, which turns a snippet's audio into its cough score.
 
     Args:
         checkpoint: A model.ckpt; by default the shipped detector.

@@ -54,5 +54,8 @@ def _refuse_shared_patients(train: Cohort, test: Cohort, duration_s: float) -> N
     shared = belongs_to(rows, test.patients, duration_s)[: len(train)]
     if np.any(shared):
         heading = f"These patients of {train.path} have their id or their audio in {test.path} too:"
-        cure = "Keep each patient in one of the two. If they are different people, rename them."
+        cure = (
+            "Keep each patient in only one of the two manifests. If two people share an id, "
+            "rename one of them."
+        )
         raise InputError(listed(heading, list(train.rows["patient"][shared].unique()), cure))

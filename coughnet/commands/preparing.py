@@ -42,23 +42,27 @@ def prepare(
     """Make a snippet manifest from labelled recordings, folders of clips, or a public corpus.
 
     Args:
-        layout: labelled (recordings with label files), folders (patient/label/file), clips (a
-            folder with one class), coswara or esc50.
-        source: The top folder; for labelled, also a recordings manifest.
+        layout: How the source is arranged: labelled (recordings with label files), folders (clips
+            sorted as patient/label/file), clips (a folder of only coughs or only other sounds), or
+            the public corpus coswara or esc50.
+        source: The folder that holds the audio. For labelled, it may also be a recordings manifest.
         out: The manifest to write. What was skipped is listed beside it.
-        label: For clips: their class.
-        cough_labels: Your own words for a cough.
-        other_labels: Words that look like a cough's label but mean another sound.
-        patient_pattern: For a labelled folder: a regular expression for the id in each path.
-        others_per_clip: The most snippets from one clip or label of another sound.
-        most_unlabelled: For labelled: the most snippets of unlabelled activity per recording.
-        min_quality: For coswara: the lowest quality label to keep, from 0 to 2.
-        licences: For esc50: keep only clips under these, such as CC0 CC-BY.
+        label: For the clips layout: whether the folder holds coughs or other sounds.
+        cough_labels: More labels that mean a cough in your files, such as C1.
+        other_labels: Labels that look like a cough's but mean another sound.
+        patient_pattern: For a labelled folder: a regular expression that finds the patient's id in
+            each file's path.
+        others_per_clip: The most snippets to cut from one clip, or one label, of another sound.
+        most_unlabelled: For labelled: the most snippets to cut from the unlabelled sounds of a
+            recording.
+        min_quality: For coswara: the lowest quality rating to keep, from 0 to 2.
+        licences: For esc50: keep only the clips under these licences, such as CC0 CC-BY.
         folds: For esc50: keep only these of its five folds.
-        duration_s: The length of a clip, such as 5 for svm-5s. A clip of more than a second is a
-            cough if it holds one anywhere.
-        seed: The seed for where in its first half a snippet's sound begins.
-        skip_bad: Also go on past unusable label files. Unusable audio is always passed over.
+        duration_s: The length of a snippet in seconds, such as 5 for svm-5s. One that is longer
+            than a second is a cough if it holds a cough anywhere.
+        seed: The seed that decides where in a snippet's first half its sound begins.
+        skip_bad: Leave out recordings whose label file cannot be used. Audio that cannot be used is
+            always left out.
         overwrite: Replace the manifest.
     """
     manifest = refuse_to_replace(out, ".csv", overwrite)
@@ -116,12 +120,12 @@ def prepare(
 
 
 def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool = False) -> Result:
-    """Read a manifest and all its audio, and print the cohort table and every problem.
+    """Check a snippet manifest and its audio, and list its patients and every problem.
 
     Args:
         manifest: A table with the columns path, label and patient.
-        events: Folders of `count`, or tables with the columns patient and events. They add each
-            patient's total of sound events to the statistics.
+        events: Folders of `count` runs, or tables with the columns patient and events. The
+            statistics then include each patient's total of sound events.
         skip_bad: List audio that cannot be read, but do not count it as a problem.
     """
     from coughnet.commands.amounts import amounts
@@ -138,7 +142,9 @@ def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool =
     repeats = cohort.rows[cohort.rows.duplicated(["recording", "start", "label", "patient"])]
     remarks = {
         "These patients have only one class, and will get no AUC:": one_class,
-        "These rows repeat a snippet with the other label:": [f"row {n}" for n in torn["row"]],
+        "These rows repeat a snippet but give it the opposite label:": [
+            f"row {n}" for n in torn["row"]
+        ],
         "These rows repeat a snippet, which then counts twice:": [
             f"row {n}" for n in repeats["row"]
         ],

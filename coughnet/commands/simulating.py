@@ -27,20 +27,23 @@ def simulate(
     seed: int | None = None,
     overwrite: bool = False,
 ) -> Result:
-    """Mix annotated soundscapes from your sounds. What you do not give is synthesised.
+    """Mix clips into long recordings in which the time of every cough is known.
+
+    Each such recording is a scene. Any kind of sound that you do not give is synthesised.
 
     Args:
         out: The folder to write into.
-        design: homes, leamy, night, demo, or a YAML file.
+        design: The number, length and loudness of the scenes: homes, leamy, night, demo, or your
+            own YAML file.
         coughs: Snippet manifests, or folders of cough clips.
         others: Snippet manifests, or folders of clips of other sounds.
         backgrounds: A folder of steady background recordings, or one file.
-        rooms: A folder of impulse responses, or one file.
-        people: The most people, each with a home of their own.
-        sessions: Scenes per person.
-        minutes: The length of a scene.
+        rooms: A folder of room impulse responses, or one file.
+        people: The most people to simulate, each in a home of their own.
+        sessions: How many scenes each person gets.
+        minutes: The length of a scene, in minutes.
         coughs_per_scene: How many coughs a scene holds.
-        others_per_minute: How often another sound occurs.
+        others_per_minute: How many other sounds occur in a minute.
         seed: The seed of every random choice.
         overwrite: Replace the run in the folder.
     """
@@ -68,11 +71,11 @@ def simulate(
 def demo(
     *, out: StrPath = "runs/demo", epochs: int = 30, seed: int = 0, overwrite: bool = False
 ) -> Result:
-    """Run the whole study on a small simulated cohort, in about a minute.
+    """Try validation and fine-tuning on a small simulated cohort, in about a minute.
 
     Args:
         out: The folder to write into.
-        epochs: Passes over the training data.
+        epochs: The number of passes over the training data.
         seed: The seed of every random choice.
         overwrite: Replace the run in the folder.
     """

@@ -40,14 +40,15 @@ def train(
     An interrupted run goes on from its last epoch when it is started again.
 
     Args:
-        manifest: A snippet manifest (path, label, patient), or a recordings manifest with label
-            tracks (path, patient, labels).
+        manifest: A table of snippets (columns path, label, patient), or of recordings with label
+            files (columns path, patient, labels).
         out: The folder to write into.
-        model: The name of a shipped config, or a YAML file.
-        epochs: Passes over the training data.
+        model: The name of a config that comes with coughnet (see docs/models.md), or your own YAML
+            file.
+        epochs: The number of passes over the training data.
         seed: The seed of every random choice.
         extra: More manifests, for training only.
-        skip_bad: Go on without audio that cannot be read, and record that.
+        skip_bad: Leave out the rows whose audio cannot be used, and list them in the results.
         overwrite: Replace the run in the folder.
         settings: Changes to the config, by dotted key.
         callbacks: Lightning callbacks to add to the Trainer.
@@ -95,29 +96,33 @@ def lopo(
     callbacks: Callbacks = (),
     logger: Loggers | None = None,
 ) -> Result:
-    """Validate a model leave-one-patient-out, and draw the cohort curve.
+    """Validate a model leave-one-patient-out, to see how it does on a new patient.
 
-    Started again with the same data, settings and code, it reuses the finished folds.
+    Each patient is tested with a model that was trained on the others, which makes one fold. If you
+    run the command again with the same data, settings and code, it reuses the finished folds.
 
     Args:
-        manifest: A snippet manifest (path, label, patient), or a recordings manifest with label
-            tracks (path, patient, labels).
+        manifest: A table of snippets (columns path, label, patient), or of recordings with label
+            files (columns path, patient, labels).
         out: The folder to write into.
-        model: The name of a shipped config, or a YAML file.
-        epochs: Passes over the training data.
+        model: The name of a config that comes with coughnet (see docs/models.md), or your own YAML
+            file.
+        epochs: The number of passes over the training data.
         seed: The seed of every random choice.
-        patients: Run only these patients' folds.
-        folds: Leave out this many groups of patients in turn, instead of each patient.
+        patients: Leave out and test only these patients. The others still train.
+        folds: Split the patients into this many groups and leave out each group in turn, instead of
+            each patient.
         by: A column of the manifest, such as diagnosis. Each group in it gets its own figures.
-        workers: Folds to run at once; by default one per core, or several per GPU.
+        workers: How many folds to run at once; by default one per core, or several per GPU.
         ray: The address of a Ray cluster to run the folds on.
         extra: More manifests, for training only. A left-out patient is left out of them too.
-        skip_bad: Go on without audio that cannot be read, and record that.
+        skip_bad: Leave out the rows whose audio cannot be used, and list them in the results.
         overwrite: Replace the run in the folder, finished folds included.
         settings: Changes to the config, by dotted key.
         callbacks: Lightning callbacks, copied for each fold, or a function that makes a list of
             them from the fold's name.
-        logger: A Lightning logger, or such a function. Each fold logs under its own name.
+        logger: A Lightning logger, or a function that makes one from the fold's name. Each fold
+            logs under its own name.
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed, folds=folds)
     run = lopo_folder(out, overwrite)
@@ -176,16 +181,17 @@ def evaluate(
     overwrite: bool = False,
     settings: Settings | None = None,
 ) -> Result:
-    """Score a manifest with a trained model.
+    """Test a trained model on the labelled audio of a manifest.
 
     Args:
-        manifest: A snippet manifest (path, label, patient), or a recordings manifest with label
-            tracks (path, patient, labels).
+        manifest: A table of snippets (columns path, label, patient), or of recordings with label
+            files (columns path, patient, labels).
         out: The folder to write into.
         checkpoint: A model.ckpt; by default the shipped detector.
-        operating_point: One that the checkpoint stores, or a probability.
+        operating_point: The threshold for a cough: a number from 0 to 1, or a name that the
+            checkpoint stores, such as youden.
         by: A column of the manifest, such as diagnosis. Each group in it gets its own figures.
-        skip_bad: Go on without audio that cannot be read, and record that.
+        skip_bad: Leave out the rows whose audio cannot be used, and list them in the results.
         overwrite: Replace the run in the folder.
         settings: Changes to the compute settings, by dotted key.
     """

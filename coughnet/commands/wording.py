@@ -49,7 +49,10 @@ def activation_lines(summary: dict[str, Any]) -> list[str]:
 def _auc_line(summary: dict[str, Any]) -> str:
     share = summary["share_above_0.9"]
     if share is None or math.isnan(share):
-        return f"{summary['patients']} patient(s), none with both classes, so no AUC."
+        return (
+            f"{summary['patients']} patient(s). None has both coughs and other sounds, so there "
+            "is no AUC."
+        )
     return (
         f"{summary['patients']} patient(s): mean AUC {summary['mean_auc']:.3f}, median "
         f"{summary['median_auc']:.3f}, worst {summary['worst_auc']:.3f}; {share:.0%} above 0.9.\n"

@@ -188,7 +188,8 @@ def fold_checkpoints(folder: StrPath) -> dict[str, Path]:
     summary = read_summary(folder, ["lopo"])
     if summary["fold_by"] != "patient":
         raise InputError(
-            f"{folder} has random folds, whose models saw every patient. Give a run by patient."
+            f"{folder} has random folds, whose models saw every patient. Give a `lopo` run that "
+            "left out whole patients."
         )
     return {
         patient: Path(folder) / "folds" / name / "model.ckpt"

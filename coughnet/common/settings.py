@@ -131,7 +131,7 @@ class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         names = [str(name.value) for name, _ in node.value]
         if twice := [name for name in names if names.count(name) > 1]:
-            raise yaml.YAMLError(f"the key '{twice[0]}' stands twice")
+            raise yaml.YAMLError(f"the key '{twice[0]}' appears twice")
         return super().construct_mapping(node, deep)
 
 

@@ -73,7 +73,8 @@ def _decode_legacy(data: bytes, path: Path, evidence: Callable[[str], int] | Non
     if len(re.findall(r"[^\x00-\x7f]", lenient)) - bad >= max(bad, 2):
         line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
         raise InputError(
-            f"{path} is UTF-8 but for line {line}. Retype that line's special letters."
+            f"{path} is UTF-8 except for line {line}. Retype the accented or special letters in "
+            "that line."
         )
     names = [*_CODE_PAGES, *_CODE_PAGES_RARER]
     # Western text has accents here and there; other scripts fill whole words with high bytes.

@@ -109,7 +109,8 @@ def _pair_files(source: Path, options: Options, skipped: list[tuple[Path, str]])
     if not options.patient_pattern and sum(r.file.parent == source for r in recordings) > 1:
         _log.warning(
             "Each recording directly in %s counts as its own patient. If a patient has several, "
-            "validation would leak: use a folder per patient, or --patient-pattern.",
+            "that patient would be in both training and test. Use a folder per patient, or "
+            "--patient-pattern.",
             source,
         )
     return recordings

@@ -117,8 +117,9 @@ def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
     marks = read_table(extra.source, [], ["corrected"]).get("corrected", ())
     if untouched := sum(mark.casefold() == "false" for mark in marks):
         _log.warning(
-            "%d recording(s) of %s have the track that `count` wrote, with no correction. They "
-            "are taken as true labels, so remove the rows of those that you did not check.",
+            "%d recording(s) of %s have the track that `count` wrote, with no correction. The "
+            "model's guesses in them will be taken as true labels, so remove the rows of the "
+            "recordings that you did not check.",
             *(untouched, extra.source),
         )
     files = [file for each in listed_in for file in (each.file, each.labels) if file]

@@ -100,9 +100,9 @@ class Sources:
         for place in [*(extra.source for extra in config.data.extra), *filter(None, places)]:
             if not place.exists():
                 raise InputError(
-                    f"{place}, which the config names, does not exist. Mend the path. For the "
-                    "configs that need public corpora, set COUGHNET_SHARED (see "
-                    "docs/model-card.md), or do without them: --model pretrained."
+                    f"{place}, which the config names, does not exist. Correct the path. If the "
+                    "config needs public corpora, docs/model-card.md says where they are "
+                    "published and how to set COUGHNET_SHARED. --model pretrained needs none."
                 )
         by_snippet = config.protocol.holdout_per_class or config.protocol.fold_by == "snippet"
         if crops and by_snippet and main.labelled == "recording":

@@ -76,7 +76,7 @@ def make_folds(
     if len(patients) < (count or 1):
         raise InputError(
             f"The starting weights were trained on all but {len(patients)} of these patients, "
-            "too few to leave out. Start from other weights, or lower --folds."
+            "which leaves too few to test on. Start from other weights, or lower --folds."
         )
     if count:
         shuffled = sorted(patients, key=lambda patient: digest(seed, "folds", patient))

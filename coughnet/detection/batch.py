@@ -39,7 +39,8 @@ def trained_detectors(
         model = load_model(path)
         if by_frames and not model.decides_frames:
             raise InputError(
-                f"The {model.name} model makes no frame decisions. Use --method model."
+                f"The {model.name} model makes no frame decisions; only knn and hmm do. Use "
+                "--method model."
             )
         if method == "seconds" and model.frontend.duration_s != 1:
             raise InputError(f"{path} does not score single seconds. Use --method model.")
@@ -108,7 +109,10 @@ class CountRun:
         given = {entry.stem for entry in [*entries.values(), *changed.values()]}
         absent = sorted(entry.path for entry in ledger.entries.values() if entry.stem not in given)
         if absent:
-            heading = "Counted before but not given now, and so left out of the tables:"
+            heading = (
+                "These recordings were counted before but not given now, so the tables leave "
+                "them out:"
+            )
             _log.warning(listed(heading, absent, "Their findings and tracks are kept."))
         limits = [d.deviations if isinstance(d, Isa) else d.threshold for d in self.detectors]
         summary = write_tables(

@@ -28,7 +28,7 @@ TIME_PROBLEMS = {
         "manifest with recorded_at.",
     ),
     "overlapping": (
-        "These recordings overlap. Their nights count that time once, from the earlier file:",
+        "These recordings overlap. The nightly counts use the earlier file for the shared time:",
         "Look for a copy, a wrong clock, or two patients' files under one id.",
     ),
     "doubtful_times": ("Check these start times:", ""),

@@ -30,7 +30,8 @@ def check_clip_length(cohort: Cohort, duration_s: float) -> None:
     elif duration_s > 1 and (count := _others_with_a_cough(cohort, duration_s)):
         _log.warning(
             "This model listens to %g s from each start, so %d of the other sounds in %s also "
-            "hold a cough. `coughnet prepare --duration-s %g` cuts clips with true labels.",
+            "hold a cough. Run `coughnet prepare --duration-s %g` to cut clips whose labels fit "
+            "that length.",
             *(duration_s, count, cohort.path, duration_s),
         )
 

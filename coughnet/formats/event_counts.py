@@ -32,7 +32,10 @@ def _totals(sources: Sequence[Path]) -> pd.DataFrame:
 
 def _counted(folder: Path) -> pd.DataFrame:
     if read_summary(folder, ["count"])["method"] == "isa":
-        raise InputError(f"{folder} was counted without the event gate. Use --method model.")
+        raise InputError(
+            f"{folder} was counted without the event gate, so it has no number of sound events. "
+            "Count again with --method model."
+        )
     table = read_result_table(folder / "recordings.csv", ["gate_events", "hours"])
     return table.assign(events=table["gate_events"], nights=table["hours"] / NIGHT_HOURS)
 

@@ -36,14 +36,15 @@ def check_ids(table: pd.DataFrame, problems: dict[int, str]) -> None:
             if (first := seen.setdefault((*owner, folded(text)), text)) != text:
                 problems[row] = (
                     f"{columns[-1]} '{text}' differs from '{first}' only in case or spacing; "
-                    "spell them alike if they are one, and more differently if they are two"
+                    "spell them alike if they are the same, and rename one if they are not"
                 )
     unpadded: dict[str, str] = {}
     for text in table["patient"].unique():
         first = unpadded.setdefault(re.sub(r"(?<!\d)0+(?=\d)", "", text), text)
         if first != text:
             _log.warning(
-                "Patients '%s' and '%s' count as two. If they are one, spell them alike.",
+                "Patients '%s' and '%s' count as two. If they are the same person, spell them "
+                "alike.",
                 *(first, text),
             )
 

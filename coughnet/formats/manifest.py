@@ -85,7 +85,10 @@ def read_manifest(path: Path) -> Manifest:
     if "start" in table:
         blank = table.index[(table["start"] == "") & several]
         problems.update(
-            dict.fromkeys(blank, "start is empty, but the file has several rows; give it")
+            dict.fromkeys(
+                blank,
+                "start is empty, but the file has several rows; give the seconds into the file",
+            )
         )
         table["start"] = seconds_column(table["start"], headers.get("start", "start"), problems)
     else:
@@ -120,8 +123,8 @@ def _describes_patients(path: Path, table: pd.DataFrame, name: str, marked: pd.S
         _log.info("Took the column '%s' of %s to say which coughs are a partner's.", name, path)
         return False
     _log.warning(
-        "%s: '%s' is the same in all the rows of each patient, so their coughs are kept. If a "
-        "cough is the partner's, give it the label 'partner'.",
+        "%s: '%s' is the same in all the rows of each patient, so it is not taken to mark a "
+        "partner's coughs. If a cough is the partner's, give it the label 'partner'.",
         *(path, name),
     )
     return True

@@ -210,8 +210,8 @@ def gather_recordings(
         raise InputError("There is no audio file to count. Check the paths.")
     if when and len(found) > 1:
         raise InputError(
-            "A time for --recorded-at fits one file. For several, give auto or a recordings "
-            "manifest."
+            "A time for --recorded-at fits one file only. For several files, give --recorded-at "
+            "auto or a recordings manifest."
         )
     # Two manifests may use one name for different files, and results must keep them apart.
     names = Counter(recording.name for recording in found.values())

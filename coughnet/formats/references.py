@@ -38,7 +38,8 @@ class References:
             self._checked.add(real)
             if unclaimed := open_labels(labels).unclaimed(self._sharers[real]):
                 _log.warning(
-                    "%s also has labels for %d file(s) that it is not given for: %s.",
+                    "%s also has labels for %d file(s) that are not among the recordings it is "
+                    "used for: %s.",
                     *(labels, len(unclaimed), examples(unclaimed)),
                 )
             if self._sharers[real][1:] and _fits_all(labels, self._sharers[real]):

@@ -95,7 +95,9 @@ def _adopt_aliases(
             found = dated
         if found[1:]:
             choices = " and ".join(f"'{column}'" for column in found)
-            raise InputError(f"{path}: {choices} could each be '{name}'. Rename the one that is.")
+            raise InputError(
+                f"{path}: {choices} could each be '{name}'. Rename the right one to '{name}'."
+            )
         if not found:
             continue
         headers[name] = found[0]

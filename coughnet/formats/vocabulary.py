@@ -15,7 +15,8 @@ from coughnet.formats.manifest import PARTNER, class_of
 
 PHASES = {"explosive": 0, "phase_a": 0, "intermediate": 1, "phase_b": 1, "voiced": 2, "phase_c": 2}
 UNCLEAR_CURE = (
-    "Rename each to 'cough' or to its sound, or list it under --cough-labels or --other-labels."
+    "Rename each to 'cough' or to the name of its sound, or list it under --cough-labels or "
+    "--other-labels."
 )
 _DOUBTFUL = re.compile(r"c?[\d_]*|(fit|bout|peal|partner)s?[\d_]*|new_point|.*cough.*")
 _POINT_COUGH_S = 0.35

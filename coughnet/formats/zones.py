@@ -40,7 +40,10 @@ class Zones:
     @classmethod
     def named(cls, home: str | None, recorder: str | None) -> "Zones":
         if recorder and not home:
-            raise InputError("--recorder-timezone needs --timezone, where the patients live, too.")
+            raise InputError(
+                "--recorder-timezone needs --timezone as well. Add the time zone where the "
+                "patients live."
+            )
         return cls(_zone("--timezone", home), _zone("--recorder-timezone", recorder))
 
     def readings(self, when: datetime) -> list[datetime]:

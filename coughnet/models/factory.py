@@ -42,8 +42,8 @@ def model_for(config: Config, kind: type[CoughModel] | None = None) -> CoughMode
         )
     if str(recipe.operating_point).startswith("false_per_hour") and not model.marks_onsets:
         raise InputError(
-            f"The {model.name} model trains on snippets, which cannot set false coughs an hour. "
-            "Use the detector, or set training.operating_point to a specificity."
+            f"The {model.name} model trains on snippets, so it cannot set a threshold for false "
+            "coughs an hour. Use the detector, or set training.operating_point to a specificity."
         )
     return model
 
@@ -54,8 +54,8 @@ def _starting_model(config: Config) -> CoughModel:
     trained = load_model(None if start == "shipped" else start)
     if not list(trained.parameters()):
         raise InputError(
-            f"{start} holds a {trained.name} model, which has no weights to go on from. "
-            f"Use --model {trained.name}."
+            f"{start} holds a {trained.name} model, which is not a network and cannot be trained "
+            f"further. Use --model {trained.name}."
         )
     changes = {name: value for name, value in config.model.items() if name != "name"}
     model = build_model(trained.specification() | changes, config.seed, type(trained))

@@ -62,7 +62,11 @@ class Comparison:
         for warning in warnings:
             _log.warning(warning)
         by_patient = [
-            page.picture(curves, "Cumulative cohort curves.", run.path / "cohort_curve.png"),
+            page.picture(
+                curves,
+                "The cohort curves: the fraction of patients whose AUC reaches each value.",
+                run.path / "cohort_curve.png",
+            ),
             page.heading("Paired tests"),
             page.table(
                 tests,
@@ -75,9 +79,10 @@ class Comparison:
             *map(page.notice, warnings),
             page.table(
                 table.dropna(axis="columns", how="all"),
-                "Accuracy, recall, precision and F1 are pooled, at each model's own operating "
-                "point. Seconds are per fold, on the machine and under the load of that run. "
-                "The fold AUC is that of all the test snippets of a fold together.",
+                "Accuracy, recall, precision and F1 are for all patients' snippets together, at "
+                "each model's own threshold. The seconds are those of one fold (one round of "
+                "training and testing), and depend on the machine and how busy it was. The fold "
+                "AUC is that of all the test snippets of a fold together.",
             ),
             *overlap_blocks,
             *(by_patient if self.aucs.notna().any(axis=None) else []),

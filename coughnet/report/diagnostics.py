@@ -22,8 +22,9 @@ _CAVEATS = {
     "diagnosed_snippets": "This section uses an evenly spaced sample: {part:,} of the {whole:,} "
     "test snippets.",
     "bounded_coughs": "{rest:,} of the {whole:,} cough snippets have no labelled start and end, so "
-    "their true frames were found by the rise in energy. The model sees that same energy, so this "
-    "section is no independent test. `coughnet prepare labelled` keeps the boundaries.",
+    "their cough frames were estimated from the rise in energy. The model sees that same energy, "
+    "so this section is no independent test. If you have label files, `coughnet prepare labelled` "
+    "keeps their starts and ends.",
 }
 _MOST_VALUES, _MOST_PLOTS = 6, 12
 
@@ -71,7 +72,10 @@ def _any_arrays(folds: Folds, folder: Path) -> Section:
             elif arrays[0].ndim in (1, 2) and arrays[0].size:
                 plots.append(_plot(name, arrays[0].astype(float)))
         rows.append(row)
-    caption = f"From `diagnose`, over {len(folds)} model(s). Shapes and values are the first one's."
+    caption = (
+        f"These come from the model's `diagnose` method, over {len(folds)} model(s). The shapes "
+        "and first values are those of the first model."
+    )
     table = page.table(pd.DataFrame(rows), caption)
     return [page.heading("The model's own diagnostics"), table, *plots[:_MOST_PLOTS]], figures
 

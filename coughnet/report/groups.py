@@ -24,8 +24,8 @@ def groups_section(folder: Path, groups: Subgroups | None) -> list[page.Block]:
     shown = groups.table.nlargest(_MOST_SHOWN, "patients").sort_index()
     curves = cohort_curves({g: groups.patients[g] for g in shown["group"]}, groups.measure)
     caption = (
-        "In brackets is the 95% interval from resampling whole patients. Groups may differ in "
-        "more than their name, for example in rooms or microphones."
+        "In brackets is the 95% interval from resampling whole patients. A difference between "
+        "groups may have another cause, such as their rooms or microphones."
     )
     blocks = [
         page.heading(f"Groups by '{groups.column}'"),

@@ -7,7 +7,7 @@ from coughnet.report.page import Block, notice
 
 _LISTS = {
     "seen_in_training": "The model was trained on these patients, so their figures are optimistic:",
-    "not_left_out": "The starting weights know these patients, so they get no figures:",
+    "not_left_out": "The starting weights were trained on these patients, so they get no figures:",
     "one_class_patients": "These patients have only one class, and so no AUC:",
     "skipped": "Left out because they could not be used:",
     "passed_over": "Passed over in the folders:",

@@ -62,10 +62,11 @@ def requirements_section(
     blocks = [
         page.heading("What each home requires of a classifier"),
         page.paragraph(
-            "An event is a second in which the gate hears more than the room's steady sound. A "
-            "classifier that judges each event serves a patient if it makes at most "
-            f"{FALSE_COUGHS_PER_NIGHT:g} false coughs in {NIGHT_HOURS} hours. This describes the "
-            "homes, and is no measure of the model that counted here."
+            "An event is a second with any sound above the room's steady background. The more "
+            "events a home has, the higher the specificity that a classifier needs. A patient "
+            f"counts as served if that specificity would give at most {FALSE_COUGHS_PER_NIGHT:g} "
+            f"false coughs in {NIGHT_HOURS} hours. These figures describe the homes, not the "
+            "model that counted here."
         ),
         page.tiles({f"Served at specificity {s}": f"{share:.0%}" for s, share in served.items()}),
     ]

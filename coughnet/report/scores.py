@@ -53,7 +53,12 @@ def write_scores(folder: Path, scores: Scores) -> None:
     blocks = [
         *notices(summary),
         page.tiles(headline),
-        page.table(levels, f"A bout's onset is off by {onset} s, and its offset by {offset} s."),
+        page.table(
+            levels,
+            "A bout is a run of coughs less than 2 s apart, and a fit is a bout of several "
+            f"coughs. The error in a bout's start is {onset} s, and in its end {offset} s (mean ± "
+            "standard deviation).",
+        ),
         page.picture(
             figure,
             "Counts per recording, and their Bland–Altman plot with the 95% limits of agreement. "
@@ -76,9 +81,10 @@ def _activations(folder: Path, scores: ActivationScores | None) -> list[page.Blo
         page.heading("ISA's three activations"),
         page.table(
             pd.DataFrame(scores.means),
-            "Means over the recordings, by Leamy's overlap rule. The summary holds a second of "
-            "audio per detection. 'best' takes the activation that found the most coughs in each "
-            "recording. The labels make that choice, so its figures are optimistic.",
+            "These are means over the recordings, by Leamy's overlap rule. The summary is the "
+            "audio to listen to, with a second for each detection. 'best' takes the activation "
+            "that found the most coughs in each recording. It is picked by comparing with the "
+            "labels, so its figures are optimistic.",
             digits=2,
         ),
         page.table(scores.best, "Each recording's best activation.", digits=2),

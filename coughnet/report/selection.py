@@ -21,7 +21,7 @@ _FILE = "selection.csv"
 _CUTOFFS = {
     "uve": "UVE's cut-off is the importance of the best noise variable",
     "vip": "VIP's cut-off is 1",
-    "frog": "Random Frog's cut-off is being chosen in half of the jumps",
+    "frog": "Random Frog's cut-off is being in half of the subsets that it tries",
 }
 
 
@@ -111,8 +111,9 @@ def overlap_section(
     sets = [*combinations(best.values(), 2), *([tuple(best.values())] if len(best) > 2 else [])]
     shown = [{"runs": ", ".join(names), **_shared([runs[n] for n in names])} for names in sets]
     caption = (
-        "How many principal components the most accurate runs of the selectors have in common, "
-        "and how many random choices would share; means over the folds. overlap.csv has all pairs."
+        "For the most accurate run of each selector, this shows how many principal components "
+        "the runs have in common, and how many they would share by chance. The numbers are means "
+        "over the folds. overlap.csv has all pairs of runs."
     )
     table = page.table(pd.DataFrame(shown), caption, digits=1)
     return [page.heading("Overlap between the selectors"), table], {"overlap": shown}

@@ -70,8 +70,9 @@ def states_section(
         page.table(matrix, "The five-state confusion matrix."),
         page.table(
             table,
-            "Each state against all others, where a bin is given its likeliest state. The two "
-            "groupings are decided at Youden's threshold from the training patients.",
+            "Each state is judged against all the others, after each 25 ms bin is given its "
+            "likeliest state. The two groupings use Youden's threshold from the training "
+            "patients.",
         ),
         page.table(pairs, "The AUC of each pair of states. Their mean is the five-state AUC."),
         page.picture(

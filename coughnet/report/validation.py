@@ -43,17 +43,23 @@ def write_validation(
         page.tiles(headline),
         page.paragraph(
             f"{summary['coughs']:,} coughs and {summary['others']:,} other sounds. The two "
-            "sensitivities are pooled over patients; a dash means too few sounds to measure one."
+            "sensitivities are for all patients' snippets together. A dash means that there are "
+            "too few sounds to measure a figure."
         ),
         page.heading("Cohort"),
-        page.picture(curve, "The cumulative cohort curve.", folder / "cohort_curve.png"),
+        page.picture(
+            curve,
+            "The cohort curve: the fraction of patients whose AUC reaches each value.",
+            folder / "cohort_curve.png",
+        ),
         page.picture(roc_curves(predictions), "ROC curves.", folder / "roc.png"),
         *groups_section(folder, by_group),
         page.heading("Patients"),
         page.picture(
             patient_dots(patients, {"auc": "AUC"}),
-            "AUC with a 95% bootstrap interval. Snippets of one bout are not independent, and a "
-            "perfect score has no spread, so with few coughs the true uncertainty is larger.",
+            "Each patient's AUC, with its 95% bootstrap interval. The true uncertainty is larger "
+            "for a patient with few coughs, because coughs that follow each other are alike, and "
+            "because an AUC of 1 gets an interval of no width.",
         ),
         page.table(
             patients.loc[:, :"specificity"],
@@ -103,7 +109,8 @@ def _errors_by_sound(predictions: pd.DataFrame) -> list[page.Block]:
     table = table.assign(**{"highest score": errors["score"].max()})
     table = table.sort_values(list(table.columns[1:]), ascending=False).head(_MOST_SOUNDS)
     caption = (
-        "Missed coughs, and other sounds taken for coughs, where the pooled specificity is 0.99 "
-        "and 0.95. The kinds with the most errors come first."
+        "The errors are missed coughs, and other sounds taken for coughs. They are counted at "
+        "the two thresholds that give a specificity of 0.99 and 0.95 over all patients. The "
+        "kinds with the most errors come first."
     )
     return [page.heading("Errors by kind of sound"), page.table(table.reset_index(), caption)]

@@ -83,7 +83,10 @@ def test_a_tier_that_says_partner_is_used(tmp_path):
 def test_a_column_that_says_who_has_a_partner_takes_no_coughs_away(tmp_path, caplog):
     rows = ["a,1,A,yes", "b,0,A,yes", "c,1,B,no", "d,0,B,no"]
     found = manifest(tmp_path, "path,label,patient,partner", *rows)
-    assert (len(found.table), found.partner_coughs) == (4, 0) and "coughs are kept" in caplog.text
+    assert (len(found.table), found.partner_coughs) == (
+        4,
+        0,
+    ) and "not taken to mark a partner's coughs" in caplog.text
     found = manifest(tmp_path, "path,label,patient,partner", *rows, "e,1,A,no")
     assert list(found.table["path"]) == ["b", "c", "d", "e"]
 

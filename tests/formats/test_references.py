@@ -114,4 +114,4 @@ def test_names_in_any_encoding_pair_up_and_are_found_again(tmp_path):
 
 def test_labels_of_files_that_are_not_in_the_study_are_named(tmp_path, caplog):
     study(tmp_path, "a.wav\t1\t1.3\tcough\nb.wav\t1\t1.3\tcough")
-    assert prepare(tmp_path)["coughs"] == 1 and "not given for: b.wav" in caplog.text
+    assert prepare(tmp_path)["coughs"] == 1 and "it is used for: b.wav" in caplog.text

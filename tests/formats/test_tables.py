@@ -79,7 +79,7 @@ def test_cyrillic_is_recognised_and_a_mix_of_encodings_is_refused(tmp_path):
     )
     assert rows(tmp_path / "m.csv")[1][3] == "Иван"
     (tmp_path / "m.csv").write_bytes(CLEAN.encode() + "c.wav,0,1,Zoë".encode("cp1252"))
-    with pytest.raises(InputError, match="UTF-8 but for line 4"):
+    with pytest.raises(InputError, match="UTF-8 except for line 4"):
         rows(tmp_path / "m.csv")
 
 

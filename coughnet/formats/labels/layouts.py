@@ -231,8 +231,8 @@ class _Table:
             if not (words := self._cells(labels[0])):  # Raven adds an 'Annotation' unasked.
                 return (coughing[0],)
             _log.warning(
-                "%s: took the labels (such as '%s') from '%s', but it is '%s' that says cough. If "
-                "that column holds the labels, name it 'label' and no other.",
+                "%s: took the labels (such as '%s') from '%s', but it is '%s' that says cough. "
+                "If that column holds the labels, make it the only one named 'label'.",
                 *(self.path, words[0], self.header[labels[0]], self.header[coughing[0]]),
             )
         return tuple(labels)
