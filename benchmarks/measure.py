@@ -1,6 +1,7 @@
 """Time whole processes and watch their memory. Linux only, as it reads /proc."""
 
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -15,16 +16,36 @@ COUGHNET = (sys.executable, "-m", "coughnet")
 
 @dataclass(frozen=True)
 class Usage:
-    """The time and memory that a command used.
+    """What a process took, together with those that it started.
 
     Attributes:
         peak_mb: The largest resident size of any one process, mapped files included.
-        child_private_mb: The most anonymous memory that any child process held.
+        private_mb: The most anonymous memory that the process itself held.
+        worker_private_mb: The most that any worker held.
     """
 
     seconds: float
+    cpu_seconds: float
     peak_mb: float
-    child_private_mb: float
+    private_mb: float
+    worker_private_mb: float
+
+
+def coughnet_of(checkout: Path) -> list[object]:
+    """The `coughnet` command of a checkout, in its own `.venv` if it has one."""
+    own, paths = checkout / ".venv" / "bin" / "python", os.environ.get("PYTHONPATH", "")
+    python = own if own.exists() else sys.executable
+    return ["env", f"PYTHONPATH={checkout.resolve()}:{paths}", python, "-P", "-m", "coughnet"]
+
+
+def checkouts(old: Path | None) -> dict[str, Path]:
+    """By name: another release's checkout, if one is given, and this one."""
+    return ({"old": old} if old else {}) | {"this": Path(__file__).parents[1]}
+
+
+def _cpu_seconds() -> float:
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return used.ru_utime + used.ru_stime
 
 
 def _status_mb(process: int, field: str) -> float:
@@ -35,25 +56,28 @@ def _status_mb(process: int, field: str) -> float:
     return 0.0
 
 
-def _children(process: int) -> list[int]:
+def _workers(process: int) -> list[int]:
+    """Its children, but not one that is only forked, which still shows its parent's memory."""
     found = []
-    for stat in Path("/proc").glob("[0-9]*/stat"):
+    for folder in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
-            if int(stat.read_text().rpartition(")")[2].split()[1]) == process:
-                found.append(int(stat.parent.name))
+            parent = int((folder / "stat").read_text().rpartition(")")[2].split()[1])
+            if parent == process and b"LokyProcess" in (folder / "cmdline").read_bytes():
+                found.append(int(folder.name))
     return found
 
 
 def run(command: Sequence[object], **environment: object) -> Usage:
     variables = os.environ | {name: str(value) for name, value in environment.items()}
-    began, peak, private = time.perf_counter(), 0.0, 0.0
+    began, used, peak, own, private = time.perf_counter(), _cpu_seconds(), 0.0, 0.0, 0.0
     process = subprocess.Popen(list(map(str, command)), env=variables, stdout=subprocess.DEVNULL)
     while process.poll() is None:
-        children = _children(process.pid)
-        peak = max([peak, *(_status_mb(each, "VmHWM") for each in (process.pid, *children))])
-        private = max([private, *(_status_mb(each, "RssAnon") for each in children)])
+        workers = _workers(process.pid)
+        peak = max([peak, *(_status_mb(each, "VmHWM") for each in (process.pid, *workers))])
+        own = max(own, _status_mb(process.pid, "RssAnon"))
+        private = max([private, *(_status_mb(each, "RssAnon") for each in workers)])
         with suppress(subprocess.TimeoutExpired):
             process.wait(0.25)
     if process.returncode:
         raise SystemExit(f"{command} failed.")
-    return Usage(time.perf_counter() - began, peak, private)
+    return Usage(time.perf_counter() - began, _cpu_seconds() - used, peak, own, private)

@@ -12,7 +12,7 @@ from coughnet.audio.stream import stream, windows
 from coughnet.common.code import code_fingerprint
 from coughnet.common.files import digest
 from coughnet.common.seeds import generator
-from coughnet.compute.threads import for_each, in_order, thread_limit
+from coughnet.compute.threads import for_each, thread_limit
 from coughnet.data.augment import Augmenter
 from coughnet.data.bank import Bank, cached_bank
 from coughnet.data.examples import Examples
@@ -40,16 +40,8 @@ def _attributes(module: torch.nn.Module) -> dict[str, object]:
     return {name: value for name, value in vars(module).items() if name not in usual}
 
 
-def _bank(
-    cohort: Cohort,
-    frontend: FrontEnd,
-    size: int,
-    produce: Produce,
-    key: object,
-    threads: int | None,
-) -> Bank | np.ndarray:
+def _bank(cohort: Cohort, frontend: FrontEnd, size: int, produce: Produce, *key: object) -> Bank:
     """Features of the waveforms that `produce` yields, with their positions, for each file."""
-    shape = (size, *frontend(torch.zeros(1, frontend.samples)).shape[1:])
 
     def fill(store: Callable[[np.ndarray, np.ndarray], None]) -> None:
         def work(group: tuple[Path, np.ndarray]) -> None:
@@ -58,81 +50,76 @@ def _bank(
                 with torch.no_grad():
                     store(positions, frontend(torch.from_numpy(waveforms)).numpy())
 
-        # Patients are kept apart, so that no patient's rows shape another's chunks.
-        groups = by_file(cohort.rows, "patient")
         with thread_limit(1):
-            if threads is None:
-                list(for_each(work, groups, "Computing features"))
-            else:
-                list(in_order(work, groups, threads))
+            # Patients are kept apart, so that no patient's rows shape another's chunks.
+            for _ in for_each(work, by_file(cohort.rows, "patient"), "Computing features"):
+                pass
 
-    if threads is not None:
-        features = np.empty(shape, np.float32)
-        fill(features.__setitem__)
-        return features
-    code = frontend_fingerprint(frontend, _cut)
-    return cached_bank(digest(cohort.fingerprint(), frontend.identity, code, key), shape, fill)
+    shape = frontend(torch.zeros(1, frontend.samples)).shape[1:]
+    code = frontend_fingerprint(frontend, cut)
+    fingerprint = digest(cohort.fingerprint(), frontend.identity, code, key)
+    return cached_bank(fingerprint, (size, *shape), fill)
 
 
-def _cut(file: Path, starts: np.ndarray, frontend: FrontEnd, margin: int) -> Iterator[np.ndarray]:
+def cut(file: Path, starts: np.ndarray, frontend: FrontEnd, margin: int) -> Iterator[np.ndarray]:
+    """The snippets at these rising starts, with so many samples more on either side."""
     firsts = np.round(starts * frontend.sample_rate).astype(np.int64) - margin
     blocks = stream(file, frontend.sample_rate)
     return windows(blocks, firsts.tolist(), frontend.samples + 2 * margin)
 
 
-def _slim(cohort: Cohort) -> pd.DataFrame:
+def slim_rows(cohort: Cohort) -> pd.DataFrame:
     """What workers need of the rows. `origin` ties an augmented copy to its snippet."""
     return cohort.rows[_KEPT].assign(origin=np.arange(len(cohort), dtype=np.int32))
 
 
-def extract(cohort: Cohort, frontend: FrontEnd, threads: int | None = None) -> Examples:
-    """The features of every snippet, in the cohort's order.
-
-    Args:
-        threads: For a worker's own few snippets: compute them on this many threads, and keep them
-            in memory instead of the cache.
-    """
+def extract(cohort: Cohort, frontend: FrontEnd) -> Examples:
+    """The features of every snippet, in the cohort's order."""
     check_clip_length(cohort, frontend.duration_s)
     starts = cohort.rows["start"].to_numpy()
 
     def produce(file: Path, at: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        snippets = _cut(file, starts[at], frontend, 0)
+        snippets = cut(file, starts[at], frontend, 0)
         for first in range(0, len(at), _CHUNK):
             yield at[first : first + _CHUNK], np.stack(list(islice(snippets, _CHUNK)))
 
-    return Examples.of(_bank(cohort, frontend, len(cohort), produce, (), threads), _slim(cohort))
+    return Examples.of(_bank(cohort, frontend, len(cohort), produce), slim_rows(cohort))
 
 
 def extract_copies(
-    cohort: Cohort,
-    frontend: FrontEnd,
-    augmenter: Augmenter,
-    copies: int,
-    seed: int,
-    threads: int | None = None,
+    cohort: Cohort, frontend: FrontEnd, augmenter: Augmenter, copies: int, seed: int
 ) -> Examples:
-    """Like `extract`, for augmented versions of each snippet, which depend on its audio alone."""
+    """Features of `copies` augmented versions of each snippet, which depend on its audio alone."""
     starts, recordings = (cohort.rows[name].to_numpy() for name in ("start", "recording"))
-    backwards = np.zeros((len(cohort), copies), bool)
-    if augmenter.settings.reverse:
-        for row, name in enumerate(zip(recordings, starts, strict=True)):
-            draws = generator(seed, "reverse", name).random(copies)
-            backwards[row] = draws < augmenter.settings.reverse
+    backwards = reversals(cohort, augmenter, copies, seed)
 
     def produce(file: Path, at: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        contexts = _cut(file, starts[at], frontend, augmenter.margin)
-        made = (
-            augmenter(context, backwards[row], generator(seed, recordings[row], starts[row]))
-            for row, context in zip(at, contexts, strict=True)
-        )
-        step = max(_CHUNK // copies, 1)
-        for first in range(0, len(at), step):
-            positions = at[first : first + step, None] * copies + np.arange(copies)
-            yield positions.ravel(), np.concatenate(list(islice(made, step)))
+        contexts = cut(file, starts[at], frontend, augmenter.margin)
+        for row, context in zip(at, contexts, strict=True):
+            rng = generator(seed, recordings[row], starts[row])
+            yield (
+                row * copies + np.arange(copies),
+                augmenter(context, backwards[row], rng),
+            )
 
     key = (augmenter.identity, copies, seed)
-    bank = _bank(cohort, frontend, len(cohort) * copies, produce, key, threads)
-    rows = _slim(cohort).iloc[np.repeat(np.arange(len(cohort)), copies)].reset_index(drop=True)
-    # Phase labels give times in the original audio, which no longer hold.
-    rows = rows.assign(label=rows["label"].where(~backwards.ravel(), 0), phases="")
-    return Examples.of(bank, rows.astype({"phases": "category"}))
+    bank = _bank(cohort, frontend, len(cohort) * copies, produce, *key)
+    rows = slim_rows(cohort).iloc[np.repeat(np.arange(len(cohort)), copies)].reset_index(drop=True)
+    return Examples.of(bank, copy_rows(rows, backwards.ravel()))
+
+
+def reversals(cohort: Cohort, augmenter: Augmenter, copies: int, seed: int) -> np.ndarray:
+    """Which copies are played backwards: `(snippets, copies)`."""
+    backwards = np.zeros((len(cohort), copies), bool)
+    if augmenter.settings.reverse:
+        names = zip(*(cohort.rows[name].to_numpy() for name in ("recording", "start")), strict=True)
+        for row, name in enumerate(names):
+            draws = generator(seed, "reverse", name).random(copies)
+            backwards[row] = draws < augmenter.settings.reverse
+    return backwards
+
+
+def copy_rows(originals: pd.DataFrame, backwards: np.ndarray) -> pd.DataFrame:
+    """A reversed cough is no cough, and phase labels give times that no longer hold."""
+    rows = originals.assign(label=originals["label"].where(~backwards, 0), phases="")
+    return rows.astype({"phases": "category"})

@@ -20,6 +20,7 @@ from coughnet.data.loader import Loader, SnippetLoader
 from coughnet.metrics.classification import ranking_loss
 from coughnet.metrics.operating import operating_points
 from coughnet.models.base import CoughModel
+from coughnet.personalization.copies import Wish
 from coughnet.personalization.patient_data import PatientData
 from coughnet.personalization.rounds import Round, halves
 from coughnet.training.trainer import fit
@@ -55,9 +56,18 @@ def adapt_and_test(
     specificities: Mapping[str, float] | None = None,
 ) -> Adapted:
     """One adaptation, on all of this machine's cores where that changes no result."""
-    adapter = Adapter(generic, data, config, Workers().cores_each(config.compute.threads))
-    adapting = data.adapting(split, adapter.cores)
+    cores = Workers().cores_each(config.compute.threads)
+    ((_, copies),) = data.copier.make([split], [wish_of(generic, data, config)], cores)
+    adapting = replace(data, copies=copies).take(split.adapt)
+    adapter = Adapter(generic, data, config, cores)
     return adapter.adapt_and_test(adapting, split.test, config.finetune.layers, specificities)
+
+
+def wish_of(generic: CoughModel, data: PatientData, config: Config) -> Wish:
+    """No more copies than a fine-tune draws, so that their number does not grow with the data."""
+    settings = config.finetune
+    drawn = settings.steps * settings.batch_size * settings.own_share
+    return Wish(generic.frontend, 0 if data.audio else drawn)
 
 
 class Adapter:
@@ -119,17 +129,18 @@ class Adapter:
         sides, after = halves(data.rows, data.duration_s), before.copy()
         for held in (sides, ~sides):
             rest = data.without(held)
-            if (
-                held.any()
-                and len(rest.plain)
-                and len(set(rest.mix(settings.own_share).labels)) == 2
-            ):
+            if held.any() and _can_tune_on(rest, settings.own_share):
                 # Half the data needs half the steps to be seen as often.
                 trial = _tune(generic, rest, config, -(-settings.steps // 2))
                 after[held] = self._scores(trial, data.plain.take(held))
         if not ranking_loss(labels, after) < ranking_loss(labels, before):
             return generic, "kept: no gain on the adaptation data", before
         return _tune(generic, data, config, settings.steps), "adapted", after
+
+
+def _can_tune_on(data: PatientData, own_share: float) -> bool:
+    replayed = data.replay.labels if own_share < 1 else data.plain.labels
+    return len(data.plain) > 0 and len(np.union1d(data.plain.labels, replayed)) == 2
 
 
 def _tune(generic: CoughModel, data: PatientData, config: Config, steps: int) -> CoughModel:

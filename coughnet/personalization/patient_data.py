@@ -18,7 +18,6 @@ from coughnet.data.overlap import copies_reach, shares_audio
 from coughnet.data.splits import belongs_to
 from coughnet.models.base import CoughModel
 from coughnet.personalization.copies import Copier
-from coughnet.personalization.rounds import Round
 
 _MOST_REPLAYED, _MOST_REPLAYED_RECORDINGS = 5000, 20
 
@@ -29,7 +28,7 @@ class PatientData:
 
     Attributes:
         rows: The cohort's rows for `plain`.
-        copies: None until `adapting` has the `copier` make them.
+        copies: None until the `copier` has made them, which a worker does.
         audio: Where a detector is tuned on label tracks, the whole recordings, by the rows'
             `excerpt`. There are no copies then.
         replay_audio: Likewise, some recordings of other patients.
@@ -43,13 +42,6 @@ class PatientData:
     audio: dict[int, Excerpt]
     replay_audio: Sequence[Excerpt]
     copier: Copier
-
-    def adapting(self, split: Round, threads: int = 1) -> "PatientData":
-        """The side to adapt on, with copies that hold none of the test side's audio."""
-        side = self.take(split.adapt)
-        near = copies_reach(side.rows, self.rows.iloc[split.test], self.duration_s)
-        copies = None if self.audio else self.copier.copies(split.adapt[~near], threads)
-        return replace(side, copies=copies)
 
     def without(self, held: np.ndarray) -> "PatientData":
         """All that shares no audio with the snippets in this mask, not even through a copy."""
@@ -98,7 +90,6 @@ class CohortData:
     def __init__(self, source: Source, model: CoughModel, config: Config) -> None:
         self.source, self.frontend, self.seed = source, model.frontend, config.seed
         self.whole = model.marks_onsets and source.labelled == "recording"
-        self.settings = config.finetune
         self.plain = extract(source.cohort, self.frontend)
         rate, samples = self.frontend.sample_rate, self.frontend.samples
         self.augmenter = Augmenter(config.finetune.augment, rate, samples)
@@ -129,5 +120,5 @@ class CohortData:
             frontend.duration_s,
             dict(enumerate(audio)),
             replay_audio,
-            Copier(own, frontend, self.augmenter, self.settings, self.seed),
+            Copier(own, self.augmenter, self.seed),
         )

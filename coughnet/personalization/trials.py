@@ -1,6 +1,7 @@
 """Try every way of personalising on one patient."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,12 +15,13 @@ from coughnet.common.seeds import generator
 from coughnet.compute.threads import thread_limit
 from coughnet.data.augment import Augmenter
 from coughnet.data.examples import Examples
-from coughnet.data.extraction import extract
 from coughnet.metrics.classification import auc
 from coughnet.metrics.operating import BUDGET, operating_points
+from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.registry import build_model
-from coughnet.personalization.adaptation import Adapter
+from coughnet.personalization.adaptation import Adapter, wish_of
+from coughnet.personalization.copies import Wish
 from coughnet.personalization.patient_data import PatientData
 from coughnet.personalization.rounds import Round, halves, swapped_rounds
 
@@ -27,6 +29,9 @@ OPTIONS = ("generic", "threshold", "last_layer", "finetuned", "xgboost")
 """From the lightest to the heaviest."""
 
 _TREES = {"name": "xgboost", "trees": 100, "depth": 3}
+_COPIES_FOR_TREES = 1000
+# The curve takes most of the time. Later rounds skip a point that rests on so many test snippets.
+_ENOUGH_FOR_A_CURVE = 200
 
 
 @dataclass(frozen=True)
@@ -81,14 +86,18 @@ def try_patient(job: PatientJob) -> PatientTrials:
     splits = swapped_rounds(job.data.rows, apart_s, job.most_rounds)
     scores, rounds, curve = [], [], []
     with thread_limit(job.config.compute.threads or 1):
-        adapter = Adapter(load_model(job.checkpoint), job.data, job.config, job.cores)
-        for_trees = _as_trees_see_it(job) if job.with_trees and splits else None
+        generic = load_model(job.checkpoint)
+        data, for_trees = _with_copies(job, generic, splits)
+        adapter, tested = Adapter(generic, data, job.config, job.cores), Counter[int]()
         for number, split in enumerate(splits, 1):
-            adapting = job.data.adapting(split, job.cores)
+            adapting = data.take(split.adapt)
             table, facts = _try_round(job, adapter, adapting, for_trees, split)
             scores.append(table.assign(round=number))
             rounds.append(facts)
-            curve += _learning_curve(job, adapter, adapting, split.test)
+            counts = [count for count in job.curve if tested[count] < _ENOUGH_FOR_A_CURVE]
+            for point in _learning_curve(job, adapter, adapting, split.test, counts):
+                tested[point["coughs"]] += len(split.test)
+                curve.append(point)
     return PatientTrials(pd.concat(scores) if scores else pd.DataFrame(), rounds, curve)
 
 
@@ -115,27 +124,33 @@ def _try_round(
         record(option, adapted.test_scores, adapted.operating_points)
         outcomes[option] = adapted.outcome
     if for_trees is not None and len(set(labels)) == 2:
-        scores, own_scores = _personal_trees(for_trees, split, job.config.seed, job.cores)
+        scores, own_scores = _personal_trees(for_trees, split, job.config.seed)
         record("xgboost", scores, operating_points(labels, own_scores, needed))
     return table, RoundFacts(split.split_by, outcomes["finetuned"])
 
 
-def _as_trees_see_it(job: PatientJob) -> PatientData:
-    """The patient's snippets through the boosted trees' own front end."""
-    frontend, own = build_model(_TREES).frontend, job.data.copier.cohort
-    augmenter = Augmenter(job.config.finetune.augment, frontend.sample_rate, frontend.samples)
-    return replace(
-        job.data,
-        plain=extract(own, frontend, job.cores),
-        duration_s=frontend.duration_s,
-        audio={},
-        copier=replace(job.data.copier, frontend=frontend, augmenter=augmenter),
+def _with_copies(
+    job: PatientJob, generic: CoughModel, splits: Sequence[Round]
+) -> tuple[PatientData, PatientData | None]:
+    """The patient's data for the generic model, and through the boosted trees' front end."""
+    data, copier, usual = job.data, job.data.copier, wish_of(generic, job.data, job.config)
+    if not job.with_trees:
+        return replace(data, copies=copier.make(splits, [usual], job.cores)[0][1]), None
+    frontend = build_model(_TREES).frontend
+    for_trees = Wish(frontend, _COPIES_FOR_TREES, plain=True)
+    audio = frontend.sample_rate, frontend.samples
+    if audio == (usual.frontend.sample_rate, usual.frontend.samples):
+        first, second = copier.make(splits, [usual, for_trees], job.cores)
+    else:
+        (first,) = copier.make(splits, [usual], job.cores)
+        copier = replace(copier, augmenter=Augmenter(copier.augmenter.settings, *audio))
+        (second,) = copier.make(splits, [for_trees], job.cores)
+    return replace(data, copies=first[1]), replace(
+        data, plain=second[0], copies=second[1], duration_s=frontend.duration_s, audio={}
     )
 
 
-def _personal_trees(
-    data: PatientData, split: Round, seed: int, cores: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _personal_trees(data: PatientData, split: Round, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Test scores of trees that know only this patient, and held-out scores for their threshold."""
 
     def scores(train: PatientData, test: Examples) -> np.ndarray:
@@ -143,7 +158,7 @@ def _personal_trees(
         model.learn(train.own(), seed)
         return model.probabilities(test.chunks())
 
-    adapting = data.adapting(split, cores)
+    adapting = data.take(split.adapt)
     own, sides = np.zeros(len(split.adapt)), halves(adapting.rows, data.duration_s)
     for held in (sides, ~sides):
         rest = adapting.without(held)
@@ -153,14 +168,14 @@ def _personal_trees(
 
 
 def _learning_curve(
-    job: PatientJob, adapter: Adapter, adapting: PatientData, test: np.ndarray
+    job: PatientJob, adapter: Adapter, adapting: PatientData, test: np.ndarray, counts: list[int]
 ) -> list[dict[str, Any]]:
     """Fine-tune on a few of the coughs, with all the other sounds of the adaptation side."""
     labels, test_labels = adapting.plain.labels, job.data.plain.labels[test]
     coughs = generator(job.config.seed, "curve").permutation(np.flatnonzero(labels == 1))
     before = auc(test_labels, adapter.generic_scores[test])
     points = []
-    for count in job.curve:
+    for count in counts:
         if count <= len(coughs) and not math.isnan(before):
             chosen = np.sort(np.concatenate([coughs[:count], np.flatnonzero(labels == 0)]))
             adapted = adapter.adapt_and_test(

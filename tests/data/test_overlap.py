@@ -1,5 +1,7 @@
 """Augmentation reads beyond a snippet, and must never reach audio that is held out."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from coughnet.data.pool import Sources
 from coughnet.data.splits import fold_without, make_folds
 from coughnet.features.logmel import LogMel
 from coughnet.models.registry import build_model
+from coughnet.personalization.copies import Wish
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.rounds import halves, single_round
 
@@ -54,16 +57,9 @@ def test_nor_the_test_side_or_the_other_half_in_fine_tuning(source):
     config = load_config("cnn", {"finetune.gap_s": 0, "finetune.augment.copies": 1})
     data = CohortData(source, build_model(config.model), config).of("a")
     split = single_round(data.rows, 1.0)
-    adapting = data.adapting(split)
+    ((_, copies),) = data.copier.make([split], [Wish(LogMel(), 100)])
+    adapting = replace(data, copies=copies).take(split.adapt)
     assert gap_s(adapting.copies.rows, data.rows.iloc[split.test]) >= 0
     sides = halves(adapting.rows, 1.0)
     for held in (sides, ~sides):
         assert gap_s(adapting.without(held).copies.rows, adapting.rows[held]) >= 0
-
-
-def test_fine_tuning_makes_no_more_copies_than_it_can_draw(source):
-    for steps, each in ((56, 16), (5, 4), (1, 1)):
-        config = load_config("cnn", {"finetune.steps": steps})
-        copier = CohortData(source, build_model(config.model), config).of("a").copier
-        origins = copier.copies(np.arange(4, 40)).rows["origin"]
-        assert list(origins) == list(np.repeat(np.arange(4, 40), each))
