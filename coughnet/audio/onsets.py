@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d, uniform_filter1d
-from scipy.signal import find_peaks
 
 STEP_S = 0.01
 SILENCE_DB = -100.0
@@ -46,6 +45,8 @@ def _rises(level: np.ndarray) -> np.ndarray:
 
 def find_sounds(level: np.ndarray, rise_db: float = 9.0, gap_s: float = 0.2) -> list[Sound]:
     """Bursts in an envelope. Of two within `gap_s`, the louder and sharper one stays."""
+    from scipy.signal import find_peaks  # Slow to import, and the detector does without.
+
     if len(level) < 3:
         return []
     rises = _rises(level)

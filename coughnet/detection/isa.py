@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
-from scipy.signal import get_window
 
 from coughnet.audio.decode import open_audio
 from coughnet.audio.stream import segments, stream, windows
@@ -107,7 +106,7 @@ class Isa:
 def _spectrogram(blocks: Iterator[np.ndarray], hop: int) -> Iterator[tuple[int, np.ndarray]]:
     """Pieces of the magnitude STFT, `(frames, bins)`, each with the samples that it covers."""
     size = hop * _HOPS_PER_WINDOW
-    window = get_window("hann", size).astype(np.float32)
+    window = np.hanning(size + 1)[:-1].astype(np.float32)
     for _, samples, piece, _ in segments(blocks, _PIECE_FRAMES * hop, size // 2):
         frames = sliding_window_view(piece, size)[:samples:hop]
         yield samples, np.abs(fft.rfft(frames * window)).astype(np.float64)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logit
-from scipy.stats import rankdata
 
 
 def ratio(part: float, whole: float) -> float:
@@ -14,10 +13,11 @@ def ratio(part: float, whole: float) -> float:
 
 def auc(labels: np.ndarray, scores: np.ndarray) -> float:
     """The area under the ROC curve; ties count half."""
-    coughs = labels == 1
-    positives, negatives = int(coughs.sum()), int((~coughs).sum())
-    wins = rankdata(scores)[coughs].sum() - positives * (positives + 1) / 2
-    return ratio(wins, positives * negatives)
+    if np.isnan(scores).any():
+        return math.nan
+    coughs, others = scores[labels == 1], np.sort(scores[labels != 1])
+    twice_wins = sum(int(np.searchsorted(others, coughs, side).sum()) for side in ("left", "right"))
+    return ratio(twice_wins, 2 * len(coughs) * len(others))
 
 
 def auc_interval(

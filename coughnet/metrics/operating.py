@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.stats import beta
+from scipy.special import betaincinv
 
 from coughnet.metrics.classification import ratio
 
@@ -97,4 +97,4 @@ def specificity_bound(false_coughs: int, others: int, confidence: float = 0.95) 
     """The exact (Clopper-Pearson) one-sided lower confidence bound of a measured specificity."""
     if false_coughs >= others:
         return 0.0
-    return float(beta.ppf(1 - confidence, others - false_coughs, false_coughs + 1))
+    return float(betaincinv(others - false_coughs, false_coughs + 1, 1 - confidence))
