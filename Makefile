@@ -2,13 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= $(or $(COUGHNET_SHARED),../shared)/data
 
-.PHONY: install demo test lint detector
+# Which torch a new environment gets, such as TORCH=torch==2.9.1. By default, the newest allowed.
+TORCH ?=
+LOWEST := .venv-lowest
+# The main jobs from manifest to count, and the readers, which lean hardest on their libraries.
+LOWEST_TESTS := tests/audio tests/formats tests/features tests/models/classical/test_models.py \
+	tests/training/test_lopo.py::test_the_result_files \
+	tests/training/test_train.py::test_early_stopping_keeps_the_best_epoch \
+	tests/personalization/test_finetune.py::test_personalize_gives_every_patient_a_clear_outcome \
+	tests/detection/test_ledger.py
+
+.PHONY: install demo test test-lowest lint detector
 
 install: .venv/.installed
 
 .venv/.installed: pyproject.toml setup.py $(wildcard coughnet/models/fused/*.[ch])
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet $(TORCH) --editable ".[tools,xgboost-cpu]"
 	touch $@
 
 demo: install
@@ -16,6 +26,14 @@ demo: install
 
 test: install
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# On the oldest version that pyproject.toml allows of each dependency; of torch, unless TORCH is set.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest.py xgboost-cpu $(if $(TORCH),| grep -v '^torch==') > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --requirement $(LOWEST)/pins.txt $(TORCH) \
+		--editable . hypothesis pytest
+	$(LOWEST)/bin/pytest -q --disable-warnings $(LOWEST_TESTS)
 
 lint: install
 	$(BIN)/ruff check .
