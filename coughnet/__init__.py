@@ -11,6 +11,7 @@ from coughnet.commands.counting import count, export, score
 from coughnet.commands.personalizing import finetune, personalize
 from coughnet.commands.preparing import check, prepare
 from coughnet.commands.reviewing import estimate, review
+from coughnet.commands.selftesting import selftest
 from coughnet.commands.simulating import demo, simulate
 from coughnet.commands.training import evaluate, lopo, train
 from coughnet.common.errors import InputError
@@ -61,6 +62,7 @@ __all__ = [
     "review",
     "save_model",
     "score",
+    "selftest",
     "simulate",
     "sweep",
     "train",

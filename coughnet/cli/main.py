@@ -1,5 +1,7 @@
 """The `coughnet` command."""
 
+import atexit
+import gc
 import inspect
 import logging
 import os
@@ -20,8 +22,10 @@ from coughnet.common.text import encodable
 _NAMES = (
     *("demo", "prepare", "check", "train", "lopo", "evaluate", "finetune", "personalize"),
     *("compare", "sweep", "count", "review", "estimate", "score", "simulate", "export"),
+    "selftest",
 )
 _MOST_ROWS = 60
+_OBJECTS_PER_COLLECTION = 100_000
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -87,6 +91,15 @@ def _run(words: Sequence[str]) -> None:
     _show(result)
 
 
+def _collect_less_often() -> None:
+    """Importing torch and Lightning makes a million objects that are never garbage.
+
+    By default Python searches them again and again meanwhile, and once more on its way out.
+    """
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
+
+
 def main(words: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 2 for bad input or a failed write, or 130 if interrupted."""
     log, handler = logging.getLogger("coughnet"), _Messages()
@@ -94,6 +107,7 @@ def main(words: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     if words is None:  # A kill then unwinds like Ctrl-C, which removes half-written files.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        _collect_less_often()
     try:
         _run(sys.argv[1:] if words is None else words)
     except InputError as error:

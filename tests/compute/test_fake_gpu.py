@@ -33,7 +33,7 @@ TUNING = {"finetune.steps": 2, "finetune.batch_size": 4, "finetune.augment.copie
 def no_reports(monkeypatch):
     """They take most of the time, and use no device."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
-    monkeypatch.setattr("coughnet.report.counts.write_count_report", lambda *_, **__: None)
+    monkeypatch.setattr("coughnet.report.counts.write_count_report", lambda *_, **__: {})
 
 
 @pytest.fixture(scope="module")
