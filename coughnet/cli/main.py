@@ -1,7 +1,5 @@
 """The `coughnet` command."""
 
-import atexit
-import gc
 import inspect
 import logging
 import os
@@ -14,6 +12,7 @@ from typing import Any
 
 import coughnet
 from coughnet.cli.parser import Command, overview, parse
+from coughnet.cli.startup import collect_less_often, import_lightning_without_metrics
 from coughnet.common.errors import InputError, naming_import_failures, suggestion
 from coughnet.common.runs import Result
 from coughnet.common.settings import config_text, load_config
@@ -25,7 +24,6 @@ _NAMES = (
     "selftest",
 )
 _MOST_ROWS = 60
-_OBJECTS_PER_COLLECTION = 100_000
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -74,7 +72,7 @@ def _print_config(command: Command, arguments: dict[str, Any]) -> None:
     _say(config_text(config))
 
 
-def _run(words: Sequence[str]) -> None:
+def _run(words: Sequence[str], own_process: bool) -> None:
     commands = {name: getattr(coughnet, name) for name in _NAMES}
     if not words or words[0] in ("-h", "--help"):
         return _say(overview(commands))
@@ -86,18 +84,11 @@ def _run(words: Sequence[str]) -> None:
     arguments = parse(words[0], command, words[1:])
     if arguments.pop("print_config", False):
         return _print_config(command, arguments)
+    if own_process and words[0] == "count":
+        import_lightning_without_metrics()
     with naming_import_failures():
         result = command(**arguments)
     _show(result)
-
-
-def _collect_less_often() -> None:
-    """Importing torch and Lightning makes a million objects that are never garbage.
-
-    By default Python searches them again and again meanwhile, and once more on its way out.
-    """
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    atexit.register(gc.freeze)
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -107,9 +98,9 @@ def main(words: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     if words is None:  # A kill then unwinds like Ctrl-C, which removes half-written files.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-        _collect_less_often()
+        collect_less_often()
     try:
-        _run(sys.argv[1:] if words is None else words)
+        _run(sys.argv[1:] if words is None else words, words is None)
     except InputError as error:
         if error.partial is not None:
             _show(error.partial)
