@@ -55,7 +55,7 @@ def count(
         operating_point: The threshold for a cough: a number from 0 to 1, or a name that the
             checkpoint stores, such as youden.
         patient: The id of the patient whom all the files belong to. By default it is taken from
-            each file's subfolder, or else from its name.
+            each file's subfolder, or else from the name of the file or its folder.
         recorded_at: When the recordings began. auto reads it from each file's name or metadata. You
             can also give the pattern of the names, like "%y%m%d_%H%M", or the start of a single
             file, like "2026-03-14 22:30".

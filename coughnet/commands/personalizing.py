@@ -30,22 +30,24 @@ def finetune(
     overwrite: bool = False,
     settings: Settings | None = None,
 ) -> Result:
-    """Adapt a model to one patient, and report before and after on data it did not adapt on.
+    """Adapt a model to one patient, and test it before and after on their other data.
 
     Args:
-        manifest: The patient's snippets, or their recordings with label tracks. Other patients in
-            it are mixed into the training, so that the model does not forget them.
+        manifest: A table of the patient's snippets, or of their recordings with label files. Other
+            patients in it are mixed into the training, so that the model does not forget them.
         patient: The patient's id.
         out: The folder to write into.
-        checkpoint: A model.ckpt, or a `lopo` folder; by default the shipped detector.
-        sessions: The sessions to adapt on; by default all but the last.
-        specificity: Store an operating point for this specificity, and make it the default.
-        events_per_night: Likewise for the specificity that a home with this many events needs.
-        false_coughs: With --events-per-night: how many false coughs a night may have.
-        false_per_hour: With label tracks: store the threshold that keeps `count` to this many
-            false coughs an hour of audio, and make it the default.
+        checkpoint: The model to start from: a model.ckpt, or a `lopo` folder; by default the
+            shipped detector.
+        sessions: The sessions to learn from; by default all but the last. The rest are the test.
+        specificity: Make the default threshold the one that reaches this specificity.
+        events_per_night: The number of sound events in a night in this home, as `count` reports it.
+            The default threshold is then set to keep to --false-coughs.
+        false_coughs: With --events-per-night: how many false coughs you accept in a night.
+        false_per_hour: Make the default threshold the one that keeps `count` to this many false
+            coughs an hour. It needs recordings with label files.
         seed: The seed of every random choice.
-        skip_bad: Go on without audio that cannot be read, and record that.
+        skip_bad: Leave out the rows whose audio cannot be used, and list them in the results.
         overwrite: Replace the run in the folder.
         settings: Changes to the finetune and compute settings, by dotted key.
     """
@@ -54,7 +56,10 @@ def finetune(
     require_range("false_coughs", false_coughs, 0)
     require_range("false_per_hour", false_per_hour, 0)
     if false_per_hour is not None and events_per_night is not None:
-        raise InputError("--false-per-hour and --events-per-night both set the budget. Give one.")
+        raise InputError(
+            "--false-per-hour and --events-per-night both set a limit on false coughs. Give only "
+            "one."
+        )
     run = RunFolder(out, "finetune", ["model.ckpt", "predictions.csv", "config.yaml"], overwrite)
 
     from coughnet.compute.plans import plan_here
@@ -117,19 +122,22 @@ def personalize(
     overwrite: bool = False,
     settings: Settings | None = None,
 ) -> Result:
-    """Answer for each patient: generic model, own threshold, or own model?
+    """Find out which patients need their own threshold or their own model.
 
     Args:
         lopo_dir: The folder of a finished `lopo` run.
         out: The folder to write into.
-        events: Tables with the columns patient and events (a row per night), or `count` folders.
-        false_coughs: How many false coughs a night may have.
-        least_sensitivity: The share of coughs that an option must find to suffice.
-        rounds: The most sessions to adapt on in turn.
-        curve: The numbers of labelled coughs for the learning curve; 0 for none.
+        events: How many sound events each home has in a night: folders of `count` runs, or tables
+            with the columns patient and events and a row per night.
+        false_coughs: How many false coughs you accept in a night.
+        least_sensitivity: The share of a patient's coughs that a model and threshold must find to
+            be good enough.
+        rounds: The most rounds for each patient. In a round, the model learns from one session and
+            is tested on the others.
+        curve: The numbers of labelled coughs to try for the learning curve; 0 for no curve.
         manifest: The run's manifest, if it has moved.
         seed: The seed of every random choice.
-        workers: Patients to run at once.
+        workers: How many patients to run at once.
         ray: The address of a Ray cluster to run them on.
         overwrite: Replace the run in the folder.
         settings: Changes to the finetune and compute settings, by dotted key.
@@ -171,7 +179,8 @@ def personalize(
         f"{figure(summary['mean_auc_finetuned'])} fine-tuned "
         f"(p = {summary['wilcoxon_p_finetuned']:.2g}); "
         f"{len(summary['worse_after_finetuning'])} of {len(table)} patient(s) got worse.",
-        f"Lightest option that suffices: {options}; confirmed for {table['confirmed'].sum()}.",
+        f"Patients by the lightest option that is good enough: {options}. The confidence bound "
+        f"confirms it for {table['confirmed'].sum()}.",
         f"Report: {run.path / 'report.html'}",
     ]
     return Result(run.path, run.finish(summary), "\n".join(lines), table)

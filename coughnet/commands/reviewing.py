@@ -30,19 +30,22 @@ def review(
     seed: int = 0,
     overwrite: bool = False,
 ) -> Result:
-    """Write a page on which you listen to the sounds that teach a model most, and label them.
+    """Write a web page on which you listen to selected sounds and label them.
 
-    The page holds a second of audio for each item. It saves your answers as a snippet manifest.
+    It asks about the sounds that teach a model most, and about a random sample for `estimate`. The
+    page holds a second of audio for each, and saves your answers as a snippet manifest.
 
     Args:
-        source: A `count` folder; a snippet manifest, labelled or not; or the folder or
-            predictions.csv of another run. With labels, the likeliest errors come first.
+        source: The folder of a `count` run, a snippet manifest with or without labels, or the
+            folder or predictions.csv of another run. If the sounds have labels, the page asks about
+            the likeliest errors in them first.
         out: The folder to write into.
         items: How many sounds to ask about, shared equally among the patients.
         patients: Ask about these patients alone.
-        random_share: The part of the items that is a random sample, for `estimate`.
-        answers: Files saved from earlier reviews of the source. Their rows are saved again with
-            the new answers, and only the random sample may ask about them again.
+        random_share: The share of the sounds that are drawn at random, for `estimate`.
+        answers: Answers that you saved from earlier reviews of the same source. They are saved
+            again with the new answers. Those sounds are asked about again only if the random sample
+            draws them.
         checkpoint: For a manifest: the model.ckpt or `lopo` folder that scores it; by default
             the shipped model.
         seed: The seed of the random sample.
@@ -121,11 +124,11 @@ def estimate(
     out: StrPath = "runs/estimate",
     overwrite: bool = False,
 ) -> Result:
-    """From a review's random sample: each patient's precision and corrected count, with intervals.
+    """Estimate each patient's true number of coughs from your answers to a review.
 
     Args:
         review_dir: The folder of a `review` run.
-        answers: The file that its page saved.
+        answers: The answers.csv that you saved from its page.
         out: The folder to write into.
         overwrite: Replace the run in the folder.
     """

@@ -38,8 +38,8 @@ def selftest(
 
     Args:
         out: The folder to write into.
-        epochs: Passes over the training data.
-        workers: Folds and recordings to run at once.
+        epochs: The number of passes over the training data.
+        workers: How many folds or recordings to run at once.
         overwrite: Replace the run in the folder.
         settings: Changes to the compute settings, by dotted key.
     """

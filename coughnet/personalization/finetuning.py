@@ -110,8 +110,8 @@ class Finetuning:
         data = CohortData(self.source, generic, config).of(self.patient)
         if not len(data.replay) and not list(generic.parameters()):
             _log.warning(
-                "%s has no other patient, so the refit knows this one alone. Give the manifest "
-                "that the model was trained on, with the patient's rows added.",
+                "%s has no other patient, so the model is trained again on this one alone. Give "
+                "the manifest that the model was trained on, with the patient's rows added.",
                 cohort.path,
             )
         began = time.perf_counter()
@@ -163,8 +163,9 @@ class Finetuning:
         for specificity in self.specificities.values():
             if not measurable(specificity, len(other_scores)):
                 _log.warning(
-                    "%d other sounds are too few to set a specificity of %.4f. The threshold lies "
-                    "above them all, which shows only %.3f or more (95%% confidence).",
+                    "%d other sounds are too few to set a specificity of %.4f. The threshold is "
+                    "put above them all, which shows only that the specificity is at least %.3f "
+                    "(95%% confidence).",
                     *(len(other_scores), specificity, specificity_bound(0, len(other_scores))),
                 )
         if self.false_per_hour is not None:
@@ -183,7 +184,8 @@ class Finetuning:
         if hours * per_hour < 1:
             _log.warning(
                 "%.2f hours of audio are too few to set %g false coughs an hour. The threshold "
-                "allows none in them, which shows only %.1f an hour or fewer (95%% confidence).",
+                "allows none in that audio, which shows only that the rate is at most %.1f an "
+                "hour (95%% confidence).",
                 *(hours, per_hour, -np.log(0.05) / hours),
             )
         return max(counted, false_rate_threshold(other_scores, hours, per_hour))

@@ -95,7 +95,7 @@ class PersonalStudy:
         try:
             check_clip_length(self.cohort, 1.0)
         except InputError:
-            _log.warning("No personal boosted trees, which need snippets of one second.")
+            _log.warning("The xgboost option is left out, because it needs snippets of one second.")
             return False
         return True
 
@@ -125,8 +125,8 @@ class PersonalStudy:
         patients, trials = list(self.checkpoints), {}
         if assumed := [patient for patient in patients if folded(patient) not in self.events]:
             _log.warning(
-                "No event count for %d patient(s); assuming the paper's busiest night, %d events. "
-                "See --events.",
+                "No event count for %d patient(s); assuming a very busy night of %d sound "
+                "events. Give --events the folder of a `coughnet count` run.",
                 len(assumed),
                 _BUSIEST_NIGHT,
             )

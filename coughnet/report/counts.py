@@ -68,7 +68,9 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
 def _time_notices(summary: dict[str, Any]) -> list[page.Block]:
     """The beginning of each list, so that the cohort stays near the top."""
     headings = {name: heading for name, (heading, _) in TIME_PROBLEMS.items()}
-    headings["no_longer_given"] = "Counted before but not given now, and so left out:"
+    headings["no_longer_given"] = (
+        "These recordings were counted before but not given now, so they are left out:"
+    )
     texts = [UTC_WARNING] if summary["times_in_utc"] else []
     for name, heading in headings.items():
         if lines := summary.get(name):
@@ -94,8 +96,8 @@ def _method(summary: dict[str, Any]) -> str:
     else:
         sentences.append("With --recorded-at auto, the recordings are joined into nights.")
     sentences.append(
-        "To correct the count, open a recording in Audacity, import its track from the labels "
-        "folder, export it there, and count again."
+        "To correct the count, open a recording in Audacity and import its track from the labels "
+        "folder. Edit the labels, export them to the same file, and count again."
     )
     return " ".join(sentences)
 
@@ -127,8 +129,9 @@ def _recording_blocks(folder: Path, recordings: pd.DataFrame) -> list[page.Block
     columns = ["name", "hours", *_COUNTS, "coughs_per_hour", "events_per_night"]
     table = page.table(
         recordings[columns].head(_MOST_ROWS).rename(columns={"name": "recording"}),
-        "A bout has no pause of 2 s, and a fit is a bout of several coughs. Events per night "
-        "are the seconds that the gate let through, scaled to eight hours."
+        "A bout is a run of coughs less than 2 s apart, and a fit is a bout of several coughs. "
+        "Cough seconds are the seconds in which a cough begins. Events per night are the seconds "
+        "with any sound above the background, scaled to eight hours."
         + (" recordings.csv has the other rows." if len(recordings) > _MOST_ROWS else ""),
         digits=2,
     )

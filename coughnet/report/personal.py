@@ -43,11 +43,21 @@ def write_personalization(folder: Path, result: Personalization) -> None:
     blocks = [
         *notices(summary),
         page.paragraph(
-            "Each patient starts from the fold model that never saw them, adapts on one part of "
-            "their data and is tested on the rest; then the parts swap. AUCs are means over rounds."
+            "Each patient starts from a generic model that never saw them. It adapts on one part "
+            "of their data and is tested on the rest, and then the parts swap. Each AUC is a "
+            "mean over those rounds."
         ),
-        page.table(options, "Error is 1 − AUC. The paired test is against the generic model.", 4),
-        page.picture(cohort_curves(aucs), "Cumulative cohort curves.", folder / "cohort_curve.png"),
+        page.table(
+            options,
+            "The error is 1 − AUC. The p-value is from Wilcoxon's paired test against the "
+            "generic model.",
+            4,
+        ),
+        page.picture(
+            cohort_curves(aucs),
+            "The cohort curves: the fraction of patients whose AUC reaches each value.",
+            folder / "cohort_curve.png",
+        ),
         page.heading("Before and after"),
         page.picture(patient_dots(patients, dots), "Each patient's AUC."),
         page.table(worse[["patient", *dots]], f"The {len(worse)} patient(s) who got worse.")
@@ -57,7 +67,8 @@ def write_personalization(folder: Path, result: Personalization) -> None:
         page.heading("How many coughs to label"),
         page.picture(
             _learning_curve(curve),
-            "Mean gain with its standard error. Fewer patients have the larger numbers of coughs.",
+            "The mean gain in AUC, with its standard error. Each point covers only the patients "
+            "who have that many coughs.",
             folder / "learning_curve.png",
         ),
         page.heading("What each home requires"),
@@ -80,29 +91,34 @@ def _learning_curve(curve: pd.DataFrame) -> Figure:
 def _requirements(
     folder: Path, patients: pd.DataFrame, summary: dict[str, Any]
 ) -> list[page.Block]:
-    caption = f"Events, and what keeps to {summary['false_coughs']:g} false coughs a night."
+    caption = (
+        "The sound events in each home, and the specificity needed to keep to "
+        f"{summary['false_coughs']:g} false coughs a night."
+    )
     blocks = [page.picture(requirement_curves(patients), caption, folder / "requirements.png")]
     if assumed := summary["events_assumed_for"]:
         blocks.append(
             page.notice(
-                f"{len(assumed)} patient(s) have no event count, so the paper's busiest home is "
-                "assumed. Give --events a table or a `coughnet count` run."
+                f"{len(assumed)} patient(s) have no event count, so a very busy home is assumed "
+                "for them. Give --events a table or a `coughnet count` run."
             )
         )
     if too_few := int(patients["enough_negatives"].eq(False).sum()):
         blocks.append(
             page.notice(
                 f"{too_few} patient(s) have too few labelled other sounds to measure the "
-                "specificity that they need. An option that suffices only made no false cough on "
-                "a small test set; the bound is all that the data shows."
+                "specificity that they need. For them, an option passes merely by making no "
+                "false cough on a small test set, so go by the specificity bound instead."
             )
         )
     rows = [_requirement_row(row) for row in patients.to_dict("records")]
     caption = (
-        f"An option suffices if, at a threshold set without test data, it finds "
-        f"{summary['least_sensitivity']:.0%} of the coughs at the required specificity. Figures "
-        "are that option's, or the fine-tuned model's where none suffices. The bound is one-sided, "
-        "at 95%. False coughs assume that a night's events are as hard as the labelled sounds."
+        f"The lightest option is the simplest one that finds {summary['least_sensitivity']:.0%} "
+        "of the coughs at the required specificity, with a threshold that was set without the "
+        "test data. The figures are that option's, or the fine-tuned model's if no option is "
+        "good enough. The bound is the one-sided 95% lower confidence limit of the specificity, "
+        "and 'at most' is the false coughs at that limit. Both numbers of false coughs assume "
+        "that a night's events are as hard to classify as the labelled sounds."
     )
     return [*blocks, page.table(pd.DataFrame(rows), caption)]
 

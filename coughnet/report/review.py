@@ -47,10 +47,10 @@ def write_estimate_report(folder: Path, estimates: pd.DataFrame, limits: Sequenc
     blocks = [
         page.table(
             with_intervals(estimates),
-            "With 95% intervals. Precision is the share of the counted sounds that are coughs, "
-            "leaving a partner's aside. The corrected count is of the patient's own coughs, among "
-            "both the counted and the rejected sounds; missed are those among the rejected. A dash "
-            "means that too few sounds were answered.",
+            "The 95% intervals are in brackets. Precision is the share of the counted sounds "
+            "that are coughs, not counting a partner's. 'Missed' is the number of the patient's "
+            "coughs that the model rejected, and 'corrected' is the number among both the "
+            "counted and the rejected sounds. A dash means that too few sounds were answered.",
         ),
         page.heading("What this cannot show"),
         *map(page.paragraph, limits),

@@ -70,7 +70,7 @@ def limits(has_rejected: bool) -> list[str]:
     return [
         unseen,
         "The figures are for all of a patient's recordings together, and not for any one night.",
-        "The intervals cover the luck of the sample, and not a listener's mistakes.",
-        "They describe the model that counted. A model tuned on these answers needs a new count "
-        "and a new sample.",
+        "The intervals allow for chance in the sampling, but not for a listener's mistakes.",
+        "The figures describe the model that made this count. A model tuned on these answers "
+        "needs a new count and a new sample.",
     ]

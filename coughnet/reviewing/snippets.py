@@ -50,7 +50,9 @@ def read_snippets(path: Path, folder: Path | None = None) -> pd.DataFrame:
         raise InputError(f"{path} lists whole recordings. Count them, and review that folder.")
     starts = table.get("start", pd.Series("", table.index))
     for row in table.index[(starts == "") & files.duplicated(keep=False)]:
-        problems.setdefault(row, "start is empty, but the file has several rows; give it")
+        problems.setdefault(
+            row, "start is empty, but the file has several rows; give the seconds into the file"
+        )
     labels = table.get("label", pd.Series("", table.index))
     for text in labels.unique():
         if text and class_of(text) is None and key(text) != UNSURE:
