@@ -33,8 +33,8 @@ def save_model(model: CoughModel, path: StrPath) -> None:
 
 
 def checkpoint_path(checkpoint: StrPath | None) -> Path:
-    """The given file, a run folder's `model.ckpt`, or the shipped generic model."""
-    path = shipped("checkpoints") / "generic.ckpt" if checkpoint is None else Path(checkpoint)
+    """The given file, a run folder's `model.ckpt`, or the shipped detector."""
+    path = shipped("checkpoints") / "detector.ckpt" if checkpoint is None else Path(checkpoint)
     return path / "model.ckpt" if (path / "model.ckpt").is_file() else path
 
 

@@ -1,0 +1,112 @@
+"""The shipped detector, as `count`, `lopo --model pretrained` and `finetune` use it."""
+
+from string import ascii_lowercase
+
+import numpy as np
+import pandas as pd
+import pytest
+import soundfile
+
+import coughnet
+from coughnet.audio.stream import read
+from coughnet.detection.scan import Scanner
+from coughnet.formats.ids import hashed
+from coughnet.simulation.synthesis import _Person
+
+BRIEFLY = {"crops.per_epoch": 16, "training.batch_size": 8}
+
+
+def test_it_counts_each_three_phase_cough_once(tmp_path):
+    rng, onsets = np.random.default_rng(0), [2.0, 6.0, 6.55, 11.0, 15.0, 15.6]
+    # The voiced end is as loud as the explosion, so that an energy rule would count it too.
+    person = _Person(8000, rng, 150, np.array([500, 1400, 2500]), burst_s=0.06, voicing=0.8)
+    sound = rng.normal(0, 0.001, 20 * 8000)
+    for onset in onsets:
+        cough = person.cough()
+        sound[round(onset * 8000) :][: len(cough)] += 0.1 * cough
+    soundfile.write(tmp_path / "a.wav", sound, 8000)
+    events = pd.read_csv(coughnet.count(tmp_path / "a.wav", out=tmp_path / "o").out / "events.csv")
+    assert list(events["start"]) == pytest.approx(onsets, abs=0.06)
+    assert (events["end"] - events["start"]).between(0.25, 0.5).all()
+
+
+def test_it_is_small_and_keeps_the_released_operating_points():
+    model = coughnet.load_model()
+    assert model.name == "detector" and model.size() <= 250_000
+    released = {"fixed", "even", "youden", "specificity_0.95", "specificity_0.99"}
+    assert released <= set(model.card.operating_points)
+
+
+def test_it_takes_no_short_id_for_someone_it_has_heard():
+    initials = [a + b for a in ascii_lowercase for b in ascii_lowercase]
+    numbers = [f"{p}{n:0{width}}" for n in range(1000) for width in (1, 2, 3) for p in ("", "P")]
+    assert coughnet.load_model().card.warn_if_seen(initials + numbers) == []
+
+
+def test_it_finds_hand_labelled_coughs_of_people_it_never_heard(shared, tmp_path):
+    manifest = shared / "data" / "coughvid" / "test.csv"
+    counted = coughnet.count(manifest, workers=1, out=tmp_path / "count")
+    summary = coughnet.score(counted.out, manifest, out=tmp_path / "score").summary
+    assert summary["labelled"] == 182 and summary["f1"] > 0.85
+    unseen = [manifest, shared / "data" / "homes" / "recordings.csv"]
+    ids = {hashed(patient) for table in unseen for patient in pd.read_csv(table)["patient"]}
+    assert not ids & set(coughnet.load_model().card.trained_on)
+
+
+def test_neither_cuts_nor_threads_nor_the_gate_change_a_count(scenes):
+    samples = read(scenes.parent / pd.read_csv(scenes)["path"][0], 8000)
+    model = coughnet.load_model()
+    ungated = model.candidates(samples)
+    ungated = ungated[ungated[:, 2] >= 0.5]
+    assert len(ungated) > 10
+    for blocks, segment_s, threads in ((1, 120, 1), (701, 60, 2), (3, 4, 1)):
+        found = Scanner(model, 0.5, threads=threads).scan(
+            np.array_split(samples, blocks), segment_s
+        )
+        assert [d.start for d in found.coughs] == pytest.approx(ungated[:, 0], abs=1e-3)
+        assert [d.score for d in found.coughs] == pytest.approx(ungated[:, 2], abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def study(scenes, tmp_path_factory):
+    options = {"model": "pretrained", "epochs": 1, "workers": 1, "settings": BRIEFLY}
+    return coughnet.lopo(scenes, out=tmp_path_factory.mktemp("pre"), patients=["sim01"], **options)
+
+
+def test_lopo_on_label_tracks_gives_what_count_and_score_give(study, scenes, tmp_path):
+    own = [scenes.parent / "audio" / f"sim01-night{n}.flac" for n in (1, 2)]
+    counted = coughnet.count(own, patient="sim01", checkpoint=study.out, workers=1, out=tmp_path)
+    scored = coughnet.score(counted.out, scenes, out=tmp_path / "score").summary
+    row = study.table.iloc[0]
+    assert (
+        row["auc"] > 0.9 and row["event_f1"] == pytest.approx(scored["f1"]) and scored["f1"] > 0.6
+    )
+    assert row["false_coughs_per_hour"] == pytest.approx(scored["false_coughs_per_hour"], rel=1e-3)
+
+
+def test_a_patient_whom_the_starting_weights_saw_is_never_left_out(study, scenes, tmp_path):
+    settings = BRIEFLY | {"training.start_from": str(study.out / "folds" / "sim01")}
+    options = {"model": "pretrained", "epochs": 1, "workers": 1, "settings": settings}
+    again = coughnet.lopo(scenes, out=tmp_path / "a", **options)
+    assert list(again.table["patient"]) == ["sim01"]
+    assert again.summary["not_left_out"] == ["sim02", "sim03"]
+    with pytest.raises(coughnet.InputError, match="cannot be left out"):
+        coughnet.lopo(scenes, out=tmp_path / "b", patients=["sim02"], **options)
+
+
+def test_a_budget_of_false_coughs_holds_where_it_was_set(scenes, tmp_path):
+    settings = {"finetune.steps": 4, "finetune.batch_size": 8, "finetune.guard": False}
+    tuned = coughnet.finetune(
+        scenes, patient="sim01", false_per_hour=1, out=tmp_path / "own", settings=settings
+    )
+    assert tuned.summary["outcome"] == "adapted" and tuned.summary["test_sessions"] == ["night2"]
+    assert tuned.summary["operating_point"] == "budget" and tuned.summary["event_f1_after"] > 0
+    night = scenes.parent / "audio" / "sim01-night1.flac"
+    counted = coughnet.count(night, checkpoint=tuned.out, out=tmp_path / "count")
+    assert coughnet.score(counted.out, scenes, out=tmp_path / "s").summary["false_coughs"] == 0
+
+
+def test_a_counts_own_tracks_are_not_taken_for_labels_in_silence(scenes, tmp_path, caplog):
+    counted = coughnet.count(scenes.parent / "audio" / "sim01-night1.flac", out=tmp_path / "count")
+    coughnet.evaluate(counted.out / "recordings.csv", out=tmp_path / "evaluate")
+    assert "1 recording(s)" in caplog.text and "with no correction" in caplog.text
