@@ -129,10 +129,10 @@ def clips(models: dict[str, Path], plot: Path) -> None:
         for curve, style, where in zip(curves, ("-", "--"), ("near", "across a room"), strict=True):
             axes.plot(rates, curve, style, marker=".", color=colour, label=f"{name}, {where}")
             axes.plot(rates[at], curve[at], "o", color=colour, markersize=9)
-    axes.set_xscale("symlog", linthresh=1)
+    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     axes.xaxis.set_major_formatter(ScalarFormatter())
     axes.set_xlabel(f"False coughs an hour, in {false['hours']:.1f} hours of other sounds")
-    axes.set(ylabel="Hand-labelled coughs found (%)", ylim=(0, 100), xlim=(0, None))
+    axes.set(ylabel="Hand-labelled coughs found (%)", ylim=(50, 101))
     axes.legend(loc="lower right", title="Large dots are the default thresholds")
     figure.savefig(plot, dpi=110)
     print(pd.DataFrame(columns).to_string())

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 
 from coughnet.common.config import Fraction
 from coughnet.common.errors import InputError
+from coughnet.data.examples import Examples
 from coughnet.features.logmel import BANDS, FRAMES
 from coughnet.models.fused import binding
 from coughnet.models.neural import MelNetwork
@@ -83,6 +84,12 @@ class PaperCNN(MelNetwork):
     @property
     def convolutions(self) -> list[nn.Conv2d]:
         return [getattr(self, f"conv{number + 1}") for number in range(self.depth)]
+
+    def learn(self, examples: Examples, seed: int) -> None:
+        """Start the output at the share of coughs, which saves a small cohort several epochs."""
+        super().learn(examples, seed)
+        assert self.dense.bias is not None
+        self.dense.bias.data.fill_(torch.tensor(examples.labels.mean()).logit(1e-3))
 
     def logits(self, mels: Tensor) -> Tensor:
         layers = self.convolutions
