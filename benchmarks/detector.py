@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import resource
 import tempfile
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 from held_out import RATE, Clip
 from matplotlib.ticker import ScalarFormatter
-from measure import COUGHNET, DATA, run
+from measure import DATA, checkouts, coughnet_of, run
 from scipy.stats import chi2
 
 import coughnet
@@ -155,7 +154,7 @@ def nights(models: dict[str, Path], folder: Path, count: int) -> None:
 
 def print_cohort(name: str, result: coughnet.Result) -> None:
     figures = ("mean_auc", "worst_auc", "sensitivity_at_0.99")
-    print(name, ", ".join(f"{key} {result.summary[key]:.4f}" for key in figures))
+    print(name, ", ".join(f"{key} {result.summary[key]:.5f}" for key in figures))
 
 
 def finetune(checkpoint: Path, folder: Path) -> None:
@@ -174,22 +173,17 @@ def finetune(checkpoint: Path, folder: Path) -> None:
         )
 
 
-def speed(checkpoint: Path, release: Path | None, folder: Path) -> None:
-    """Whole processes. With no checkout of the release, today's code runs its model."""
-    sides = {
-        "detector": (["--checkpoint", checkpoint], {}),
-        "generic": (["--checkpoint", GENERIC], {"PYTHONPATH": release} if release else {}),
-    }
+def speed(checkpoint: Path, old: Path | None, folder: Path) -> None:
+    """Whole processes, each release with its own model."""
     for hours in (0.5, 4):
         talk = held_out.talk(folder / "talk.flac", hours)
-        for name, (options, environment) in sides.items():
-            before = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
-            command = [*COUGHNET, "count", talk, *options, "--out", folder / name, "--overwrite"]
-            usage = run(command, PYTHONSAFEPATH=1, **environment)
-            busy = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - before
+        for name, checkout in checkouts(old).items():
+            model = ["--checkpoint", checkpoint] if name == "this" else []
+            out = folder / f"{name}-{hours}"
+            usage = run([*coughnet_of(checkout), "count", talk, *model, "--out", out])
             print(
-                f"{name}, {hours} h of talk: {usage.seconds:.1f} s on {busy / usage.seconds:.1f} "
-                f"cores, {usage.peak_mb:.0f} MB"
+                f"{name}, {hours} h of talk: {usage.seconds:.1f} s on "
+                f"{usage.cpu_seconds / usage.seconds:.1f} cores, {usage.peak_mb:.0f} MB"
             )
 
 
@@ -197,7 +191,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--checkpoint", type=Path, help="instead of the shipped detector")
-    parser.add_argument("--release", type=Path, help="a checkout of b6c7298, to time against")
+    parser.add_argument("--old", type=Path, help="a checkout of b6c7298, to time against")
     parser.add_argument("--nights", type=int, default=12)
     parser.add_argument("--plot", type=Path, default=Path("docs/found-and-false.png"))
     options = parser.parse_args()
@@ -220,7 +214,7 @@ def main() -> None:
         if "finetune" in options.parts:
             finetune(detector, folder)
         if "speed" in options.parts:
-            speed(detector, options.release and options.release.resolve(), folder)
+            speed(detector, options.old, folder)
 
 
 if __name__ == "__main__":

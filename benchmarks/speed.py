@@ -1,6 +1,7 @@
 """`coughnet lopo --model cnn` against Keras: whole processes, the same folds, equal epochs.
 
 Keras is handed finished features. coughnet starts with an empty cache and also writes its report.
+With --old, another release of coughnet takes the place of Keras.
 """
 
 import argparse
@@ -11,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from measure import COUGHNET, DATA, run
+from measure import COUGHNET, DATA, checkouts, coughnet_of, run
 
 from coughnet.data.extraction import extract
 from coughnet.features.logmel import LogMel
@@ -29,20 +30,35 @@ def keras_python(folder: Path) -> Path:
     return folder / "bin" / "python"
 
 
+def against_release(old: Path, lopo: list[object], folder: Path) -> None:
+    for turn in range(2):
+        for name, checkout in checkouts(old).items():
+            out = folder / f"{name}{turn}"
+            usage = run(
+                [*coughnet_of(checkout), *lopo, "--out", out], COUGHNET_CACHE=f"{out}-cache"
+            )
+            area = json.loads((out / "summary.json").read_text())["mean_auc"]
+            print(f"{name:5}{usage.seconds:6.1f} s  mean AUC {area:.3f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--manifest", type=Path, default=DATA / "homes" / "snippets.csv")
     parser.add_argument("--epochs", type=int, default=80)
     parser.add_argument("--patients", type=int, default=4, help="How many folds to run.")
     parser.add_argument("--keras-env", type=Path, default=HERE.parent / ".venv-keras")
+    parser.add_argument("--old", type=Path, help="A checkout of the release to compare with.")
     options = parser.parse_args()
-    python, cohort = keras_python(options.keras_env), open_cohort(options.manifest)
+    cohort = open_cohort(options.manifest)
     examples, patients = extract(cohort, LogMel()), cohort.patients[: options.patients]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         arrays = {"labels": examples.labels, "patients": examples.patients.astype(str)}
         np.savez(folder / "in.npz", mels=examples.features().numpy(), **arrays)
         lopo = ["lopo", options.manifest, "--epochs", options.epochs, "--patients", *patients]
+        if options.old:
+            return against_release(options.old, lopo, folder)
+        python = keras_python(options.keras_env)
         ours = run([*COUGHNET, *lopo, "--out", folder / "run"], COUGHNET_CACHE=folder / "cache")
         arguments = [folder / "in.npz", options.epochs, folder / "out.npz", *patients]
         theirs = run([python, HERE / "keras_lopo.py", *arguments], TF_CPP_MIN_LOG_LEVEL=3)

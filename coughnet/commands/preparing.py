@@ -1,6 +1,6 @@
 """`prepare` and `check`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -120,39 +120,49 @@ def prepare(
 
 
 def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool = False) -> Result:
-    """Check a snippet manifest and its audio, and list its patients and every problem.
+    """Check a manifest and its audio, and list its patients and every problem.
 
     Args:
-        manifest: A table with the columns path, label and patient.
+        manifest: A snippet manifest (path, label, patient), or a recordings manifest with label
+            tracks (path, patient, labels).
         events: Folders of `count` runs, or tables with the columns patient and events. The
             statistics then include each patient's total of sound events.
         skip_bad: List audio that cannot be read, but do not count it as a problem.
     """
     from coughnet.commands.amounts import amounts
+    from coughnet.corpora.sources import lists_recordings, open_manifest
     from coughnet.data.overlap import under_two_patients
     from coughnet.formats.cohort import survey
     from coughnet.formats.manifest import row_problems
 
-    cohort, problems, cure = survey(Path(manifest), skip_bad)
-    problems = problems | under_two_patients(cohort.rows)
+    if whole := lists_recordings(Path(manifest)):  # Opening it names every problem.
+        cohort, cure = open_manifest(manifest, skip_bad).cohort, ""
+        problems: dict[int, str] = {}
+    else:
+        cohort, problems, cure = survey(Path(manifest), skip_bad)
+        problems = problems | under_two_patients(cohort.rows)
     overview = cohort.overview()
     one_class = list(overview["patient"][(overview["coughs"] == 0) | (overview["others"] == 0)])
     labelled = cohort.rows.drop_duplicates(["recording", "start", "label"])
     torn = labelled[labelled.duplicated(["recording", "start"]) & (labelled["snippet"] != 0)]
     repeats = cohort.rows[cohort.rows.duplicated(["recording", "start", "label", "patient"])]
+    rows = cohort.rows
+
+    def places(numbers: Iterable[int]) -> list[str]:
+        """Snippets that were cut from recordings have no rows of their own in the manifest."""
+        if whole:
+            return list(cohort.table["path"][rows["row"].isin(list(numbers)).to_numpy()].unique())
+        return [f"row {n}" for n in numbers]
+
     remarks = {
         "These patients have only one class, and will get no AUC:": one_class,
-        "These rows repeat a snippet but give it the opposite label:": [
-            f"row {n}" for n in torn["row"]
-        ],
-        "These rows repeat a snippet, which then counts twice:": [
-            f"row {n}" for n in repeats["row"]
-        ],
-        "These rows are digital silence:": [
-            f"row {n}" for n in cohort.rows["row"][cohort.rows["snippet"] == 0]
-        ],
+        "These rows repeat a snippet but give it the opposite label:": places(torn["row"]),
+        "These rows repeat a snippet, which then counts twice:": places(repeats["row"]),
+        "These rows are digital silence:": places(rows["row"][rows["snippet"] == 0]),
         "These rows would be skipped:": cohort.skipped,
     }
+    if whole:
+        remarks["These recordings stand under two patients:"] = places(under_two_patients(rows))
     coughs = int(overview["coughs"].sum())
     lines = [
         f"{len(overview)} patient(s), {coughs:,} coughs and {len(cohort) - coughs:,} other sounds."

@@ -63,7 +63,7 @@ def open_source(extra: Extra, skip_bad: bool = False) -> Source:
         source = Source(_harvested(extra, _files_below(extra.source)))
     elif extra.layout not in (None, "labelled"):
         source = Source(_harvested(extra, _files_below(extra.source)), "clip")
-    elif extra.layout == "labelled" or _lists_recordings(extra.source):
+    elif extra.layout == "labelled" or lists_recordings(extra.source):
         source = _with_tracks(extra.model_copy(update={"layout": "labelled"}), skip_bad)
     else:
         source = Source(open_cohort(extra.source, skip_bad))
@@ -79,7 +79,7 @@ def open_source(extra: Extra, skip_bad: bool = False) -> Source:
     return source
 
 
-def _lists_recordings(manifest: Path) -> bool:
+def lists_recordings(manifest: Path) -> bool:
     """Whether a table has the column `labels` of a recordings manifest, and no `label`."""
     with suppress(InputError):
         return "label" not in read_table(manifest, ["labels"], ["label"])

@@ -15,8 +15,8 @@ from coughnet.formats.manifest import PARTNER, class_of
 
 PHASES = {"explosive": 0, "phase_a": 0, "intermediate": 1, "phase_b": 1, "voiced": 2, "phase_c": 2}
 UNCLEAR_CURE = (
-    "Rename each to 'cough' or to the name of its sound, or list it under --cough-labels or "
-    "--other-labels."
+    "Rename each to 'cough' or to the name of its sound, or, in `prepare` and `score`, list it "
+    "under --cough-labels or --other-labels."
 )
 _DOUBTFUL = re.compile(r"c?[\d_]*|(fit|bout|peal|partner)s?[\d_]*|new_point|.*cough.*")
 _POINT_COUGH_S = 0.35
@@ -118,7 +118,7 @@ def _query_cough_tiers(path: Path, events: list[Event], vocabulary: Vocabulary) 
     if words := {word for word in words if key(word) not in map(key, vocabulary.other_labels)}:
         _log.warning(
             "%s has a tier for coughs, but its labels (%s) were taken as other sounds. If they "
-            "mean coughs, list them under --cough-labels.",
+            "mean coughs, rename them, or give `prepare` or `score` --cough-labels.",
             *(path, ", ".join(f"'{word}'" for word in sorted(words)[:9])),
         )
 

@@ -105,3 +105,8 @@ def test_a_take_of_another_sound_stops_before_the_next_cough(tmp_path):
     (tmp_path / "m.csv").write_text("path,start,label,patient\na.wav,0.8,0,A\na.wav,2.4,1,A")
     (take,) = read_takes(tmp_path / "m.csv", 0, 8000)
     assert len(take.samples) / 8000 == pytest.approx(1.44, abs=0.03)
+
+
+def test_check_takes_a_recordings_manifest_as_lopo_does(scenes):
+    summary = coughnet.check(scenes).summary
+    assert (summary["patients"], summary["coughs"]) == (3, 96)

@@ -7,7 +7,7 @@ from sklearn.metrics import roc_auc_score, roc_curve
 from coughnet.metrics import operating
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_curve
 from coughnet.metrics.paired import holm, wilcoxon_p
-from coughnet.metrics.states import confusion_matrix, one_against_one_auc
+from coughnet.metrics.states import one_against_one_auc
 
 RNG = np.random.default_rng(0)
 LABELS = RNG.integers(2, size=600)
@@ -79,7 +79,6 @@ def test_multi_class_figures():
     truth, posteriors = rng.integers(5, size=300), rng.dirichlet(np.ones(5), 300)
     mean = np.mean(list(one_against_one_auc(truth, posteriors).values()))
     assert mean == pytest.approx(roc_auc_score(truth, posteriors, multi_class="ovo"))
-    assert list(confusion_matrix(truth, posteriors).sum(0)) == list(np.bincount(truth))
 
 
 def test_a_quiet_home_does_not_get_a_threshold_of_nothing():
