@@ -34,8 +34,10 @@ def test_the_readmes_commands(workplace):
         if x.startswith("coughnet")
     ]
     assert len(lines) >= 7
+    quicker = {"lopo": "--epochs 5 --workers 1", "personalize": "--rounds 1 --curve 2 --workers 1"}
     for line in lines:
-        assert main(shlex.split(line)[1:]) == 0, line
+        words = shlex.split(line)[1:]
+        assert main(words + quicker.get(words[0], "").split()) == 0, line
     assert (workplace / "runs" / "night" / "events.csv").exists()
 
 

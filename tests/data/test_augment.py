@@ -61,7 +61,9 @@ def test_only_training_snippets_are_augmented(cohort):
     pool = Sources(Source(opened), config, LogMel(), False, False).pool()
     split = pool.split(make_folds(opened.rows, config.protocol, 0)[0])
     train, validation = split.train, split.validation
-    assert len(train) == 4 * (96 - len(validation)) and "007" not in train.patients
+    versions = train.rows["origin"].value_counts()  # A validation snippet's neighbours get no copy.
+    assert len(versions) == 96 - len(validation) and "007" not in train.patients
+    assert set(versions) == {1, 4} and (versions == 1).sum() <= 2 * len(validation)
     assert not set(train.rows["origin"]) & set(validation.rows["origin"])
     assert torch.equal(
         validation.features(), pool.plain.features(validation.rows["origin"].to_numpy())

@@ -35,7 +35,7 @@ def test_left_out_audio_never_trains_even_under_another_id(edited):
         for loader in (data.train_dataloader, data.val_dataloader, data.test_dataloader)
     )
     assert set(train.patients) | set(validation.patients) == {"anna", "P3", "P4"}
-    assert (len(train), len(test)) == (3 * (96 - len(validation)), 32)
+    assert (train.rows["origin"].nunique() + len(validation), len(test)) == (96, 32)
 
 
 def test_its_folds_are_those_of_lopo(cohort, study):

@@ -30,13 +30,6 @@ def test_it_counts_each_three_phase_cough_once(tmp_path):
     assert (events["end"] - events["start"]).between(0.25, 0.5).all()
 
 
-def test_it_is_small_and_keeps_the_released_operating_points():
-    model = coughnet.load_model()
-    assert model.name == "detector" and model.size() <= 250_000
-    released = {"fixed", "even", "youden", "specificity_0.95", "specificity_0.99"}
-    assert released <= set(model.card.operating_points)
-
-
 def test_it_takes_no_short_id_for_someone_it_has_heard():
     initials = [a + b for a in ascii_lowercase for b in ascii_lowercase]
     numbers = [f"{p}{n:0{width}}" for n in range(1000) for width in (1, 2, 3) for p in ("", "P")]

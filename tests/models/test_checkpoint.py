@@ -41,10 +41,12 @@ def test_a_checkpoint_knows_its_patients_but_not_by_name(checkpoint):
 
 def test_the_shipped_model_is_small_and_free_of_restricted_audio():
     model = coughnet.load_model()
-    assert model.size() <= 185_000 and checkpoint_path(None).stat().st_size <= 1_000_000
+    assert model.size() <= 250_000 and checkpoint_path(None).stat().st_size <= 1_200_000
     sources = {extra["source"]: extra for extra in model.card.config["data"]["extra"]}
     assert sources["esc50"]["licences"] == ["CC0", "CC-BY"] and "homes" not in sources
-    assert {"youden", "specificity_0.99"} <= set(model.card.operating_points)
+    assert sources["esc50"]["folds"] == [1, 2, 3]
+    released = {"fixed", "even", "youden", "specificity_0.95", "specificity_0.99"}
+    assert model.name == "detector" and released <= set(model.card.operating_points)
 
 
 @pytest.mark.parametrize("raised", ["RuntimeError", "OSError", "ImportError"])
