@@ -62,6 +62,10 @@ def recall(table: pd.DataFrame) -> float:
     return table["onset_hits"].sum() / table["onset_true"].sum()
 
 
+def agreement(table: pd.DataFrame) -> float:
+    return concordance(table["onset_true"].to_numpy(), table["onset_found"].to_numpy())
+
+
 def with_interval(figure, table: pd.DataFrame) -> str:
     """With a 95% bootstrap interval over recordings."""
     again = [figure(table.sample(frac=1, replace=True, random_state=n)) for n in range(1000)]
@@ -72,7 +76,7 @@ def false_rate(table: pd.DataFrame) -> str:
     """With the exact Poisson 95% interval."""
     count, hours = table["onset_found"].sum(), table["hours"].sum()
     low, high = np.nan_to_num(chi2.ppf([0.025, 0.975], [2 * count, 2 * count + 2])) / 2 / hours
-    return f"{count / hours:.1f} ({low:.1f} to {high:.1f}); {count} in {hours * 60:.0f} min"
+    return f"{count / hours:.1f} ({low:.1f} to {high:.1f}); {count} in {hours * 60:.1f} min"
 
 
 def table_rows(found: dict[str, pd.DataFrame]) -> dict[str, str]:
@@ -81,7 +85,7 @@ def table_rows(found: dict[str, pd.DataFrame]) -> dict[str, str]:
         "Coughs counted": f"{near['onset_found'].sum()} for {near['onset_true'].sum()}",
         "Event F1": with_interval(f1, near),
         "Coughs found": with_interval(recall, near),
-        "Concordance": with_interval(lambda t: concordance(t.onset_true, t.onset_found), near),
+        "Concordance": with_interval(agreement, near),
         "Frame F1": with_interval(lambda t: f1(t, "frame"), near),
         "Event F1 across a room": with_interval(f1, room),
         "Coughs found across a room": with_interval(recall, room),
@@ -175,7 +179,7 @@ def finetune(checkpoint: Path, folder: Path) -> None:
 
 def speed(checkpoint: Path, old: Path | None, folder: Path) -> None:
     """Whole processes, each release with its own model."""
-    for hours in (0.5, 4):
+    for hours in (0.25, 2):
         talk = held_out.talk(folder / "talk.flac", hours)
         for name, checkout in checkouts(old).items():
             model = ["--checkpoint", checkpoint] if name == "this" else []

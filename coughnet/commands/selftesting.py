@@ -54,6 +54,11 @@ def selftest(
     from coughnet.models.factory import model_for
     from coughnet.training.device_checks import NETWORKS, network_checks
 
+    if not (torch.cuda.is_available() or torch.backends.mps.is_available()):
+        raise InputError(
+            "selftest compares a GPU with the CPU, but torch finds no GPU here. If the machine "
+            "has one, install a torch build for it."
+        )
     plan = plan_here(config.compute, model_for(config))
     if (gpu := plan.compute.accelerator) == "cpu":
         raise InputError("selftest compares a GPU with the CPU. Drop compute.accelerator.")

@@ -15,7 +15,7 @@ def briefly(*arguments, settings, **options):
 
 
 def test_without_a_gpu_it_says_so(tmp_path):
-    with pytest.raises(coughnet.InputError, match="finds no such device"):
+    with pytest.raises(coughnet.InputError, match="finds no GPU here"):
         coughnet.selftest(out=tmp_path)
 
 
