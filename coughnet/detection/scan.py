@@ -31,6 +31,7 @@ _LEADS_S = (0.1, 0.2, 0.3, 0.45)
 _RISE_DB = 6.0  # In a fit, the room still rings with the cough before.
 _NEIGHBOUR_S, _WEAKER_DB = 1.5, 12.0
 _STIR_STEPS = 15
+_SIZES = 2 * gate.RATE  # torch keeps working memory for each length that it meets, so few are used.
 _WINDOW_HOP_S, _FRAME_GAP_S = 0.5, 0.1
 
 
@@ -126,7 +127,8 @@ class Scanner:
         begin, end = (round(seconds * gate.RATE) for seconds in segment.recorded)
         for first, last in runs(stirring, 2 * reach):
             origin = max((first - reach) * STEP_SAMPLES, begin)
-            audio = segment.samples[origin : min((last + reach) * STEP_SAMPLES, end)]
+            size = math.ceil(((last + reach) * STEP_SAMPLES - origin) / _SIZES) * _SIZES
+            audio = segment.samples[origin : min(origin + size, end)]
             for start, stop, score in self.model.candidates(audio).tolist():
                 start, stop = start + origin / gate.RATE, stop + origin / gate.RATE
                 if first <= (step := int(start / STEP_S)) < last and stirring[step]:
