@@ -17,7 +17,7 @@ import coughnet
 from coughnet.detection import gate
 from coughnet.detection.scan import Scanner
 from coughnet.metrics.agreement import concordance
-from coughnet.metrics.events import tally
+from coughnet.metrics.events import spans_of, tally
 from coughnet.models.checkpoint import checkpoint_path
 from coughnet.report.figures import COLOURS, new_figure
 
@@ -47,8 +47,7 @@ def tallies(model: coughnet.CoughModel, threshold: float, clips: list[Clip]) -> 
         found = Scanner(model, threshold).scan(
             [clip.samples], 2 + len(clip.samples) // RATE // 2 * 2
         )
-        spans = np.reshape([(cough.start, cough.end) for cough in found.coughs], (-1, 2))
-        counts = tally(clip.coughs, spans, 0.25)[0]
+        counts = tally(clip.coughs, spans_of(found.coughs), 0.25)[0]
         rows.append(counts | {"source": clip.source, "hours": found.seconds / 3600})
     return pd.DataFrame(rows).groupby("source").sum()
 

@@ -14,6 +14,7 @@ from coughnet.audio.acoustics import loudest_rms
 from coughnet.audio.stream import read
 from coughnet.formats.recordings import read_recordings
 from coughnet.formats.vocabulary import read_track
+from coughnet.metrics.events import spans_of
 
 RATE = 8000
 COUGHVID = DATA / "coughvid" / "test.csv"
@@ -53,8 +54,8 @@ def audio_in(folder: Path) -> list[Path]:
 def near() -> list[Clip]:
     clips = []
     for recording in read_recordings(COUGHVID):
-        spans = [(cough.start, cough.end) for cough in read_track(recording.labels).coughs]
-        clips.append(Clip(read(recording.file, RATE), recording.name, np.reshape(spans, (-1, 2))))
+        spans = spans_of(read_track(recording.labels).coughs)
+        clips.append(Clip(read(recording.file, RATE), recording.name, spans))
     return clips
 
 

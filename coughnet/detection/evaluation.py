@@ -1,14 +1,13 @@
 """Count labelled recordings with a model in memory, and compare the count with their labels."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from coughnet.audio.stream import stream
-from coughnet.detection.detections import Detection, Findings
+from coughnet.detection.detections import Findings
 from coughnet.detection.scan import Scanner
-from coughnet.formats.labels import Event
 from coughnet.formats.recordings import Recording
 from coughnet.formats.vocabulary import read_track
 from coughnet.metrics import events
@@ -43,10 +42,6 @@ class EventCounts:
         }
 
 
-def _spans(sounds: Sequence[Event | Detection]) -> np.ndarray:
-    return np.array([(sound.start, sound.end) for sound in sounds]).reshape(-1, 2)
-
-
 def _scan(
     model: CoughModel, threshold: float, recording: Recording
 ) -> tuple[Findings, np.ndarray, np.ndarray]:
@@ -54,7 +49,7 @@ def _scan(
     assert recording.labels is not None
     track = read_track(recording.labels, recording.file)
     found = Scanner(model, threshold).scan(stream(recording.file, model.frontend.sample_rate))
-    return found, _spans(track.coughs), _spans(track.partner)
+    return found, events.spans_of(track.coughs), events.spans_of(track.partner)
 
 
 def count_events(
@@ -64,7 +59,7 @@ def count_events(
     totals: dict[str, EventCounts] = {}
     for recording in recordings:
         found, truth, partner = _scan(model, threshold, recording)
-        counted = events.without_partner(truth, _spans(found.coughs), partner, TOLERANCE_S)
+        counted = events.without_partner(truth, events.spans_of(found.coughs), partner, TOLERANCE_S)
         hits = len(events.match_onsets(truth, counted, TOLERANCE_S))
         counts = EventCounts(found.seconds / 3600, hits, len(truth) - hits, len(counted) - hits)
         earlier = totals.get(recording.patient, EventCounts())
@@ -79,7 +74,9 @@ def threshold_for_rate(
     scores, hours = [np.empty(0)], 0.0
     for recording in recordings:
         found, truth, partner = _scan(model, 0.5, recording)
-        candidates = np.column_stack([_spans(found.coughs), [d.score for d in found.coughs]])
+        candidates = np.column_stack(
+            [events.spans_of(found.coughs), [d.score for d in found.coughs]]
+        )
         scores.append(events.false_scores(truth, partner, candidates, TOLERANCE_S))
         hours += found.seconds / 3600
     return false_rate_threshold(np.concatenate(scores), hours, per_hour), hours

@@ -13,7 +13,6 @@ from coughnet.detection.activations import ACTIVATIONS_FILE, ActivationScores, a
 from coughnet.detection.results import UNCORRECTED
 from coughnet.detection.tallies import Tally, group_figures, pooled_figures, recording_table
 from coughnet.formats.groups import Groups
-from coughnet.formats.labels import Event
 from coughnet.formats.paths import local_path
 from coughnet.formats.recordings import read_recordings
 from coughnet.formats.references import References, require_fit
@@ -38,10 +37,6 @@ class Scores(NamedTuple):
     summary: dict[str, Any]
     groups: Subgroups | None
     activations: ActivationScores | None
-
-
-def _spans(labelled: list[Event]) -> np.ndarray:
-    return np.array([(event.start, event.end) for event in labelled]).reshape(-1, 2)
 
 
 def score_count(
@@ -78,10 +73,12 @@ def score_count(
             problems.append(str(error))
             continue
         tracks.append(track)
-        truth = _spans([cough for cough in track.coughs if cough.start < entry.hours * 3600])
+        truth = events.spans_of(
+            [cough for cough in track.coughs if cough.start < entry.hours * 3600]
+        )
         if strays := len(track.coughs) - len(truth):
             skipped.append(f"{strays} cough label(s) past the end of {recording.name}")
-        partner = _spans(track.partner)
+        partner = events.spans_of(track.partner)
         own = detected[detected["path"] == entry.name].sort_values("start")
         found = events.without_partner(truth, own[_MEASURES].to_numpy(), partner, tolerance_s)
         name = recording.name

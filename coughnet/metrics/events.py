@@ -1,5 +1,8 @@
 """Match detected coughs to labelled ones. Spans are `(events, 2)` arrays of seconds, by start."""
 
+from collections.abc import Iterable
+from typing import Protocol
+
 import numpy as np
 
 BOUT_PAUSE_S = 2.0
@@ -7,6 +10,19 @@ _FRAME_S = 0.05
 # Leamy: two 500 ms windows must overlap by more than 30%, so their starts differ by under 350 ms.
 OVERLAP_TOLERANCE_S = 0.5 * (1 - 0.3) - 1e-6
 _ROUNDING_S = 1e-9
+
+
+class _Timed(Protocol):
+    @property
+    def start(self) -> float: ...
+
+    @property
+    def end(self) -> float: ...
+
+
+def spans_of(sounds: Iterable[_Timed]) -> np.ndarray:
+    """The start and end of each label or detection, `(events, 2)` even if there is none."""
+    return np.array([(sound.start, sound.end) for sound in sounds]).reshape(-1, 2)
 
 
 def match_onsets(truth: np.ndarray, found: np.ndarray, tolerance_s: float) -> np.ndarray:

@@ -15,16 +15,12 @@ from coughnet.data.bank import Bank, write_flat
 from coughnet.data.crops.timeline import LEVEL_SAMPLES, Excerpt, level_db
 from coughnet.features.logmel import SAMPLE_RATE
 from coughnet.formats.cohort import by_file
-from coughnet.formats.labels import Event
 from coughnet.formats.vocabulary import read_track
+from coughnet.metrics.events import spans_of
 
 _REVISION = 1
 _BLOCK = 1024 * LEVEL_SAMPLES
 _FIRST_HALF_S = 0.55
-
-
-def _spans(events: list[Event]) -> np.ndarray:
-    return np.array([(event.start, event.end) for event in events]).reshape(-1, 2)
 
 
 def excerpts_of(source: Source, number: int = 0) -> tuple[list[Excerpt], np.ndarray]:
@@ -47,7 +43,7 @@ def excerpts_of(source: Source, number: int = 0) -> tuple[list[Excerpt], np.ndar
             labels = tracks[Path(file).resolve()]
             assert labels is not None
             track = read_track(labels, Path(file))
-            known = {"coughs": _spans(track.coughs), "unknown": _spans(track.partner)}
+            known = {"coughs": spans_of(track.coughs), "unknown": spans_of(track.partner)}
         elif label:
             known["unknown"] = np.array([[0, seconds]])
             known["holds_cough_s"] = seconds if whole else _FIRST_HALF_S

@@ -14,7 +14,7 @@ from coughnet.audio.onsets import STEP_S, find_coughs, sharpest_onset_s
 from coughnet.common.text import key
 from coughnet.features.bands import BIN_S
 from coughnet.formats.vocabulary import PHASES, Track, Vocabulary, read_track
-from coughnet.metrics.events import BOUT_PAUSE_S
+from coughnet.metrics.events import BOUT_PAUSE_S, spans_of
 
 A, B, C, D, E = range(5)
 _FALL_DB, _RISE_DB = 6.0, 1.0
@@ -31,10 +31,7 @@ class Labeller:
         pairs = {(row.phases, row.file) for row in self.rows if row.phases}
         lenient = Vocabulary(strict=False)  # The rows' own labels have settled what is a cough.
         self.tracks = {pair: read_track(Path(pair[0]), Path(pair[1]), lenient) for pair in pairs}
-        self.spans = {
-            pair: np.array([(cough.start, cough.end) for cough in track.coughs]).reshape(-1, 2)
-            for pair, track in self.tracks.items()
-        }
+        self.spans = {pair: spans_of(track.coughs) for pair, track in self.tracks.items()}
 
     def _track(self, number: int) -> Track:
         return self.tracks.get((self.rows[number].phases, self.rows[number].file), Track())
