@@ -1,5 +1,6 @@
 """Run folders: claiming one, marking it finished, and reading it back."""
 
+import io
 import json
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from filelock import BaseFileLock, FileLock
 
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, digest, plain, remove, unescape_cell, write_json
+from coughnet.common.text import TRUTHS, decode, key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -160,27 +162,43 @@ def read_summary(folder: StrPath, kinds: Collection[str]) -> dict[str, Any]:
     return summary
 
 
-def read_result_table(path: Path, numeric: Collection[str] = ()) -> "pd.DataFrame":
-    """Read a table that `write_csv` wrote. All but the `numeric` columns stay text."""
+def read_result_table(
+    path: Path, numeric: Collection[str] = (), flags: Collection[str] = ()
+) -> "pd.DataFrame":
+    """Read a table that `write_csv` wrote, even if a spreadsheet has saved it since.
+
+    Args:
+        numeric: The columns of numbers, which must be there. The others stay text.
+        flags: The columns of True and False. One that is absent is False throughout.
+    """
     import pandas as pd
 
     try:
-        table = pd.read_csv(path, dtype=str, keep_default_na=False, encoding="utf-8-sig")
+        text = decode(path.read_bytes(), path)
+        separator = max(",;\t", key=text.partition("\n")[0].count)
+        table = pd.read_csv(io.StringIO(text), sep=separator, dtype=str, keep_default_na=False)
         table = table.rename(columns=unescape_cell)
         for column in table:
             cells = table[column]
-            table[column] = (
-                cells.replace("", "nan").astype(float)
-                if column in numeric
-                else cells.map(unescape_cell)
-            )
+            if column in numeric:
+                table[column] = cells.str.replace(",", ".").replace("", "nan").astype(float)
+            elif column in flags:
+                table[column] = cells.map(_truth).astype(bool)
+            else:
+                table[column] = cells.map(unescape_cell)
         if missing := set(numeric) - set(table):
             raise ValueError(f"no column {', '.join(sorted(missing))}")
     except (OSError, ValueError) as error:
         raise InputError(
             f"{path} is missing or was changed ({error}). Run the command that wrote it again."
         ) from error
-    return table
+    return table.assign(**{flag: False for flag in flags if flag not in table})
+
+
+def _truth(cell: str) -> bool:
+    if key(cell) not in TRUTHS:
+        raise ValueError(f"'{cell}' is neither True nor False")
+    return TRUTHS[key(cell)]
 
 
 def fold_checkpoints(folder: StrPath) -> dict[str, Path]:

@@ -23,6 +23,14 @@ _CODE_PAGES_RARER = ("cp932", "gb18030", "cp949", "cp950", "cp874", "mac_roman",
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u202a\u202c"))
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"\d{1,3}(?P<group>[ ,.'\u00a0\u202f])\d{3}((?P=group)\d{3})*([.,]\d+)?")
+# A spreadsheet saves True and False in its own language.
+_TRUE = ("true", "wahr", "vrai", "waar", "verdadero", "verdadeiro", "vero", "sant", "prawda")
+_FALSE = ("false", "falsch", "faux", "onwaar", "falso", "falskt", "fałsz")
+TRUTHS = {
+    **dict.fromkeys([*_TRUE, "1", "1_0", "1_00", "yes", "y"], True),
+    **dict.fromkeys([*_FALSE, "0", "0_0", "0_00", "no", "n"], False),
+}
+"""The ways to write yes and no, by their `key`."""
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 _log = logging.getLogger(__name__)

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -36,7 +36,7 @@ def connected(address: str) -> Iterator[Any]:
 
 def map_on_cluster(
     address: str, task: Callable[[Job], Outcome], jobs: Iterator[tuple[int, Job]], gpu_share: float
-) -> Iterator[tuple[int, Outcome]]:
+) -> Generator[tuple[int, Outcome]]:
     """Ray shows a job its own GPU only, and gives each job that has one a new process."""
     with connected(address) as ray:
         try:

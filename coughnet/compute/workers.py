@@ -1,12 +1,17 @@
 """Map a pure function over jobs: in this process, in local workers, or on Ray."""
 
+import functools
+import logging
 import os
 import signal
+import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import closing
 from dataclasses import dataclass
+from logging.handlers import BufferingHandler
 from typing import Any, TypeVar
 
 from coughnet.common.errors import InputError
@@ -18,6 +23,8 @@ Outcome = TypeVar("Outcome")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 # Without these, glibc hands each batch's activations back to the system and faults them in anew.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -46,10 +53,11 @@ class Workers:
         self, task: Callable[[Job], Outcome], jobs: Iterable[Job]
     ) -> Iterator[tuple[int, Outcome]]:
         """Yield each job's number and `task(job)` as they finish. Jobs are made as needed."""
+        remote = functools.partial(_with_warnings, task)
         if self.ray is not None:
-            return map_on_cluster(self.ray, task, enumerate(jobs), self.gpu_share)
+            return _relayed(map_on_cluster(self.ray, remote, enumerate(jobs), self.gpu_share))
         if self.count > 1:
-            return self._on_processes(task, enumerate(jobs))
+            return _relayed(self._on_processes(remote, enumerate(jobs)))
         return enumerate(map(task, jobs))
 
     def _environment(self, slot: int) -> dict[str, str]:
@@ -63,7 +71,7 @@ class Workers:
 
     def _on_processes(
         self, task: Callable[[Job], Outcome], jobs: Iterator[tuple[int, Job]]
-    ) -> Iterator[tuple[int, Outcome]]:
+    ) -> Generator[tuple[int, Outcome]]:
         # Unlike multiprocessing, loky needs no `__main__` guard in users' scripts.
         from joblib.externals import loky
 
@@ -94,6 +102,27 @@ class Workers:
         finally:
             for pool in pools:
                 pool.shutdown(kill_workers=True)
+
+
+def _with_warnings(task: Callable[[Job], Outcome], job: Job) -> tuple[Outcome, list[str]]:
+    """A worker's own log does not reach the user, so its warnings travel with the outcome."""
+    collector = BufferingHandler(sys.maxsize)
+    collector.setLevel(logging.WARNING)
+    logging.getLogger("coughnet").addHandler(collector)
+    try:
+        return task(job), [record.getMessage() for record in collector.buffer]
+    finally:
+        logging.getLogger("coughnet").removeHandler(collector)
+
+
+def _relayed(
+    finished: Generator[tuple[int, tuple[Outcome, list[str]]]],
+) -> Iterator[tuple[int, Outcome]]:
+    with closing(finished):
+        for number, (outcome, warnings) in finished:
+            for warning in warnings:
+                _log.warning(warning)
+            yield number, outcome
 
 
 def _follow_parent(parent: int) -> None:

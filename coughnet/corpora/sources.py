@@ -16,6 +16,7 @@ from coughnet.common.cache import cached
 from coughnet.common.config import Extra
 from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, digest, write_csv
+from coughnet.common.text import TRUTHS, key
 from coughnet.corpora.cutting import Options
 from coughnet.corpora.layouts import harvest
 from coughnet.formats.cohort import Cohort, open_cohort
@@ -115,7 +116,7 @@ def _harvested(extra: Extra, files: Sequence[Path]) -> Cohort:
 def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
     listed_in = read_recordings(extra.source, need_labels=True)
     marks = read_table(extra.source, [], ["corrected"]).get("corrected", ())
-    if untouched := sum(mark.casefold() == "false" for mark in marks):
+    if untouched := sum(TRUTHS.get(key(mark)) is False for mark in marks):
         _log.warning(
             "%d recording(s) of %s have the track that `count` wrote, with no correction. The "
             "model's guesses in them will be taken as true labels, so remove the rows of the "

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from coughnet.audio.decode import AudioError
+from coughnet.common.code import code_fingerprint
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, digest, write_csv
@@ -21,7 +22,9 @@ from coughnet.detection.ledger import Entry, FileState, Ledger, content_hash
 from coughnet.detection.results import write_tables
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
 from coughnet.formats.zones import Zones
+from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import checkpoints_for, load_model
+from coughnet.models.registry import is_built_in
 
 _FINGERPRINT = "findings-1"
 
@@ -45,7 +48,7 @@ def trained_detectors(
         if method == "seconds" and model.frontend.duration_s != 1:
             raise InputError(f"{path} does not score single seconds. Use --method model.")
         name, value = model.card.threshold("even" if by_frames and point is None else point)
-        detectors[path] = Trained(path.resolve(), value, method)
+        detectors[path] = Trained(path.resolve(), value, method, _users_code(model))
         seen += model.card.warn_if_seen([patient for patient in paths if paths[patient] == path])
         facts = {"model": model.name, "operating_point": name}
     return [detectors[paths[each.patient]] for each in recordings], facts | {
@@ -56,7 +59,14 @@ def trained_detectors(
 def _fingerprint(detector: Trained | Isa) -> str:
     if isinstance(detector, Isa):
         return digest(vars(detector))
-    return digest(content_hash(detector.checkpoint), detector.threshold, detector.method)
+    weights = content_hash(detector.checkpoint)
+    return digest(weights, detector.threshold, detector.method, *detector.code)
+
+
+def _users_code(model: CoughModel) -> tuple[str, ...]:
+    """A built-in model has none, so that a study can go on after coughnet is upgraded."""
+    layers = [type(layer) for layer in model.modules()]
+    return () if is_built_in(model) else (code_fingerprint(type(model), state=layers),)
 
 
 def _count_file(job: CountJob) -> tuple[FileState, Findings] | AudioError:
@@ -152,7 +162,8 @@ class CountRun:
             raise InputError(f"{run.path} holds a finished run that cannot be added to. {cure}")
         if any(entry.detector != fingerprints[place] for place, entry in (known | changed).items()):
             raise InputError(
-                f"{run.path} holds a run with another model, method or threshold. {cure}"
+                f"{run.path} holds a run with another model, method or threshold, or from before "
+                f"you edited the model's code. {cure}"
             )
         stale = [
             f"{self.recordings[place].name}, with {ledger.track_path(entry.stem)}"

@@ -25,11 +25,16 @@ _CLIP_LEAD_S = 0.3
 
 @dataclass(frozen=True)
 class Trained:
-    """A model, and the `method` by which it counts: model, frames or seconds."""
+    """A model, and the `method` by which it counts: model, frames or seconds.
+
+    Attributes:
+        code: Fingerprints of a user's own model code, on which the count depends as well.
+    """
 
     checkpoint: Path
     threshold: float
     method: str
+    code: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,3 @@ class Findings:
     gated_seconds: list[int] | None = None
     activation_peaks: list[tuple[int, float, float]] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
-
-    @property
-    def gate_events(self) -> int | None:
-        return None if self.gated_seconds is None else len(self.gated_seconds)

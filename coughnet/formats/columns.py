@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from coughnet.common.text import key
+from coughnet.common.text import TRUTHS, key
 
 _BEFORE = "(t|time|event|cough|snippet|segment|window|rel|relative)?"
 _AFTER = "s?(time|point|pos|position|offset)?(of(the)?(cough|event|sound)|infile)?"
@@ -114,9 +114,9 @@ def names_partner(column: str, cell: str) -> bool:
     """Whether a cell of some further column says that its row's sound is the partner's."""
     stem, word = heading(column).stem, key(cell)
     if re.fullmatch(r"(is|by|from)?partner(s?cough)?", stem):
-        return word in ("1", "1_0", "yes", "y", "true", "x", "partner")
+        return TRUTHS.get(word, word in ("x", "partner"))
     if re.fullmatch(r"(is|by|from)patient", stem):
-        return word in ("0", "0_0", "no", "n", "false")
+        return TRUTHS.get(word) is False
     if heading(column).means("tier"):
         return says_partner(cell)
     return bool(re.fullmatch(rf"{_PARTNER}(_s)?(_cough(s|ing|ed)?)?", word))

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from coughnet.common.errors import InputError, listed
-from coughnet.common.text import key
+from coughnet.common.text import TRUTHS, key
 from coughnet.formats.columns import heading, names_partner
 from coughnet.formats.ids import check_ids
 from coughnet.formats.paths import is_url, local_path
@@ -18,8 +18,8 @@ from coughnet.formats.times import seconds, seconds_column
 PARTNER = -1
 UNSURE = "unsure"
 LABELS = {
-    **dict.fromkeys(["1", "1_0", "1_00", "yes", "y", "true", "wahr", "vrai", "cough", "coughs"], 1),
-    **dict.fromkeys(["0", "0_0", "0_00", "no", "n", "false", "falsch", "faux"], 0),
+    **{word: int(truth) for word, truth in TRUTHS.items()},
+    **dict.fromkeys(["cough", "coughs"], 1),
     **dict.fromkeys(["non_cough", "noncough", "no_cough", "not_cough", "non_coughs"], 0),
     **dict.fromkeys(["other", "others"], 0),
     **dict.fromkeys(["partner", "partner_cough", "cough_partner", "partner_s_cough"], PARTNER),

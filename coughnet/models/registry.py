@@ -37,6 +37,10 @@ def _defined() -> dict[str, type[CoughModel]]:
     return {kind.name: kind for kind in sorted(named, key=_is_current)}
 
 
+def is_built_in(model: CoughModel) -> bool:
+    return type(model).__module__ in _BUILT_IN.values()
+
+
 def model_class(name: str) -> type[CoughModel]:
     """A built-in model, an imported subclass, or one from the `coughnet.models` entry points."""
     with naming_import_failures():

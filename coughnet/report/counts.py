@@ -31,7 +31,7 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
         folder / "recordings.csv", [*_COUNTS, "hours", "coughs_per_hour"]
     )
     recordings = recordings.astype(dict.fromkeys(_COUNTS, int))
-    uncertain = read_result_table(folder / "uncertain.csv", ["start", "score"])
+    uncertain = read_result_table(folder / "uncertain.csv", ["start", "score"], ["counted"])
     uncertain["at"] = uncertain["start"].map(_elapsed)
     totals = {name.replace("_", " ").capitalize(): f"{summary[name]:,}" for name in _COUNTS}
     hours = summary["hours"]
@@ -198,7 +198,7 @@ def _sounds(folder: Path, recordings: pd.DataFrame, uncertain: pd.DataFrame) -> 
             wav = io.BytesIO()
             audible = 0.7 * clip / max(float(np.abs(clip).max()), 1e-6)
             soundfile.write(wav, audible, CLIP_RATE, "PCM_16", format="WAV")
-            verdict = "counted" if row.counted == "True" else "not counted"
+            verdict = "counted" if row.counted else "not counted"
             blocks[row.Index] = page.sound(
                 wav.getvalue(), f"{name} at {row.at}: {row.score:.3f}, {verdict}"
             )

@@ -120,8 +120,7 @@ def overlap_section(
 
 
 def _read(path: Path) -> pd.DataFrame:
-    table = read_result_table(path, ["fold", "mean_cough"])
-    return table.assign(selected=table["selected"] == "True")
+    return read_result_table(path, ["fold", "mean_cough"], ["selected"])
 
 
 def _same_components(first: Any, second: Any) -> bool:

@@ -55,11 +55,13 @@ def snippet_starts(onsets: np.ndarray, counted: np.ndarray) -> np.ndarray:
 def count_pool(folder: Path, patients: Sequence[str]) -> Pool:
     """The sounds of the given patients, or of all."""
     by_isa = read_summary(folder, ["count"])["method"] == "isa"
-    recordings = read_result_table(folder / "recordings.csv", ["threshold", "coughs"])
+    recordings = read_result_table(
+        folder / "recordings.csv", ["threshold", "coughs"], ["corrected"]
+    )
     require_patients(patients, list(recordings["patient"].unique()), folder)
     if patients:
         recordings = recordings[recordings["patient"].isin(patients)]
-    corrected = np.asarray(recordings.get("corrected", [""] * len(recordings))) == "True"
+    corrected = recordings["corrected"]
     known = recordings[corrected].groupby("patient")["coughs"].sum().astype(int).to_dict()
     events = None  # A folder without findings has the counted coughs alone.
     if not (folder / FINDINGS).is_dir():

@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 
@@ -58,3 +59,12 @@ def test_each_local_worker_keeps_one_of_the_allotted_gpus_for_life(monkeypatch):
 def test_a_killed_local_worker_gets_a_clear_message():
     with pytest.raises(coughnet.InputError, match="fewer --workers"):
         list(Workers(2).map(lambda job: os._exit(9), range(2)))
+
+
+@pytest.mark.parametrize("on_ray", [False, True])
+def test_a_workers_warning_reaches_the_callers_log(on_ray, cluster, caplog):
+    def task(job):
+        logging.getLogger("coughnet.folds").warning("Fold %d is 100%% coughs.", job)
+
+    list((Workers(ray=cluster) if on_ray else Workers(2)).map(task, range(2)))
+    assert sorted(caplog.messages) == ["Fold 0 is 100% coughs.", "Fold 1 is 100% coughs."]

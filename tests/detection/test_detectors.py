@@ -46,7 +46,7 @@ def test_results_do_not_depend_on_block_or_segment_borders(scenes, scene_model):
     assert len(whole.coughs) > 10 and whole.seconds == 90
     for blocks, segment_s in ((701, 60), (3, 4)):
         cut = scanner.scan(np.array_split(samples, blocks), segment_s)
-        assert cut.gate_events == whole.gate_events
+        assert cut.gated_seconds == whole.gated_seconds
         assert [(d.start, d.end) for d in cut.coughs] == [(d.start, d.end) for d in whole.coughs]
         assert [d.score for d in cut.coughs] == pytest.approx(
             [d.score for d in whole.coughs], abs=1e-5

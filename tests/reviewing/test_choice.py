@@ -136,3 +136,20 @@ def test_a_second_round_asks_what_is_new_and_saves_both(tmp_path):
     Path(audio).unlink()
     with pytest.raises(coughnet.InputError, match="not where they were counted"):
         coughnet.review(count.out, out=tmp_path / "c")
+
+
+@pytest.mark.parametrize(("true", "false"), [("TRUE", "FALSE"), ("WAHR", "FALSCH")])
+def test_a_counts_table_may_have_been_saved_by_a_spreadsheet(true, false, tmp_path):
+    for name in ("007.flac", "008.flac"):
+        shutil.copy(STORED / name, tmp_path)
+    options = {"checkpoint": STORED / "lopo/folds/007", "patient": "007", "out": tmp_path / "count"}
+    files = sorted(tmp_path.glob("*.flac"))
+    coughnet.count(files, workers=1, **options)
+    (tmp_path / "count/labels/008.txt").write_text("1\t1.4\tcough\n")
+    count = coughnet.count(files, workers=1, **options).out
+    clean = coughnet.review(count, out=tmp_path / "a")
+    table = pd.read_csv(count / "recordings.csv", dtype={"patient": str})
+    table["corrected"] = table["corrected"].map({True: true, False: false})
+    table.to_csv(count / "recordings.csv", sep=";", decimal=",", index=False, encoding="utf-16")
+    saved = coughnet.review(count, out=tmp_path / "b")
+    assert saved.summary["known_coughs"] == {"007": 1} and saved.table.equals(clean.table)

@@ -62,6 +62,19 @@ def test_an_edited_model_or_front_end_gets_new_figures(lopo, tmp_path):
         assert (lopo(*edit, overwrite=True) != first).all()
 
 
+def test_a_count_is_not_added_to_by_an_edited_model(lopo, cohort, tmp_path):
+    def count(old, new):
+        exec(NOTEBOOK.replace(old, new), vars(sys.modules["notebook"]))
+        audio, checkpoint = cohort.parent / "007-night1.wav", tmp_path / "run" / "folds" / "007"
+        return coughnet.count(audio, checkpoint=checkpoint, out=tmp_path / "count").summary
+
+    lopo()
+    assert [count("", "")["newly_counted"] for _ in range(2)] == [1, 0]
+    for edit in [("return features", "return -features"), (".mean(1", ".amax(1")]:
+        with pytest.raises(coughnet.InputError, match="edited the model's code"):
+            count(*edit)
+
+
 def test_auto_precision_counts_as_what_it_turned_out_to_be(lopo, monkeypatch):
     first = lopo()
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
