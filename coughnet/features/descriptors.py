@@ -86,11 +86,12 @@ class FrameDescriptors(FrontEnd):
         frames = waveforms.unfold(1, 2 * self.hop, self.hop)
         power = power_spectrum(frames * self.window, self.size) + _TINY
         share = power / power.sum(-1, keepdim=True)
+        logs = power.log()
         columns = [
             *self._energy(frames, share),
-            *self._shape(power, share),
+            *self._shape(power, share, logs),
             *self._timbre(frames, power, share),
-            *self._pitch(power, share),
+            *self._pitch(share, logs),
             *self._tonality(share),
         ]
         return torch.cat([each if each.dim() == 3 else each.unsqueeze(2) for each in columns], 2)
@@ -102,16 +103,17 @@ class FrameDescriptors(FrontEnd):
         relative = level - level.amax(1, keepdim=True)
         return [relative, _change(level), ahead, crest, (share @ self.octaves + 1e-6).log10()]
 
-    def _shape(self, power: Tensor, share: Tensor) -> list[Tensor]:
-        magnitude, logs = power.sqrt(), power.log()
+    def _shape(self, power: Tensor, share: Tensor, logs: Tensor) -> list[Tensor]:
+        magnitude = power.sqrt()
         weight = magnitude / magnitude.sum(-1, keepdim=True)
         centroid = weight @ self.hertz
         offset = self.hertz - centroid.unsqueeze(2)
-        spread = (weight * offset.square()).sum(-1).sqrt().clamp_min(1.0)
-        moments = [(weight * (offset / spread.unsqueeze(2)) ** n).sum(-1) for n in (3, 4)]
+        second = weight * offset.square()
+        spread, third = second.sum(-1).sqrt().clamp_min(1.0), second * offset
+        moments = [third.sum(-1) / spread**3, (third * offset).sum(-1) / spread**4]
         flatness = logs.mean(-1) - power.mean(-1).log()
-        entropy = -torch.xlogy(share, share).sum(-1)
-        rolloffs = [(share.cumsum(-1) < part).sum(-1) * self.hertz[1] for part in (0.85, 0.95)]
+        entropy, below = -(share * share.log()).sum(-1), share.cumsum(-1)
+        rolloffs = [(below < part).sum(-1) * self.hertz[1] for part in (0.85, 0.95)]
         fluxes = [_change(magnitude).norm(dim=-1).log1p(), _change(logs).clamp_min(0).mean(-1)]
         return [
             *(centroid, spread, *moments, flatness, entropy, *rolloffs, share.amax(-1).log()),
@@ -127,12 +129,12 @@ class FrameDescriptors(FrontEnd):
         brightness = (share * (self.hertz >= 1500)).sum(-1)
         return [crossings, brightness, roughness, irregularity, mfcc, _change(mfcc)]
 
-    def _pitch(self, power: Tensor, share: Tensor) -> list[Tensor]:
+    def _pitch(self, share: Tensor, logs: Tensor) -> list[Tensor]:
         lags = slice(self.sample_rate // _PITCH_HZ[1], self.sample_rate // _PITCH_HZ[0])
         correlation = torch.fft.irfft(share, self.size)
         strength, lag = (correlation[..., lags] / correlation[..., :1]).max(-1)
         pitch = self.sample_rate / (lag + lags.start)
-        cepstral = torch.fft.irfft(power.log(), self.size)[..., lags].amax(-1)
+        cepstral = torch.fft.irfft(logs, self.size)[..., lags].amax(-1)
         harmonic = self.hertz / pitch.unsqueeze(2)
         inharmonicity = 2 * (share * (harmonic - harmonic.round()).abs()).sum(-1)
         return [pitch, _midi(pitch), strength, cepstral, inharmonicity]
