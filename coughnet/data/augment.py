@@ -37,12 +37,20 @@ def _code() -> str:
 
 
 class Augmenter:
-    """Turns a snippet with its surroundings into varied copies."""
+    """Turns a snippet with its surroundings into varied copies.
 
-    def __init__(self, settings: Augment, sample_rate: int, samples: int) -> None:
-        self.settings, self.rate, self.samples = settings, sample_rate, samples
+    Args:
+        surround: How many samples each copy keeps on either side of the snippet. Such copies are
+            not shifted, as that could move a neighbouring cough into the first half.
+    """
+
+    def __init__(
+        self, settings: Augment, sample_rate: int, samples: int, surround: int = 0
+    ) -> None:
+        self.settings, self.rate, self.surround = settings, sample_rate, surround
+        self.half_s, self.samples = samples / sample_rate / 2, samples + 2 * surround
         self.margin, self.ring_in = round(MARGIN_S * sample_rate), round(_RING_IN_S * sample_rate)
-        self.size = fft.next_fast_len(samples + round(RESPONSE_S * sample_rate), real=True)
+        self.size = fft.next_fast_len(self.samples + round(RESPONSE_S * sample_rate), real=True)
         rng = generator("acoustics")
         measured = read_rooms(settings.rooms, sample_rate)
         self.recorded = read_sounds(settings.backgrounds, sample_rate)
@@ -61,10 +69,14 @@ class Augmenter:
         knots = np.arange(_COLOUR_KNOTS, dtype=np.float32)[:, None]
         self.bumps = np.exp(-2 * (place - knots) ** 2)
 
+    def unaltered(self, context: np.ndarray) -> np.ndarray:
+        """The stretch of a snippet's context that its copies are variations of."""
+        return context[self.margin - self.surround :][: self.samples]
+
     def __call__(
         self, context: np.ndarray, backwards: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """From `(margin + samples + margin,)` to `(copies, samples)`.
+        """From a snippet with `margin` samples on either side to `(copies, samples)`.
 
         Args:
             backwards: For each copy, whether to reverse it. A reversed cough is no cough, yet has
@@ -72,7 +84,7 @@ class Augmenter:
         """
         copies = len(backwards)
         sounds = self._filter(self._place(context, backwards, rng), rng)
-        original = loudest_rms(context[self.margin : -self.margin], self.rate)
+        original = loudest_rms(self.unaltered(context), self.rate)
         sounds /= np.maximum(loudest_rms(sounds, self.rate), 1e-9)[:, None]
         for sound in sounds:
             if rng.random() < self.settings.masking:
@@ -89,14 +101,14 @@ class Augmenter:
         self, context: np.ndarray, backwards: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Change the speed and move the onset within the first half, with a lead for reverb."""
-        copies, half_s = len(backwards), self.samples / self.rate / 2
+        copies, half_s = len(backwards), self.half_s
         onset_s = sharpest_onset_s(envelope_db(context, self.rate), MARGIN_S, MARGIN_S + half_s)
-        moved = rng.random(copies) < self.settings.shift
+        moved = rng.random(copies) < (0 if self.surround else self.settings.shift)
         target_s = np.where(moved, rng.uniform(0.01, half_s - 0.01, copies), onset_s - MARGIN_S)
         speed = (1 + self.settings.speed) ** rng.uniform(-1, 1, copies)
         step = np.where(backwards, -speed, speed)
         origin = (onset_s + 0.3 * backwards) * self.rate - step * target_s * self.rate
-        ticks = np.arange(-self.ring_in, self.samples, dtype=np.float32)
+        ticks = np.arange(-self.ring_in, self.samples, dtype=np.float32) - self.surround
         # Reading from a four times finer grid keeps the top of the band at any speed.
         size = fft.next_fast_len(len(context), real=True)
         fine = 4 * fft.irfft(fft.rfft(context, size), 4 * size)[: 4 * len(context)]

@@ -40,8 +40,14 @@ def _attributes(module: torch.nn.Module) -> dict[str, object]:
     return {name: value for name, value in vars(module).items() if name not in usual}
 
 
-def _bank(cohort: Cohort, frontend: FrontEnd, size: int, produce: Produce, *key: object) -> Bank:
-    """Features of the waveforms that `produce` yields, with their positions, for each file."""
+def _bank(
+    cohort: Cohort, frontend: FrontEnd, size: tuple[int, int], produce: Produce, *key: object
+) -> Bank:
+    """Features of the waveforms that `produce` yields, with their positions, for each file.
+
+    Args:
+        size: The number of waveforms, and the samples in each.
+    """
 
     def fill(store: Callable[[np.ndarray, np.ndarray], None]) -> None:
         def work(group: tuple[Path, np.ndarray]) -> None:
@@ -55,10 +61,10 @@ def _bank(cohort: Cohort, frontend: FrontEnd, size: int, produce: Produce, *key:
             for _ in for_each(work, by_file(cohort.rows, "patient"), "Computing features"):
                 pass
 
-    shape = frontend(torch.zeros(1, frontend.samples)).shape[1:]
+    shape = frontend(torch.zeros(1, size[1])).shape[1:]
     code = frontend_fingerprint(frontend, cut)
-    fingerprint = digest(cohort.fingerprint(), frontend.identity, code, key)
-    return cached_bank(fingerprint, (size, *shape), fill)
+    fingerprint = digest(cohort.fingerprint(), frontend.identity, code, size, key)
+    return cached_bank(fingerprint, (size[0], *shape), fill)
 
 
 def cut(file: Path, starts: np.ndarray, frontend: FrontEnd, margin: int) -> Iterator[np.ndarray]:
@@ -73,17 +79,18 @@ def slim_rows(cohort: Cohort) -> pd.DataFrame:
     return cohort.rows[_KEPT].assign(origin=np.arange(len(cohort), dtype=np.int32))
 
 
-def extract(cohort: Cohort, frontend: FrontEnd) -> Examples:
-    """The features of every snippet, in the cohort's order."""
+def extract(cohort: Cohort, frontend: FrontEnd, surround: int = 0) -> Examples:
+    """The features of every snippet, with `surround` samples either side, in the cohort's order."""
     check_clip_length(cohort, frontend.duration_s)
     starts = cohort.rows["start"].to_numpy()
 
     def produce(file: Path, at: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        snippets = cut(file, starts[at], frontend, 0)
+        snippets = cut(file, starts[at], frontend, surround)
         for first in range(0, len(at), _CHUNK):
             yield at[first : first + _CHUNK], np.stack(list(islice(snippets, _CHUNK)))
 
-    return Examples.of(_bank(cohort, frontend, len(cohort), produce), slim_rows(cohort))
+    size = len(cohort), frontend.samples + 2 * surround
+    return Examples.of(_bank(cohort, frontend, size, produce), slim_rows(cohort))
 
 
 def extract_copies(
@@ -103,7 +110,7 @@ def extract_copies(
             )
 
     key = (augmenter.identity, copies, seed)
-    bank = _bank(cohort, frontend, len(cohort) * copies, produce, *key)
+    bank = _bank(cohort, frontend, (len(cohort) * copies, augmenter.samples), produce, *key)
     rows = slim_rows(cohort).iloc[np.repeat(np.arange(len(cohort)), copies)].reset_index(drop=True)
     return Examples.of(bank, copy_rows(rows, backwards.ravel()))
 

@@ -47,3 +47,10 @@ class LogMel(FrontEnd):
         if self.range_db is not None:
             mel = mel / mel.amax(dim=(1, 2), keepdim=True) + 10 ** (-self.range_db / 10)
         return mel.log()
+
+
+class WholeLogMel(LogMel):
+    """The same frames for all of a longer waveform, such as a snippet with its surroundings."""
+
+    def forward(self, waveforms: Tensor) -> Tensor:
+        return self.power(waveforms).log()

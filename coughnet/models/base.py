@@ -198,7 +198,8 @@ class CoughModel(LightningModule):
 
     def _step(self, stage: str, batch: Sequence[Tensor], smoothing: float = 0.0) -> Tensor:
         """The loss of features, labels and, from coughnet's own loaders, weights."""
-        logits, labels = self.calibrated(batch[0]), batch[1].float()
+        labels = batch[1].float()
+        logits = self._logits_for_loss(batch[0], labels)
         weights = batch[2] if len(batch) > 2 else torch.full_like(labels, 1 / len(labels))
         targets = labels * (1 - smoothing) + smoothing / 2 if smoothing else labels
         losses = F.binary_cross_entropy_with_logits(logits, targets, reduction="none")
@@ -206,6 +207,9 @@ class CoughModel(LightningModule):
         if stage == "train":
             self._observe(batch, logits)
         return (losses * weights).sum()
+
+    def _logits_for_loss(self, features: Tensor, labels: Tensor) -> Tensor:
+        return self.calibrated(features)
 
     def _observe(self, batch: Any, logits: Tensor) -> None:
         if self._trainer and isinstance(loader := self.trainer.train_dataloader, Loader):

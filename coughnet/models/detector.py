@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 import torch
 from pydantic import Field, PositiveInt
+from scipy.special import logit
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -14,13 +15,19 @@ from coughnet.common.config import Fraction
 from coughnet.compute.precision import full_precision
 from coughnet.data.crops.loader import CropBatch, CropLoader
 from coughnet.data.crops.timeline import Excerpt
-from coughnet.features.logmel import BANDS, SAMPLE_RATE, STEP_SAMPLES, WINDOW, LogMel
+from coughnet.features.logmel import BANDS, FRAMES, SAMPLE_RATE, STEP_SAMPLES, WINDOW, LogMel
 from coughnet.metrics.events import false_scores
 from coughnet.metrics.operating import false_rate_threshold
 from coughnet.models.base import CoughModel
 from coughnet.models.calibration import to_probabilities
 from coughnet.models.peaks import LONGEST_STEPS, STEP_S, cough_logits, find_candidates
 
+_SURROUND_STEPS = 20
+SURROUND_SAMPLES = _SURROUND_STEPS * STEP_SAMPLES
+"""How much audio on either side of a snippet the detector hears when it is fine-tuned on it."""
+
+_HALF_STEPS, _DOUBT_STEPS = 25, 2
+_HEADROOM = 1.0
 _REFERENCE_FRAMES = 100
 _FLOOR = 1e-6
 _FIRST_HALF_STEPS = 28
@@ -140,6 +147,23 @@ class Detector(CoughModel):
         self._epoch_scores["train"].add(losses, outputs[..., 0].amax(1), begins, counted)
         self._observe(batch, outputs)
         return losses.mean()
+
+    def _logits_for_loss(self, features: Tensor, labels: Tensor) -> Tensor:
+        """For snippets with surroundings: how far above the threshold `count` would put them.
+
+        The loss then moves no sound far that is already on its right side. An onset at the very
+        edge of the first half is taken to agree with either label.
+        """
+        if features.shape[1] <= FRAMES:
+            return super()._logits_for_loss(features, labels)
+        logits = cough_logits(self.steps(features))
+        first, last = _SURROUND_STEPS, _SURROUND_STEPS + _HALF_STEPS
+        outer, inner = (
+            logits[:, first - d : last + d].amax(1) for d in (_DOUBT_STEPS, -_DOUBT_STEPS)
+        )
+        threshold = float(logit(np.clip(self.card.threshold()[1], 0.02, 0.98)))
+        likeliest = torch.where(labels > 0.5, outer, inner)
+        return likeliest * self.calibration[0] + self.calibration[1] - threshold - _HEADROOM
 
     def _threshold_for_rate(
         self, audio: Sequence[Excerpt], per_hour: float, calibration: Tensor

@@ -10,7 +10,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import nn
 
-from coughnet.common.config import Config, Training
+from coughnet.common.config import Config, Finetune, Training
 from coughnet.compute.devices import settled
 from coughnet.compute.threads import in_order
 from coughnet.compute.workers import Workers
@@ -57,17 +57,17 @@ def adapt_and_test(
 ) -> Adapted:
     """One adaptation, on all of this machine's cores where that changes no result."""
     cores = Workers().cores_each(config.compute.threads)
-    ((_, copies),) = data.copier.make([split], [wish_of(generic, data, config)], cores)
+    ((_, copies),) = data.copier.make([split], [wish_of(data, config)], cores)
     adapting = replace(data, copies=copies).take(split.adapt)
     adapter = Adapter(generic, data, config, cores)
-    return adapter.adapt_and_test(adapting, split.test, config.finetune.layers, specificities)
+    return adapter.adapt_and_test(adapting, split.test, config.finetune, specificities)
 
 
-def wish_of(generic: CoughModel, data: PatientData, config: Config) -> Wish:
+def wish_of(data: PatientData, config: Config) -> Wish:
     """No more copies than a fine-tune draws, so that their number does not grow with the data."""
     settings = config.finetune
     drawn = settings.steps * settings.batch_size * settings.own_share
-    return Wish(generic.frontend, 0 if data.audio else drawn)
+    return Wish(data.frontend, 0 if data.audio else drawn)
 
 
 class Adapter:
@@ -88,7 +88,7 @@ class Adapter:
         self,
         adapting: PatientData,
         test: np.ndarray,
-        layers: str,
+        settings: Finetune,
         specificities: Mapping[str, float] | None = None,
     ) -> Adapted:
         """The snippets at the `test` positions are scored once the model is settled.
@@ -96,7 +96,7 @@ class Adapter:
         Args:
             specificities: More operating points to set, by name.
         """
-        model, outcome, scores = self._adapt(adapting, layers)
+        model, outcome, scores = self._adapt(adapting, settings)
         points = operating_points(adapting.plain.labels, scores, specificities)
         if model is self.generic:
             return Adapted(model, outcome, scores, points, self.generic_scores[test])
@@ -112,13 +112,12 @@ class Adapter:
         model.cpu()
         return scores
 
-    def _adapt(self, data: PatientData, layers: str) -> tuple[CoughModel, str, np.ndarray]:
+    def _adapt(self, data: PatientData, settings: Finetune) -> tuple[CoughModel, str, np.ndarray]:
         """Fine-tune a copy of the generic model, unless the adaptation data shows no gain."""
         generic, labels = self.generic, data.plain.labels
-        settings = self.config.finetune.model_copy(update={"layers": layers})
         config = self.config.model_copy(update={"finetune": settings})
         before = self.generic_scores[data.plain.rows["origin"]]
-        if layers == "none":
+        if settings.layers == "none":
             return generic, "kept: only the operating point was asked for", before
         if len(set(labels)) < 2:
             missing = "other sounds" if labels.any() else "coughs"

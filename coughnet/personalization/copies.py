@@ -19,7 +19,13 @@ from coughnet.features.base import FrontEnd
 from coughnet.formats.cohort import Cohort, by_file
 from coughnet.personalization.rounds import Round
 
-_SNIPPETS_AT_ONCE = 16
+_SNIPPETS_AT_ONCE, _WAVEFORMS_AT_ONCE = 16, 24
+
+
+@torch.no_grad()
+def _features(frontend: FrontEnd, waveforms: torch.Tensor) -> np.ndarray:
+    """In pieces whose spectra stay in the processor's cache, which is nearly twice as fast."""
+    return torch.cat([frontend(piece) for piece in waveforms.split(_WAVEFORMS_AT_ONCE)]).numpy()
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ class Copier:
 
         def versions(row: int, context: np.ndarray) -> np.ndarray:
             """The snippet itself, and then its copies."""
-            plain = context[None, augmenter.margin : -augmenter.margin]
+            plain = augmenter.unaltered(context)[None]
             if not most[row]:
                 return plain
             rng = generator(self.seed, recordings[row], starts[row])
@@ -90,8 +96,7 @@ class Copier:
                     parts = [each[1 - wish.plain : 1 + counts[k, row]] for row, each in chunk]
                     places = [firsts[k, row] + np.arange(sizes[k, row]) for row, _ in chunk]
                     if len(waveforms := torch.from_numpy(np.concatenate(parts))):
-                        with torch.no_grad():
-                            features[k][np.concatenate(places)] = wish.frontend(waveforms).numpy()
+                        features[k][np.concatenate(places)] = _features(wish.frontend, waveforms)
 
         list(in_order(work, by_file(rows), threads))
         return [

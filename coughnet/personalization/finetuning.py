@@ -105,9 +105,9 @@ class Finetuning:
             )
         own = cohort.take(np.flatnonzero(cohort.rows["patient"] == self.patient))
         seen = generic.card.warn_if_seen(own.rows)
-        apart_s = np.inf if whole else generic.frontend.duration_s + config.finetune.gap_s
-        split = single_round(own.rows, apart_s, self.sessions)
         data = CohortData(self.source, generic, config).of(self.patient)
+        apart_s = np.inf if whole else data.duration_s + config.finetune.gap_s
+        split = single_round(own.rows, apart_s, self.sessions)
         if not len(data.replay) and not list(generic.parameters()):
             _log.warning(
                 "%s has no other patient, so the model is trained again on this one alone. Give "

@@ -16,7 +16,10 @@ from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract
 from coughnet.data.overlap import copies_reach, shares_audio
 from coughnet.data.splits import belongs_to
+from coughnet.features.base import FrontEnd
+from coughnet.features.logmel import WholeLogMel
 from coughnet.models.base import CoughModel
+from coughnet.models.detector import SURROUND_SAMPLES
 from coughnet.personalization.copies import Copier
 
 _MOST_REPLAYED, _MOST_REPLAYED_RECORDINGS = 5000, 20
@@ -28,6 +31,10 @@ class PatientData:
 
     Attributes:
         rows: The cohort's rows for `plain`.
+        plain: The snippets as they are scored.
+        learnt: The same as they are learnt from, which for a detector is with their surroundings.
+            The copies and the replay have this form too, which `frontend` gives.
+        duration_s: A snippet is learnt with audio of another if their starts lie this near.
         copies: None until the `copier` has made them, which a worker does.
         audio: Where a detector is tuned on label tracks, the whole recordings, by the rows'
             `excerpt`. There are no copies then.
@@ -36,8 +43,10 @@ class PatientData:
 
     rows: pd.DataFrame
     plain: Examples
+    learnt: Examples
     copies: Examples | None
     replay: Examples
+    frontend: FrontEnd
     duration_s: float
     audio: dict[int, Excerpt]
     replay_audio: Sequence[Excerpt]
@@ -64,7 +73,8 @@ class PatientData:
             for number, excerpt in self.audio.items()
             if (rows["excerpt"] == number).any()
         }
-        return replace(self, rows=rows, plain=plain, copies=copies, audio=audio)
+        learnt = self.learnt.take(which)
+        return replace(self, rows=rows, plain=plain, learnt=learnt, copies=copies, audio=audio)
 
     def _blanked(self, excerpt: Excerpt, starts: np.ndarray) -> Excerpt:
         spans, coughs = starts[:, None] + [0, self.duration_s], excerpt.coughs
@@ -73,7 +83,7 @@ class PatientData:
         return replace(excerpt, coughs=coughs[~inside], unknown=unknown)
 
     def own(self) -> Examples:
-        return Examples.join([self.plain, *filter(None, [self.copies])])
+        return Examples.join([self.learnt, *filter(None, [self.copies])])
 
     def mix(self, own_share: float) -> Examples:
         """The patient's data and the replay, weighted to their shares, with a mean weight of 1."""
@@ -88,20 +98,25 @@ class CohortData:
     """A cohort's features for one model, from which each patient's data is made."""
 
     def __init__(self, source: Source, model: CoughModel, config: Config) -> None:
-        self.source, self.frontend, self.seed = source, model.frontend, config.seed
+        self.source, self.seed, frontend = source, config.seed, model.frontend
         self.whole = model.marks_onsets and source.labelled == "recording"
-        self.plain = extract(source.cohort, self.frontend)
-        rate, samples = self.frontend.sample_rate, self.frontend.samples
-        self.augmenter = Augmenter(config.finetune.augment, rate, samples)
+        surround = SURROUND_SAMPLES if model.marks_onsets and not self.whole else 0
+        self.frontend = WholeLogMel() if surround else frontend
+        self.plain = extract(source.cohort, frontend)
+        self.learnt = extract(source.cohort, self.frontend, surround) if surround else self.plain
+        self.duration_s = frontend.duration_s + surround / frontend.sample_rate
+        self.augmenter = Augmenter(
+            config.finetune.augment, frontend.sample_rate, frontend.samples, surround
+        )
 
     def of(self, patient: str) -> PatientData:
-        cohort, frontend = self.source.cohort, self.frontend
+        cohort = self.source.cohort
         rows, rng = cohort.rows, generator(self.seed, "replay")
         theirs = np.flatnonzero(rows["patient"] == patient)
-        own, plain = cohort.take(theirs), self.plain.take(theirs)
-        within_s = np.inf if self.whole else frontend.duration_s
+        own = cohort.take(theirs)
+        within_s = np.inf if self.whole else self.duration_s
         others = rng.permutation(np.flatnonzero(~belongs_to(rows, [patient], within_s)))
-        plain = replace(plain, rows=plain.rows.assign(origin=np.arange(len(own))))
+        numbered = self.plain.rows.iloc[theirs].assign(origin=np.arange(len(own)))
         audio: list[Excerpt] = []
         replay_audio: list[Excerpt] = []
         places = np.zeros(len(own), np.int64)
@@ -114,10 +129,12 @@ class CohortData:
                 replay_audio = excerpts_of(replayed, 1)[0]
         return PatientData(
             own.rows.assign(excerpt=places),
-            plain,
+            replace(self.plain.take(theirs), rows=numbered),
+            replace(self.learnt.take(theirs), rows=numbered),
             None,
-            self.plain.take(np.sort(others[:_MOST_REPLAYED])),
-            frontend.duration_s,
+            self.learnt.take(np.sort(others[:_MOST_REPLAYED])),
+            self.frontend,
+            self.duration_s,
             dict(enumerate(audio)),
             replay_audio,
             Copier(own, self.augmenter, self.seed),

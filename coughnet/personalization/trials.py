@@ -17,7 +17,6 @@ from coughnet.data.augment import Augmenter
 from coughnet.data.examples import Examples
 from coughnet.metrics.classification import auc
 from coughnet.metrics.operating import BUDGET, operating_points
-from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.registry import build_model
 from coughnet.personalization.adaptation import Adapter, wish_of
@@ -87,7 +86,7 @@ def try_patient(job: PatientJob) -> PatientTrials:
     scores, rounds, curve = [], [], []
     with thread_limit(job.config.compute.threads or 1):
         generic = load_model(job.checkpoint)
-        data, for_trees = _with_copies(job, generic, splits)
+        data, for_trees = _with_copies(job, splits)
         adapter, tested = Adapter(generic, data, job.config, job.cores), Counter[int]()
         for number, split in enumerate(splits, 1):
             adapting = data.take(split.adapt)
@@ -120,7 +119,8 @@ def _try_round(
     for option, layers in (("threshold", "none"), ("last_layer", "last"), ("finetuned", "all")):
         if option == "last_layer" and adapter.generic.last_layer() is None:
             continue
-        adapted = adapter.adapt_and_test(adapting, split.test, layers, needed)
+        settings = job.config.finetune.model_copy(update={"layers": layers})
+        adapted = adapter.adapt_and_test(adapting, split.test, settings, needed)
         record(option, adapted.test_scores, adapted.operating_points)
         outcomes[option] = adapted.outcome
     if for_trees is not None and len(set(labels)) == 2:
@@ -130,23 +130,28 @@ def _try_round(
 
 
 def _with_copies(
-    job: PatientJob, generic: CoughModel, splits: Sequence[Round]
+    job: PatientJob, splits: Sequence[Round]
 ) -> tuple[PatientData, PatientData | None]:
     """The patient's data for the generic model, and through the boosted trees' front end."""
-    data, copier, usual = job.data, job.data.copier, wish_of(generic, job.data, job.config)
+    data, copier, usual = job.data, job.data.copier, wish_of(job.data, job.config)
     if not job.with_trees:
         return replace(data, copies=copier.make(splits, [usual], job.cores)[0][1]), None
     frontend = build_model(_TREES).frontend
     for_trees = Wish(frontend, _COPIES_FOR_TREES, plain=True)
     audio = frontend.sample_rate, frontend.samples
-    if audio == (usual.frontend.sample_rate, usual.frontend.samples):
+    if audio == (copier.augmenter.rate, copier.augmenter.samples):
         first, second = copier.make(splits, [usual, for_trees], job.cores)
     else:
         (first,) = copier.make(splits, [usual], job.cores)
         copier = replace(copier, augmenter=Augmenter(copier.augmenter.settings, *audio))
         (second,) = copier.make(splits, [for_trees], job.cores)
     return replace(data, copies=first[1]), replace(
-        data, plain=second[0], copies=second[1], duration_s=frontend.duration_s, audio={}
+        data,
+        plain=second[0],
+        learnt=second[0],
+        copies=second[1],
+        duration_s=frontend.duration_s,
+        audio={},
     )
 
 
@@ -170,17 +175,20 @@ def _personal_trees(data: PatientData, split: Round, seed: int) -> tuple[np.ndar
 def _learning_curve(
     job: PatientJob, adapter: Adapter, adapting: PatientData, test: np.ndarray, counts: list[int]
 ) -> list[dict[str, Any]]:
-    """Fine-tune on a few of the coughs, with all the other sounds of the adaptation side."""
+    """Fine-tune on a few of the coughs, with all the other sounds of the adaptation side.
+
+    The guard takes half the time. Once it has accepted some coughs, more of them go without it.
+    """
     labels, test_labels = adapting.plain.labels, job.data.plain.labels[test]
     coughs = generator(job.config.seed, "curve").permutation(np.flatnonzero(labels == 1))
     before = auc(test_labels, adapter.generic_scores[test])
-    points = []
+    points, settings = [], job.config.finetune
     for count in counts:
         if count <= len(coughs) and not math.isnan(before):
             chosen = np.sort(np.concatenate([coughs[:count], np.flatnonzero(labels == 0)]))
-            adapted = adapter.adapt_and_test(
-                adapting.take(chosen), test, job.config.finetune.layers
-            )
+            adapted = adapter.adapt_and_test(adapting.take(chosen), test, settings)
+            if adapted.model is not adapter.generic:
+                settings = settings.model_copy(update={"guard": False})
             after = auc(test_labels, adapted.test_scores)
             points.append({"coughs": count, "auc_generic": before, "auc_finetuned": after})
     return points

@@ -63,3 +63,14 @@ def test_nor_the_test_side_or_the_other_half_in_fine_tuning(source):
     sides = halves(adapting.rows, 1.0)
     for held in (sides, ~sides):
         assert gap_s(adapting.without(held).copies.rows, adapting.rows[held]) >= 0
+
+
+def test_nor_the_surroundings_with_which_a_detector_learns_a_snippet(source):
+    config = load_config("detector", {"finetune.gap_s": 0})
+    data = CohortData(source, build_model(config.model), config).of("a")
+    heard = data.learnt.features()
+    assert heard.shape[1] == 179 and np.allclose(heard[:, 40:138], data.plain.features(), atol=1e-4)
+    held = np.arange(40) == 20
+    assert set(range(40)) - set(data.without(held).learnt.rows["origin"]) == {19, 20, 21}
+    split = single_round(data.rows, data.duration_s)
+    assert split.test.min() - split.adapt.max() == 2

@@ -87,6 +87,27 @@ def test_a_patient_whom_the_starting_weights_saw_is_never_left_out(study, scenes
         coughnet.lopo(scenes, out=tmp_path / "b", patients=["sim02"], **options)
 
 
+def test_answers_on_one_night_unteach_a_false_cough_and_lose_no_true_one(tmp_path):
+    rng, onsets = np.random.default_rng(0), 1.5 + 2.5 * np.arange(12)
+    patient = _Person(8000, rng, 130, np.array([450, 1300, 2400]), burst_s=0.06, voicing=0.8)
+    dog = _Person(8000, rng, 330, np.array([900, 2000, 3200]), burst_s=0.04, voicing=0.8)
+    for night in (1, 2):
+        sound = rng.normal(0, 0.001, 32 * 8000)
+        for onset, source in zip(onsets, [patient, dog] * 6, strict=True):
+            cough = source.cough()
+            sound[round(onset * 8000) :][: len(cough)] += 0.1 * cough
+        soundfile.write(tmp_path / f"{night}.wav", sound, 8000)
+    answers = {"path": "1.wav", "start": onsets - 0.2, "label": [1, 0] * 6, "patient": "a"}
+    pd.DataFrame(answers).assign(session="1").to_csv(tmp_path / "answers.csv")
+    settings = {"finetune.batch_size": 8, "finetune.guard": False}
+    tuned = coughnet.finetune(
+        tmp_path / "answers.csv", patient="a", sessions="1", out=tmp_path / "a", settings=settings
+    )
+    for name, checkpoint, expected in (("b", None, onsets), ("c", tuned.out, onsets[::2])):
+        out = coughnet.count(tmp_path / "2.wav", checkpoint=checkpoint, out=tmp_path / name).out
+        assert list(pd.read_csv(out / "events.csv")["start"]) == pytest.approx(expected, abs=0.06)
+
+
 def test_a_budget_of_false_coughs_holds_where_it_was_set(scenes, tmp_path):
     settings = {"finetune.steps": 4, "finetune.batch_size": 8, "finetune.guard": False}
     tuned = coughnet.finetune(

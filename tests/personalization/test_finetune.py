@@ -4,6 +4,8 @@ import pytest
 import torch
 
 import coughnet
+from coughnet.personalization import adaptation
+from coughnet.personalization.study import PersonalStudy
 from coughnet.personalization.trials import PatientTrials, RoundFacts
 from coughnet.personalization.verdicts import patient_verdict
 
@@ -108,6 +110,17 @@ def test_personalize_gives_every_patient_a_clear_outcome(edited, tmp_path):
     assert result.summary["events_assumed_for"] == ["P3", "P4"]
     assert "too few labelled other sounds" in (result.out / "report.html").read_text()
     assert list(pd.read_csv(result.out / "learning_curve.csv")["coughs"]) == [2]
+
+
+def test_the_curve_drops_the_guard_once_it_has_accepted(study, tmp_path, monkeypatch):
+    steps, tune = [], adaptation._tune
+    monkeypatch.setattr(adaptation, "_tune", lambda *given: steps.append(given[3]) or tune(*given))
+    losses = iter([1, 0, 1, 0, 1, 0, 0, 1] * 4)  # After and before: three refusals, then a gain.
+    monkeypatch.setattr(adaptation, "ranking_loss", lambda *_: next(losses))
+    monkeypatch.setattr(PersonalStudy, "_trees_can_run", lambda _: False)
+    options = {"rounds": 1, "workers": 1, "settings": {"finetune.steps": 2}}
+    coughnet.personalize(study.out, curve=[1, 2, 3, 4], out=tmp_path, **options)
+    assert steps == [1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2] * 4
 
 
 def test_personalize_refuses_a_manifest_that_has_changed(study, edited, tmp_path):
