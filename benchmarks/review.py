@@ -1,8 +1,10 @@
 """What 100 answers are worth in simulated homes that a model finds hard.
 
-The homes are those of the homes cohort in whose first night the model errs most. Each gets two
-longer, busier nights, mixed from other takes of the patient's coughs and of the cohort's household
-sounds. The first night is reviewed, with answers from its known labels, and the second is the test.
+Each person gets two busy nights, mixed from different takes of their coughs and of the homes
+cohort's household sounds. The first night is reviewed, with answers from its known labels, and the
+second is the test. With --people homes, they are the patients in whose first night of that cohort
+the model errs most. With --people coughvid, they are the people of COUGHVID's test part, whose
+coughs are hand-labelled, in whose simulated first night it errs most.
 """
 
 import argparse
@@ -14,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from held_out import COUGHVID
 from measure import DATA
 
 import coughnet
@@ -21,6 +24,7 @@ from coughnet.formats.vocabulary import read_track
 from coughnet.reviewing.counts import count_pool
 from coughnet.reviewing.estimation import estimates
 from coughnet.reviewing.selection import select
+from coughnet.simulation.takes import read_takes
 
 HOMES = DATA / "homes" / "recordings.csv"
 ITEMS, SAMPLES = 100, 100
@@ -58,20 +62,34 @@ def cohort_coughs(path: Path, patients: list[str]) -> Path:
     return path
 
 
-def hard_homes(folder: Path, options: argparse.Namespace) -> Path:
-    first = pd.read_csv(HOMES).query("session == 'night1'")
-    first_nights = manifest(first, HOMES.parent, folder / "first.csv")
-    ranked = errors(first_nights, folder / "first", options.checkpoint).nlargest(
-        options.homes, "errors"
-    )
+def hardest(recordings: Path, folder: Path, options: argparse.Namespace) -> list[str]:
+    first = pd.read_csv(recordings).query("session == 'night1'")
+    first_nights = manifest(first, recordings.parent, folder / "first.csv")
+    ranked = errors(first_nights, folder / "first", options.checkpoint)
+    return list(ranked.nlargest(options.homes, "errors")["patient"])
+
+
+def with_several_bouts(path: Path) -> Path:
+    """The people of COUGHVID's test part who need not repeat a cough in their second night."""
+    takes = pd.Series([take.person for take in read_takes(COUGHVID, 1, 8000)])
+    table = pd.read_csv(COUGHVID)
+    return manifest(table[table["patient"].isin(takes[takes.duplicated()])], COUGHVID.parent, path)
+
+
+def hard_homes(folder: Path, options: argparse.Namespace) -> pd.DataFrame:
+    """The rows of their recordings, which lie in the subfolder `homes`."""
     (folder / "design.yaml").write_text(
         DESIGN.format(minutes=options.minutes, coughs=4 * options.minutes)
     )
-    return coughnet.simulate(
+    if options.people == "homes":
+        coughs = cohort_coughs(folder / "coughs.csv", hardest(HOMES, folder, options))
+    else:
+        coughs = with_several_bouts(folder / "coughs.csv")
+    scenes = coughnet.simulate(
         out=folder / "homes",
         design=folder / "design.yaml",
-        people=options.homes,
-        coughs=cohort_coughs(folder / "coughs.csv", list(ranked["patient"])),
+        people=pd.read_csv(coughs)["patient"].nunique(),
+        coughs=coughs,
         others=coughnet.prepare(
             "labelled", HOMES, most_unlabelled=0, out=folder / "others.csv"
         ).out,
@@ -79,6 +97,10 @@ def hard_homes(folder: Path, options: argparse.Namespace) -> Path:
         backgrounds=DATA / "noise" / "bg_noise8.ogg",
         seed=options.seed,
     ).out
+    table = pd.read_csv(scenes / "recordings.csv")
+    if options.people == "homes":
+        return table
+    return table[table["patient"].isin(hardest(scenes / "recordings.csv", folder, options))]
 
 
 def answered(sounds: pd.DataFrame, onsets: np.ndarray) -> pd.DataFrame:
@@ -143,6 +165,7 @@ def trial(home: pd.DataFrame, scenes: Path, folder: Path, options: argparse.Name
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path, nargs="?", help="By default the shipped model.")
+    parser.add_argument("--people", choices=["homes", "coughvid"], default="homes")
     parser.add_argument("--homes", type=int, default=8)
     parser.add_argument("--minutes", type=int, default=25, help="The length of each night.")
     parser.add_argument("--seed", type=int, default=0)
@@ -152,10 +175,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder, results = options.out or Path(scratch), []
         folder.mkdir(parents=True, exist_ok=True)
-        scenes = hard_homes(folder, options)
-        for patient, home in pd.read_csv(scenes / "recordings.csv").groupby("patient"):
+        for patient, home in hard_homes(folder, options).groupby("patient"):
             print(f"Home {len(results) + 1}, after {time.process_time():.0f} CPU s", flush=True)
-            results.append(trial(home, scenes, folder / patient, options))
+            results.append(trial(home, folder / "homes", folder / patient, options))
     tuning, coverage = (pd.DataFrame(part) for part in zip(*results, strict=True))
     print("Missed and false coughs in the second night:", tuning.to_string(index=False), sep="\n")
     total = tuning[["before", "reviewed", "random"]].sum()

@@ -20,7 +20,8 @@ from coughnet.data.loader import Loader, SnippetLoader
 from coughnet.metrics.classification import ranking_loss
 from coughnet.metrics.operating import operating_points
 from coughnet.models.base import CoughModel
-from coughnet.personalization.copies import Wish
+from coughnet.models.fused.binding import on_cores
+from coughnet.personalization.copies import PLENTY, Wish
 from coughnet.personalization.patient_data import PatientData
 from coughnet.personalization.rounds import Round, halves
 from coughnet.training.trainer import fit
@@ -64,17 +65,20 @@ def adapt_and_test(
 
 
 def wish_of(data: PatientData, config: Config) -> Wish:
-    """No more copies than a fine-tune draws, so that their number does not grow with the data."""
+    """No more copies than a fine-tune draws, so that their number does not grow with the data.
+
+    Once there are plenty, drawing each of them twice gains as much as making more.
+    """
     settings = config.finetune
     drawn = settings.steps * settings.batch_size * settings.own_share
-    return Wish(data.frontend, 0 if data.audio else drawn)
+    return Wish(data.frontend, 0 if data.audio else min(drawn, max(PLENTY, drawn / 2)))
 
 
 class Adapter:
     """Adapts one generic model to parts of one patient's data, as often as it is asked to.
 
     Attributes:
-        cores: How many batches may be scored at once on a CPU.
+        cores: How many threads may do work whose result does not depend on their number.
         generic_scores: For all the patient's snippets.
     """
 
@@ -96,7 +100,8 @@ class Adapter:
         Args:
             specificities: More operating points to set, by name.
         """
-        model, outcome, scores = self._adapt(adapting, settings)
+        with on_cores(self.cores):
+            model, outcome, scores = self._adapt(adapting, settings)
         points = operating_points(adapting.plain.labels, scores, specificities)
         if model is self.generic:
             return Adapted(model, outcome, scores, points, self.generic_scores[test])

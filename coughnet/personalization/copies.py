@@ -19,6 +19,9 @@ from coughnet.features.base import FrontEnd
 from coughnet.formats.cohort import Cohort, by_file
 from coughnet.personalization.rounds import Round
 
+PLENTY = 1000
+"""So many copies from one round serve a small model as well as more."""
+
 _SNIPPETS_AT_ONCE, _WAVEFORMS_AT_ONCE = 16, 24
 
 

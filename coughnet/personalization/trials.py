@@ -12,15 +12,16 @@ import pandas as pd
 
 from coughnet.common.config import Config
 from coughnet.common.seeds import generator
-from coughnet.compute.threads import thread_limit
+from coughnet.compute.threads import in_order, thread_limit
 from coughnet.data.augment import Augmenter
 from coughnet.data.examples import Examples
 from coughnet.metrics.classification import auc
 from coughnet.metrics.operating import BUDGET, operating_points
+from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.registry import build_model
 from coughnet.personalization.adaptation import Adapter, wish_of
-from coughnet.personalization.copies import Wish
+from coughnet.personalization.copies import PLENTY, Wish
 from coughnet.personalization.patient_data import PatientData
 from coughnet.personalization.rounds import Round, halves, swapped_rounds
 
@@ -28,7 +29,6 @@ OPTIONS = ("generic", "threshold", "last_layer", "finetuned", "xgboost")
 """From the lightest to the heaviest."""
 
 _TREES = {"name": "xgboost", "trees": 100, "depth": 3}
-_COPIES_FOR_TREES = 1000
 # The curve takes most of the time. Later rounds skip a point that rests on so many test snippets.
 _ENOUGH_FOR_A_CURVE = 200
 
@@ -124,7 +124,7 @@ def _try_round(
         record(option, adapted.test_scores, adapted.operating_points)
         outcomes[option] = adapted.outcome
     if for_trees is not None and len(set(labels)) == 2:
-        scores, own_scores = _personal_trees(for_trees, split, job.config.seed)
+        scores, own_scores = _personal_trees(for_trees, split, job)
         record("xgboost", scores, operating_points(labels, own_scores, needed))
     return table, RoundFacts(split.split_by, outcomes["finetuned"])
 
@@ -137,7 +137,7 @@ def _with_copies(
     if not job.with_trees:
         return replace(data, copies=copier.make(splits, [usual], job.cores)[0][1]), None
     frontend = build_model(_TREES).frontend
-    for_trees = Wish(frontend, _COPIES_FOR_TREES, plain=True)
+    for_trees = Wish(frontend, PLENTY, plain=True)
     audio = frontend.sample_rate, frontend.samples
     if audio == (copier.augmenter.rate, copier.augmenter.samples):
         first, second = copier.make(splits, [usual, for_trees], job.cores)
@@ -155,21 +155,26 @@ def _with_copies(
     )
 
 
-def _personal_trees(data: PatientData, split: Round, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _personal_trees(
+    data: PatientData, split: Round, job: PatientJob
+) -> tuple[np.ndarray, np.ndarray]:
     """Test scores of trees that know only this patient, and held-out scores for their threshold."""
 
-    def scores(train: PatientData, test: Examples) -> np.ndarray:
-        model = build_model(_TREES)
-        model.learn(train.own(), seed)
+    def scores(task: tuple[CoughModel, PatientData, Examples]) -> np.ndarray:
+        model, train, test = task
+        model.learn(train.own(), job.config.seed)
         return model.probabilities(test.chunks())
 
     adapting = data.take(split.adapt)
     own, sides = np.zeros(len(split.adapt)), halves(adapting.rows, data.duration_s)
+    tasks = [(build_model(_TREES), adapting, data.plain.take(split.test))]
     for held in (sides, ~sides):
         rest = adapting.without(held)
-        both_classes = len(set(rest.plain.labels)) == 2
-        own[held] = scores(rest if both_classes else adapting, adapting.plain.take(held))
-    return scores(adapting, data.plain.take(split.test)), own
+        train = rest if len(set(rest.plain.labels)) == 2 else adapting
+        tasks.append((build_model(_TREES), train, adapting.plain.take(held)))
+    threads = 1 if job.config.compute.threads else job.cores
+    tested, own[sides], own[~sides] = in_order(scores, tasks, threads)
+    return tested, own
 
 
 def _learning_curve(

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import coughnet
+from coughnet.compute.workers import Workers
 from coughnet.personalization import adaptation
 from coughnet.personalization.study import PersonalStudy
 from coughnet.personalization.trials import PatientTrials, RoundFacts
@@ -121,6 +122,16 @@ def test_the_curve_drops_the_guard_once_it_has_accepted(study, tmp_path, monkeyp
     options = {"rounds": 1, "workers": 1, "settings": {"finetune.steps": 2}}
     coughnet.personalize(study.out, curve=[1, 2, 3, 4], out=tmp_path, **options)
     assert steps == [1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2] * 4
+
+
+def test_spare_cores_change_no_score(study, tmp_path, monkeypatch):
+    options = {"rounds": 1, "curve": [0], "workers": 1}
+    options["settings"] = FEW_STEPS | {"finetune.guard": False, "finetune.steps": 3}
+    for cores in (1, 3):
+        monkeypatch.setattr(Workers, "cores_each", lambda *_, cores=cores: cores)
+        coughnet.personalize(study.out, out=tmp_path / str(cores), **options)
+    first, second = ((tmp_path / name / "predictions.csv").read_text() for name in "13")
+    assert first == second and "score_xgboost" in first
 
 
 def test_personalize_refuses_a_manifest_that_has_changed(study, edited, tmp_path):

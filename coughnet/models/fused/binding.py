@@ -3,7 +3,10 @@
 import ctypes
 import functools
 import importlib.util
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -13,6 +16,7 @@ _INPUT, _OUTPUT = (98, 20), (32, 23, 4)
 _WEIGHTS = ((64, 1, 3, 3), (64,), (32, 64, 3, 3), (32,))
 # Gradients are summed piece by piece in a fixed order, so they do not depend on the threads.
 _PIECE = 16
+_cores = ContextVar("cores", default=1)
 
 
 @functools.cache
@@ -72,6 +76,16 @@ def usable(mels: Tensor, first: nn.Module, second: nn.Module) -> bool:
     )
 
 
+@contextmanager
+def on_cores(cores: int) -> Iterator[None]:
+    """Let the kernel use more threads than torch does. Unlike torch's, they change no result."""
+    token = _cores.set(cores)
+    try:
+        yield
+    finally:
+        _cores.reset(token)
+
+
 @functools.cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads)
@@ -86,7 +100,7 @@ def _run(name: str, width: int, count: int, arguments: list[tuple[Tensor, int]])
         pointers = (ctypes.c_void_p(first + number * step) for first, step in places)
         return function(width, min(_PIECE, count - number * _PIECE), *pointers)
 
-    threads, numbers = torch.get_num_threads(), range(-(-count // _PIECE))
+    threads, numbers = max(torch.get_num_threads(), _cores.get()), range(-(-count // _PIECE))
     if sum(_pool(threads).map(piece, numbers) if threads > 1 else map(piece, numbers)):
         raise MemoryError
 
