@@ -40,6 +40,7 @@ class Loader:
     Attributes:
         examples: The snippets that the batches are made of, or are cut around.
         epoch: Rises with each pass, unless a Trainer sets it.
+        frontend: The identity of the front end that made the features, where it is known.
     """
 
     batch_sampler = None  # Lightning expects one beside a sampler.
@@ -47,6 +48,7 @@ class Loader:
     def __init__(self, examples: Examples, batch_size: int, seed: int | None) -> None:
         self.examples, self.batch_size, self.seed = examples, batch_size, seed
         self.epoch, self.rank, self.processes = 0, 0, 1
+        self.frontend: dict[str, Any] | None = None
 
     @property
     def sampler(self) -> "Loader":

@@ -79,9 +79,15 @@ class CoughDataModule(LightningDataModule):
         self._split: Split | None = None
         self._config = self._resolved(model)
         self._memory_share = 0.25
+        self._frontend: dict[str, Any] | None = None
 
     def folds(self) -> Iterator["CoughDataModule"]:
         """A data module for each fold of `lopo`: one per patient, or `protocol.folds` of them."""
+        if self.leave_out:
+            raise InputError(
+                "folds() tests every patient in turn, so it cannot keep those in leave_out apart. "
+                "Drop leave_out, and remove any patients for a final test from the manifest."
+            )
         return map(self._for_fold, self._all_folds())
 
     def prepare_data(self) -> None:
@@ -94,10 +100,8 @@ class CoughDataModule(LightningDataModule):
             return
         pool, cohort = self._pool(), self._source().cohort
         require_patients(self.leave_out, cohort.patients, cohort.path)
-        if stage == "fit" and (seen := [p for p in self._seen() if p in self.leave_out]):
-            cure = "Start from other weights, or make a new model for each fold."
-            heading = "The model was already trained on patients who are to be left out:"
-            raise InputError(listed(heading, seen, cure))
+        if stage == "fit":
+            self._require_unseen()
         config, fold = self._config, self._fold
         if fold is None or fold.patients:
             fold = fold_without(cohort.rows, self.leave_out, config.protocol, config.seed)
@@ -105,6 +109,8 @@ class CoughDataModule(LightningDataModule):
 
     def train_dataloader(self) -> Loader:
         split, config = self._ready("fit"), self._config
+        if self.trainer is not None and not self.trainer.state.stopped and not self._is_sealed:
+            self._require_unseen()  # Only now has the Trainer restored its `ckpt_path`.
         if split.train_audio:
             weights = [1.0, *(extra.weight for extra in config.data.extra)]
             return self._placed(CropLoader(split.train, split.train_audio, weights, config))
@@ -124,7 +130,9 @@ class CoughDataModule(LightningDataModule):
         test = self._ready("test").test
         if not len(test):
             raise InputError("There is nothing to test on. Give the data module leave_out=[...].")
-        return SnippetLoader(test, _SCORING_BATCH)
+        loader = SnippetLoader(test, _SCORING_BATCH)
+        loader.frontend = self._frontend
+        return loader
 
     def _ready(self, stage: str) -> Split:
         if self._split is None or (stage == "fit" and not len(self._split.train)):
@@ -133,6 +141,7 @@ class CoughDataModule(LightningDataModule):
         return self._split
 
     def _placed(self, loader: AnyLoader) -> AnyLoader:
+        loader.frontend = self._frontend
         if self.trainer is not None:
             loader.rank, loader.processes = self.trainer.global_rank, self.trainer.world_size
             loader.use_device(self.trainer.strategy.root_device, self._memory_share)
@@ -162,6 +171,7 @@ class CoughDataModule(LightningDataModule):
         # A copy, because features are computed on the CPU wherever the model is.
         frontend = copy.deepcopy(getattr(model, "frontend", None) or LogMel()).cpu()
         crops = getattr(model, "marks_onsets", False)
+        self._frontend = frontend.identity
         key = (self._config, frontend.identity, crops)
         if opened.sources is None or opened.key != key:
             sources = Sources(self._source(), self._config, frontend, crops, self.skip_bad)
@@ -174,10 +184,16 @@ class CoughDataModule(LightningDataModule):
             self._opened.pool = sources.pool()
         return self._opened.pool
 
-    def _seen(self) -> list[str]:
-        """The manifest's patients whom the paired model already knows."""
-        card = getattr(self._paired, "card", None)
+    def _seen(self, model: Any = None) -> list[str]:
+        """The manifest's patients whom a model already knows; by default the module's own."""
+        card = getattr(model or self._model, "card", None)
         return card.knows(self._source().cohort.rows) if card else []
+
+    def _require_unseen(self) -> None:
+        if seen := [patient for patient in self._seen(self._paired) if patient in self.leave_out]:
+            cure = "Start from other weights, or make a new model for each fold."
+            heading = "The model was already trained on patients who are to be left out:"
+            raise InputError(listed(heading, seen, cure))
 
     def _all_folds(self) -> list[Fold]:
         config, rows = self._resolved(self._paired), self._source().cohort.rows

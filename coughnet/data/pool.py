@@ -119,7 +119,10 @@ class Sources:
 
     def identity(self) -> str:
         acoustics = self.augmenter and self.augmenter.identity
-        return digest([each.identity() for each in self.sources], acoustics, self.frontend.identity)
+        weighted = self.sources if self.config.crops.sound_weights else []
+        sounds = [list(each.cohort.table.get("sound", [])) for each in weighted]
+        data = [each.identity() for each in self.sources]
+        return digest(data, sounds, acoustics, self.frontend.identity)
 
     def pool(self) -> Pool:
         rows, plain, copies, offset = [], [], [], 0

@@ -124,6 +124,14 @@ class CountRun:
                 "them out:"
             )
             _log.warning(listed(heading, absent, "Their findings and tracks are kept."))
+        if strays := [str(path) for path in ledger.strays()]:
+            cure = (
+                "Save a correction under the name that the column 'labels' of recordings.csv "
+                "gives for its recording."
+            )
+            _log.warning(
+                listed("These files are no recording's track, and are unused:", strays, cure)
+            )
         limits = [d.deviations if isinstance(d, Isa) else d.threshold for d in self.detectors]
         summary = write_tables(
             run.path,

@@ -1,7 +1,7 @@
 """Put each patient's recordings on one clock: their order, their joins and their overlaps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 
@@ -48,8 +48,13 @@ class Schedule:
     doubtful: list[str] = field(default_factory=list)
 
 
-def schedule(recordings: Sequence[Recording], seconds: Sequence[float], zones: Zones) -> Schedule:
-    """Place recordings of the given lengths."""
+def schedule(
+    recordings: Sequence[Recording],
+    seconds: Sequence[float],
+    zones: Zones,
+    corrected: Collection[int],
+) -> Schedule:
+    """Place recordings of the given lengths. Of two copies, a corrected one is counted."""
     result, patients = Schedule(), dict[str, dict[int, datetime]]()
     for place, recording in enumerate(recordings):
         name, note, when = recording.name, recording.time_note, recording.recorded_at
@@ -68,7 +73,7 @@ def schedule(recordings: Sequence[Recording], seconds: Sequence[float], zones: Z
         result.untimed = []  # No one asked for times.
     for stamps in patients.values():
         starts = _starts(stamps, recordings, seconds, zones, result.doubtful)
-        _chain(starts, recordings, seconds, result)
+        _chain(starts, recordings, seconds, corrected, result)
     return result
 
 
@@ -109,10 +114,13 @@ def _chain(
     starts: dict[int, datetime],
     recordings: Sequence[Recording],
     seconds: Sequence[float],
+    corrected: Collection[int],
     result: Schedule,
 ) -> None:
     last, covered = None, -math.inf
-    for place in sorted(starts, key=lambda at: (instant(starts[at]), -seconds[at])):
+    for place in sorted(
+        starts, key=lambda at: (instant(starts[at]), at not in corrected, -seconds[at])
+    ):
         began, length = starts[place], seconds[place]
         gap = instant(began) - covered
         if last is None or -gap <= _slack_s(min(length, seconds[last])):

@@ -37,11 +37,12 @@ class FileState:
     size: int
     modified_ns: int
     content: str
+    inode: int = 0
 
     @classmethod
     def of(cls, path: Path) -> "FileState":
         stat = path.stat()
-        return cls(stat.st_size, stat.st_mtime_ns, content_hash(path))
+        return cls(stat.st_size, stat.st_mtime_ns, content_hash(path), stat.st_ino)
 
 
 @dataclass(frozen=True)
@@ -116,8 +117,13 @@ class Ledger:
 
     def users_files(self) -> list[Path]:
         """The tracks that were corrected, and whatever else was put beside them."""
-        own = {self.track_path(e.stem) for e in self.entries.values() if not self.is_corrected(e)}
-        return sorted(set(self.folder.glob(f"{LABELS}/[!.]*")) - own)
+        corrected = [self.track_path(e.stem) for e in self.entries.values() if self.is_corrected(e)]
+        return sorted([*corrected, *self.strays()])
+
+    def strays(self) -> list[Path]:
+        """The files in `labels/` that are no recording's track."""
+        tracks = {self.track_path(stem) for stem in self.entries}
+        return sorted(set(self.folder.glob(f"{LABELS}/[!.]*")) - tracks)
 
     def find(self, recordings: Sequence[Recording]) -> tuple[dict[int, Entry], dict[int, Entry]]:
         """By place: the entries that still hold, and those whose file has changed since.
@@ -129,13 +135,19 @@ class Ledger:
         unclaimed: dict[int, list[Entry]] = {}
         for path in sorted(set(by_path) - set(paths)):
             unclaimed.setdefault(by_path[path].state.size, []).append(by_path[path])
+        # Recorders on one schedule write files of one size and time, which can change places.
+        twins = Counter((e.state.size, e.state.modified_ns) for e in self.entries.values())
         holding, changed = {}, {}
         for place, (recording, path) in enumerate(zip(recordings, paths, strict=True)):
             entry = by_path.get(path)
             try:
                 stat = recording.file.stat()
                 marks = stat.st_size, stat.st_mtime_ns
-                if entry and (entry.state.size, entry.state.modified_ns) == marks:
+                if (
+                    entry
+                    and (entry.state.size, entry.state.modified_ns) == marks
+                    and (twins[marks] == 1 or entry.state.inode == stat.st_ino)
+                ):
                     holding[place] = entry
                     continue
                 alike = [entry] if entry else unclaimed.get(stat.st_size, [])

@@ -54,7 +54,7 @@ def write_tables(
     zones: Zones,
 ) -> dict[str, Any]:
     """Write every table, and return the figures for the summary."""
-    times = schedule(recordings, [entry.seconds for entry in entries], zones)
+    times = schedule(recordings, [entry.seconds for entry in entries], zones, corrections)
     counted = tables.count_up(recordings, entries, times.placed, corrections)
     totals = pd.DataFrame(map(_recording_row, counted, thresholds))
     nights, by_hour = night_tables(counted)

@@ -51,7 +51,8 @@ def score_count(
     # Corrected coughs would be scored against the very labels that they came from.
     own = folder / UNCORRECTED if (folder / UNCORRECTED).exists() else folder / "events.csv"
     detected = read_result_table(own, ["start", "end"])
-    detected["peak_db"] = pd.to_numeric(detected.get("peak_db", np.nan), "coerce")
+    levels = detected["peak_db"].str.replace(",", ".") if "peak_db" in detected else np.nan
+    detected["peak_db"] = pd.to_numeric(levels, "coerce")
     peaks = _activation_peaks(folder)
     by_file = {local_path(row.path, folder).resolve(): row for row in counted.itertuples()}
     # A count folder that has moved no longer finds its audio, but the names still hold.

@@ -108,11 +108,11 @@ class FrameDescriptors(FrontEnd):
         weight = magnitude / magnitude.sum(-1, keepdim=True)
         centroid = weight @ self.hertz
         offset = self.hertz - centroid.unsqueeze(2)
-        second = weight * offset.square()
-        spread, third = second.sum(-1).sqrt().clamp_min(1.0), second * offset
-        moments = [third.sum(-1) / spread**3, (third * offset).sum(-1) / spread**4]
+        spread = (weight * offset.square()).sum(-1).sqrt().clamp_min(1.0)
+        standard = offset / spread.unsqueeze(2)
+        moments = [(weight * standard**n).sum(-1) for n in (3, 4)]
         flatness = logs.mean(-1) - power.mean(-1).log()
-        entropy, below = -(share * share.log()).sum(-1), share.cumsum(-1)
+        entropy, below = -torch.xlogy(share, share).sum(-1), share.cumsum(-1)
         rolloffs = [(below < part).sum(-1) * self.hertz[1] for part in (0.85, 0.95)]
         fluxes = [_change(magnitude).norm(dim=-1).log1p(), _change(logs).clamp_min(0).mean(-1)]
         return [

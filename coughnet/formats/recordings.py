@@ -199,13 +199,22 @@ def gather_recordings(
     except ValueError as error:
         raise InputError(f"--recorded-at {error}, or give auto.") from None
     found: dict[Path, Recording] = {}
+    folders: dict[str, set[Path]] = {}
     for source in sources:
         for recording in (
             read_recordings(source)
             if source in tables
             else _loose(source, patient, by_night, passed_over)
         ):
-            found.setdefault(recording.file.resolve(), recording)
+            new = found.setdefault(recording.file.resolve(), recording) is recording
+            if new and source.is_dir() and recording.patient and not patient:
+                folders.setdefault(recording.patient, set()).add(source)
+    if joined := [name for name, places in folders.items() if len(places) > 1]:
+        _log.warning(
+            "'%s' is taken as one patient, with files in both %s and %s. If those folders are "
+            "different patients, give the folder above them instead.",
+            *(joined[0], *sorted(folders[joined[0]])[:2]),
+        )
     if not found:
         raise InputError("There is no audio file to count. Check the paths.")
     if when and len(found) > 1:

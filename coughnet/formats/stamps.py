@@ -14,8 +14,10 @@ NAME = "file name"
 
 _TIME = (
     r"(?P<H>\d\d|\d(?=[-_.:h]))(?P<mark>[-_.:h]?)(?P<M>\d\d)"
-    r"(?:(?:(?P=mark)|m)(?P<S>\d\d)s?(?:[.,]?\d{3})?)?(?:[ _\u202f]?(?P<p>[ap]m)(?![a-z]))?"
-    r"(?P<zone>(?:Z|[ _-]?(?:UTC|GMT))(?![a-z+-])|(?:[ _]?(?:UTC|GMT))?\+\d\d[:_-]?\d\d"
+    r"(?:(?:(?P=mark)|m)(?P<S>\d\d)s?(?:[.,]\d{1,9}|\d{3})?)?"
+    r"(?:[ _\u202f-]?(?P<p>[ap](?:m|\.\s?m\.?))(?![a-z]))?"
+    r"(?P<zone>[ _-]?(?:UTC|GMT)[+-](?:[01]\d(?:[:_-]?[034][05])?|\d(?:[:_][034][05])?)|Z(?![a-z+])"
+    r"|[ _-]?(?:UTC|GMT)(?![a-z+-])|\+\d\d[:_-]?\d\d"
     r"|(?<=T\d{6})-\d\d:?[034][05]|(?<=T\d\d\D\d\d\D\d\d)-\d\d:?[034][05])?(?!\d)"
 )
 _BETWEEN = r"(?:[ _$,-]{1,3}(?:at |h)?|T)"
@@ -28,6 +30,7 @@ _YEAR_LAST = re.compile(
     rf"(?P<Y>20\d\d){_BETWEEN}{_TIME}",
     re.IGNORECASE,
 )
+_DATE_LIKE = re.compile(r"(?<!\d)(?:20)?\d\d[-_.]?\d\d[-_.]?(?:20)?\d\d(?!\d)")
 _FIELDS = {"Y": r"\d{4}", "p": "[AaPp][Mm]", **dict.fromkeys("ymdHIMS", r"\d\d")}
 _AUDIOMOTH = re.compile(
     rb"Recorded at (\d\d):(\d\d):(\d\d) (\d\d)/(\d\d)/(\d{4}) "
@@ -87,6 +90,8 @@ def read_stamp(file: Path, pattern: re.Pattern[str] | None = None) -> Stamp:
     for other, rival in usable[1:]:
         if not _agree(when, other):
             note = f"began at {when} by its {source}, which is used, but at {other} by its {rival}"
+    if source == "Broadcast WAV" and (other_day := _other_day(file.stem, when)):
+        note = f"began at {when} by its {source}, which is used, but has '{other_day}' in its name"
     if "AudioMoth" in inside and re.search(r"\d{6}T$", file.stem):
         note = "is a triggered AudioMoth file, which lacks its silences; expand it first"
         return Stamp(None, note=note)
@@ -116,6 +121,19 @@ def _agree(one: datetime, other: datetime) -> bool:
     return any(abs(a - b) < _AGREEING for a in readings(one) for b in readings(other))
 
 
+def _other_day(stem: str, when: datetime) -> str:
+    """What looks like a date in a name, if no reading of any such lies within a day of `when`."""
+    apart = {}
+    for text in _DATE_LIKE.findall(stem):
+        digits = re.sub(r"\D", "", text)
+        for order in ("%y%m%d", "%d%m%y", "%m%d%y"):
+            with suppress(ValueError):
+                day = datetime.strptime(digits, order.replace("y", "Y" if digits[6:] else "y"))
+                if day.year > _LAST_UNSET_YEAR:
+                    apart[abs(day.date() - when.date()).days] = text
+    return apart[min(apart)] if apart and min(apart) > 1 else ""
+
+
 def _offset(sign: str, hours: int, minutes: int) -> timezone:
     return timezone((-1 if sign == "-" else 1) * timedelta(hours=hours, minutes=minutes))
 
@@ -137,11 +155,11 @@ def _from_match(match: re.Match[str], month_first: bool = False) -> Stamp:
     month, day = (int(found[name]) for name in ("dm" if month_first else "md"))
     hour = int(found.get("H") or found["I"])
     if "p" in found and hour <= 12:
-        hour = hour % 12 + 12 * (found["p"].lower() == "pm")
+        hour = hour % 12 + 12 * (found["p"][0] in "pP")
     try:
         zone = UTC if "zone" in found else None
-        if offset := re.search(r"([+-])(\d\d)\D?(\d\d)", found.get("zone", "")):
-            zone = _offset(offset[1], int(offset[2]), int(offset[3]))
+        if offset := re.search(r"([+-])(\d\d?)\D?(\d\d)?", found.get("zone", "")):
+            zone = _offset(offset[1], int(offset[2]), int(offset[3] or 0))
         clock = hour, int(found["M"]), int(found.get("S", 0))
         return Stamp(datetime(year, month, day, *clock, tzinfo=zone), NAME)
     except ValueError:

@@ -26,6 +26,9 @@ HEADER_WITHIN = 30
 THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 _DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+\D+\d+:\d\d|\d{8}[_T-]\d{6}")
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
+_MIDNIGHT = " 00:00:00"
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
 
 Row = tuple[int, list[str]]
@@ -85,7 +88,15 @@ def _adopt_aliases(
         free = [column for column in table if column not in headers.values()]
         found = [free[place] for place in candidates(free, name, known)]
         if name == "recorded_at" and found:
-            dated = [each for each in found if any(map(_DATE_AND_TIME.match, table[each]))]
+            days = [each for each in found if _holds_days(each, table[each])]
+            clocks = [each for each in found if any(map(_CLOCK.fullmatch, table[each]))]
+            if len(days) == len(clocks) == 1 and len(found) == 2:
+                _log.info("Took '%s' and '%s' of %s together as '%s'.", *days, *clocks, path, name)
+                day = table[days[0]].str.removesuffix(_MIDNIGHT)
+                table[name] = (day + " " + table[clocks[0]]).str.strip()
+                continue
+            timed = (each for each in found if any(map(_DATE_AND_TIME.match, table[each])))
+            dated = [each for each in timed if each not in days]
             if not dated:
                 _log.warning(
                     "%s: '%s' is not used. If it says when each recording began, write it like "
@@ -107,6 +118,14 @@ def _adopt_aliases(
         else:  # Results repeat a user's further columns, so this one keeps its own name as well.
             table[name] = table[found[0]]
     return headers
+
+
+def _holds_days(header: str, cells: pd.Series) -> bool:
+    """Whether a column has dates alone. A workbook gives those as midnight."""
+    given = [cell for cell in cells if cell]
+    if "date" in key(header) and "time" not in key(header):
+        given = [cell.removesuffix(_MIDNIGHT) for cell in given]
+    return bool(given) and all(map(_DATE.fullmatch, given))
 
 
 def is_workbook(data: bytes, path: Path) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from coughnet.common.config import Config, Training
+from coughnet.common.errors import InputError
 from coughnet.common.files import plain
 from coughnet.common.seeds import derived_seed
 from coughnet.compute.layout import suit_layout
@@ -145,7 +146,8 @@ class CoughModel(LightningModule):
         return any(parameter.requires_grad for parameter in self.parameters())
 
     def configure_optimizers(self) -> Any:
-        return optimizer_for(self, self.recipe, self.trainer.estimated_stepping_batches)
+        steps, clipped = self.trainer.estimated_stepping_batches, self.trainer.gradient_clip_val
+        return optimizer_for(self, self.recipe, steps, may_fuse=not clipped)
 
     def on_fit_start(self) -> None:
         self._fitting = True
@@ -154,23 +156,35 @@ class CoughModel(LightningModule):
 
     def on_train_start(self) -> None:
         self._callers_random_states = random_states(self.device)
-        if self.global_step:  # A resumed run has learnt this already.
+        loader = self.trainer.train_dataloader
+        self._require_own_features(loader)
+        if self.global_step and self.card.config:  # A fit that goes on has learnt this already.
             # Lightning restores no loader that was made early, to count a schedule's steps.
-            if self._loader_states and isinstance(self.trainer.train_dataloader, Loader):
-                self.trainer.train_dataloader.load_state_dict(self._loader_states.pop())
-            return
-        train, device = examples_of(self.trainer.train_dataloader), self.device
-        fit = self.adapt if self.card.config else self.learn
+            if self._loader_states and isinstance(loader, Loader):
+                loader.load_state_dict(self._loader_states.pop())
+        else:
+            self._learn_without_gradients(examples_of(loader))
+        for each in (loader, self.trainer.val_dataloaders):
+            if isinstance(each, Loader):
+                self.card = self.card.having_seen(each.examples.rows)
+
+    def _learn_without_gradients(self, train: Examples) -> None:
+        fit, device = self.adapt if self.card.config else self.learn, self.device
         if self._descends:
             fit(train, self.run_config.seed)
         else:  # Such fits use numpy.
             self.cpu()
             fit(train, self.run_config.seed)
             self.to(device)
-        card = self.card.having_seen(train.rows)
-        if isinstance(validation := self.trainer.val_dataloaders, Loader):
-            card = card.having_seen(validation.examples.rows)
-        self.card = replace(card, config=self.run_config.recipe() | {"model": self.specification()})
+        config = self.run_config.recipe() | {"model": self.specification()}
+        self.card = replace(self.card, config=config)
+
+    def _require_own_features(self, loader: Any) -> None:
+        if isinstance(loader, Loader) and loader.frontend not in (None, self.frontend.identity):
+            raise InputError(
+                f"These batches were not made by the {self.name} model's front end. Give the "
+                "Trainer datamodule=data, or give the data module model=model."
+            )
 
     def on_train_epoch_start(self) -> None:
         # Seeding each epoch anew lets a resumed run go on exactly as an unbroken one.
@@ -227,7 +241,11 @@ class CoughModel(LightningModule):
     def on_validation_epoch_end(self) -> None:
         self._log_epoch("val")
 
+    def on_predict_start(self) -> None:
+        self._require_own_features(self.trainer.predict_dataloaders)
+
     def on_test_start(self) -> None:
+        self._require_own_features(self.trainer.test_dataloaders)
         if isinstance(loader := self.trainer.test_dataloaders, Loader):
             self.card.warn_if_seen(loader.examples.rows)
 
@@ -252,7 +270,9 @@ class CoughModel(LightningModule):
             self._loader_states = list(loop.get("combined_loader", []))
         elif "calibration" in checkpoint:
             checkpoint["state_dict"]["calibration"] = checkpoint["calibration"]
-            checkpoint["state_dict"]._metadata[""]["card"] = checkpoint["card"]
+            self.card = Card(**checkpoint["card"])
+            # The weights' own card is older. A callback that averages weights has dropped it.
+            getattr(checkpoint["state_dict"], "_metadata", {}).get("", {}).pop("card", None)
 
     # Calibration and operating points.
 

@@ -1,5 +1,7 @@
 """Make the model that a config describes, ready for a Trainer."""
 
+import os
+
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath
@@ -16,10 +18,14 @@ def new_model(
 
     Args:
         config: The name of a shipped config, or a YAML file.
-        seed: The seed of its first weights and of every random choice in its training.
+        seed: The seed of its first weights and of every random choice in its training. By default
+            the config's, and if that is 0, that of `pl.seed_everything`.
         settings: Changes to the config, by dotted key.
     """
-    return model_for(load_config(config, settings, seed=seed))
+    loaded, everywhere = load_config(config, settings, seed=seed), os.environ.get("PL_GLOBAL_SEED")
+    if everywhere and not (loaded.seed or seed == 0 or "seed" in (settings or {})):
+        loaded = loaded.model_copy(update={"seed": int(everywhere)})
+    return model_for(loaded)
 
 
 def model_for(config: Config, kind: type[CoughModel] | None = None) -> CoughModel:

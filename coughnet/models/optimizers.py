@@ -54,13 +54,17 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     return matrix
 
 
-def optimizer_for(model: nn.Module, recipe: Training, steps: float) -> Any:
-    """The optimiser and its schedule, in the form that Lightning takes. Decay is decoupled."""
+def optimizer_for(model: nn.Module, recipe: Training, steps: float, may_fuse: bool = True) -> Any:
+    """The optimiser and its schedule, in the form that Lightning takes. Decay is decoupled.
+
+    Args:
+        may_fuse: In mixed precision, Lightning cannot clip a fused optimiser's gradients.
+    """
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     if not parameters:  # Lightning counts steps, and saves checkpoints, only with an optimiser.
         return torch.optim.SGD([torch.zeros(1, requires_grad=True)])
     rate, decay = recipe.learning_rate, recipe.weight_decay
-    fused = parameters[0].device.type in ("cpu", "cuda")
+    fused = may_fuse and parameters[0].device.type in ("cpu", "cuda")
     optimizer = (
         Muon(parameters, rate, decay)
         if recipe.optimizer == "muon"

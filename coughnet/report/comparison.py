@@ -47,6 +47,12 @@ class Comparison:
         tables = {
             n: read_result_table(f / "patients.csv", ["auc"]) for n, f in self.folders.items()
         }
+        for name, table in tables.items():
+            if odd := sorted(set(table["patient"]) ^ set(tables[names[0]]["patient"])):
+                raise InputError(
+                    f"Patient '{odd[0]}' is in the patients.csv of only one of {folders[0]} and "
+                    f"{self.folders[name]}. A spreadsheet may have changed the id; restore it."
+                )
         self.aucs = pd.DataFrame({n: t.set_index("patient")["auc"] for n, t in tables.items()})
 
     def write(self, run: RunFolder) -> tuple[pd.DataFrame, dict[str, Any]]:

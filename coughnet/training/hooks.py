@@ -1,6 +1,7 @@
 """A user's own callbacks and logger, of which each fold gets its own."""
 
 import copy
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,10 +46,7 @@ class Hooks:
 
     def identity(self, name: str) -> list[Any]:
         """The callbacks' code and plain settings, on which a fold's result may depend."""
-        return [
-            [_code(each), {k: v for k, v in vars(each).items() if _is_setting(k, v)}]
-            for each in self.made(name)[0]
-        ]
+        return [[_code(each), _settings(each)] for each in self.made(name)[0]]
 
 
 def _code(callback: Callback) -> str:
@@ -57,8 +55,22 @@ def _code(callback: Callback) -> str:
     return code_fingerprint(type(callback), *given, with_containers=False)
 
 
-def _is_setting(name: str, value: Any) -> bool:
-    return isinstance(value, int | float | str) and not name.startswith("_")
+def _settings(callback: Callback) -> dict[str, str]:
+    """Its public numbers and texts, and all plain values that it keeps under an argument's name."""
+    makers = filter(None, (vars(kind).get("__init__") for kind in type(callback).__mro__))
+    arguments = {name for maker in makers for name in inspect.signature(maker).parameters}
+    return {
+        name: repr(value)
+        for name, value in vars(callback).items()
+        if (isinstance(value, int | float | str) and not name.startswith("_"))
+        or (name.lstrip("_") in arguments and _is_plain(value))
+    }
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
+    return isinstance(value, int | float | str | None)
 
 
 def _in_subfolder(logger: Logger, name: str) -> Logger:

@@ -82,7 +82,7 @@ def test_on_ray_the_clusters_gpus_count_and_not_the_drivers(fake_gpu, monkeypatc
     def on_a_node(address, task, jobs, gpu_share):
         if gpu_share:
             fake_gpu("cuda")
-        return [(number, task(job)) for number, job in jobs]
+        return ((number, task(job)) for number, job in jobs)
 
     monkeypatch.setattr(plans, "connected", lambda address: nullcontext(cluster))
     monkeypatch.setattr(workers, "map_on_cluster", on_a_node)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import ModelCheckpoint, WeightAveraging
 from pytorch_lightning.loggers import CSVLogger
 
 import coughnet
@@ -91,3 +91,50 @@ def test_an_outside_models_diagnostics_reach_its_report(cohort, tmp_path):
     coughnet.lopo(cohort, model=tmp_path / "own.yaml", workers=1, out=tmp_path / "run")
     page = (tmp_path / "run" / "report.html").read_text()
     assert "loudest &lt;band&gt;" in page and "234.5" in page
+
+
+def test_folds_neither_ignore_leave_out_nor_remember_a_trainer(cohort):
+    with pytest.raises(coughnet.InputError, match="cannot keep those in leave_out apart"):
+        coughnet.CoughDataModule(cohort, leave_out=["007"]).folds()
+    data = coughnet.CoughDataModule(cohort)
+    pl.Trainer(max_epochs=1, **QUIET).fit(coughnet.new_model(), datamodule=data)
+    assert len(list(data.folds())) == 4
+
+
+def test_a_fit_that_goes_on_notes_and_checks_its_patients(cohort, tmp_path):
+    def data(*leave_out):
+        return coughnet.CoughDataModule(cohort, leave_out)
+
+    model, trainer = coughnet.new_model(), pl.Trainer(max_epochs=1, **QUIET)
+    trainer.fit(model, datamodule=data("007"))
+    trainer.save_checkpoint(saved := tmp_path / "a.ckpt")
+    with pytest.raises(coughnet.InputError, match="already trained on"):
+        pl.Trainer(max_epochs=2, **QUIET).fit(coughnet.new_model(), data("anna"), ckpt_path=saved)
+    pl.Trainer(max_epochs=2, **QUIET).fit(model := coughnet.new_model(), data(), ckpt_path=saved)
+    assert model.card.warn_if_seen(["007"]) == ["007"]
+    trainer.fit_loop.max_epochs = 2
+    trainer.fit(fresh := coughnet.new_model(), datamodule=data())
+    assert fresh.mean.abs().min() > 0
+
+
+def test_another_front_ends_batches_are_refused(cohort):
+    data, model = ready(cohort, leave_out=["007"]), coughnet.new_model("generic-solo")
+    for run, loader in (("fit", data.train_dataloader), ("test", data.test_dataloader)):
+        with pytest.raises(coughnet.InputError, match="datamodule=data"):
+            getattr(pl.Trainer(max_epochs=1, **QUIET), run)(model, loader())
+
+
+def test_clipping_and_weight_averaging_work_under_a_users_trainer(cohort, tmp_path):
+    callbacks = [WeightAveraging(), ModelCheckpoint(tmp_path, monitor="val_loss")]
+    options = {"precision": "bf16-mixed", "gradient_clip_val": 1.0, "callbacks": callbacks}
+    trainer = pl.Trainer(max_epochs=2, logger=False, enable_progress_bar=False, **options)
+    data, model = coughnet.CoughDataModule(cohort, leave_out=["007"]), coughnet.new_model()
+    trainer.fit(model, datamodule=data)
+    assert trainer.test(datamodule=data, ckpt_path="best")[0]["test_auc"] > 0.5
+    assert len(model.card.trained_on) == 3
+
+
+def test_a_new_model_follows_seed_everything_unless_it_is_given_a_seed(monkeypatch):
+    monkeypatch.setenv("PL_GLOBAL_SEED", "7")
+    models = [coughnet.new_model(**given) for given in ({}, {"seed": 0}, {"settings": {"seed": 3}})]
+    assert [model.run_config.seed for model in models] == [7, 0, 3]

@@ -116,3 +116,39 @@ def test_nothing_is_mixed_or_replaced_unasked(card, count):
     with pytest.raises(coughnet.InputError, match="cannot be added to"):
         count()
     assert len(list(count(overwrite=True).out.glob("labels/*"))) == 1
+
+
+def test_a_correction_outlasts_a_copy_and_a_misnamed_one_is_named(card, count, caplog):
+    audio = card(14)
+    labels = count().out / "labels"
+    for name in (audio.stem, "Labels 1"):
+        (labels / f"{name}.txt").write_text("1\t1.4\tcough\n")
+    shutil.copy(audio, audio.with_stem(f"{audio.stem} (1)"))
+    assert list(pd.read_csv(count().out / "nights.csv")["coughs"]) == [1]
+    assert "no recording's track" in caplog.text and "Labels 1.txt" in caplog.text
+
+
+def test_files_of_one_size_and_time_that_change_places_are_noticed(card, count, tmp_path):
+    loud, cards = card(14), tmp_path / "cards"
+    (cards / "008").mkdir()
+    samples, rate = soundfile.read(loud)
+    soundfile.write(silent := cards / "008" / loud.name, 0 * samples, rate)
+    shutil.copystat(loud, silent)
+    options = {"checkpoint": STORED / "lopo" / "folds" / "007"}
+    before = list(pd.read_csv(count(**options).out / "recordings.csv")["coughs"])
+    for old, new in (("007", "x"), ("008", "007"), ("x", "008")):
+        (cards / old).rename(cards / new)
+    assert (
+        list(pd.read_csv(count(**options).out / "recordings.csv")["coughs"])
+        == before[::-1]
+        != before
+    )
+
+
+def test_a_score_is_the_same_after_a_spreadsheet_saved_the_events(card, count, tmp_path):
+    card(14)
+    out = count().out
+    clean = coughnet.score(out, out / "recordings.csv", out=tmp_path / "a").table
+    events = pd.read_csv(out / "events.csv", dtype={"patient": str})
+    events.to_csv(out / "events.csv", sep=";", decimal=",", index=False)
+    assert coughnet.score(out, out / "recordings.csv", out=tmp_path / "b").table.equals(clean)

@@ -11,6 +11,7 @@ from coughnet import InputError
 from coughnet.formats.cohort import open_cohort
 from coughnet.formats.manifest import read_manifest
 from coughnet.formats.recordings import read_recordings
+from coughnet.formats.vocabulary import read_track
 
 
 def manifest(folder, header, *rows):
@@ -136,3 +137,13 @@ def test_a_fault_of_many_files_is_told_briefly_and_kept_whole(tmp_path, caplog):
     manifest(tmp_path, "path,label,patient", *(f"{name}.wav,1,A" for name in [*range(60), "z"]))
     assert len(open_cohort(tmp_path / "m.csv").mended) == 61
     assert caplog.text.count("offset") == 3 and "57 more" in caplog.text and "z.wav" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["Start time,Start (s),label\n01:15:00,900,cough", "onset,start,end,label\n0.2,30,31,cough"],
+)
+def test_two_start_columns_that_differ_are_queried(text, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match="could each be the start"):
+        read_track(tmp_path / "a.csv")

@@ -1,7 +1,8 @@
 import struct
-from datetime import datetime
+from datetime import date, datetime, time
 
 import numpy as np
+import openpyxl
 import pytest
 import soundfile
 
@@ -47,6 +48,13 @@ def bext(text):
         ("2026_03_04_22_30_15", "2026-03-04 22:30:15"),
         ("2026-03-04_22h30m15s", "2026-03-04 22:30:15"),
         ("Audio 2026-03-04 at 10.30.15 PM", "2026-03-04 22:30:15"),
+        ("WhatsApp Audio 2026-03-04 at 10.30.15 p.m.", "2026-03-04 22:30:15"),
+        ("2026-03-04 10.30.15 p. m.", "2026-03-04 22:30:15"),
+        ("2026-03-04_10-30-PM", "2026-03-04 22:30:00"),
+        ("2026-03-04T22-30-00.123456Z", "2026-03-04 22:30:00+00:00"),
+        ("20260304T223000Z-01", "2026-03-04 22:30:00+00:00"),
+        ("20260304_223000_UTC-5", "2026-03-04 22:30:00-05:00"),
+        ("20260304_223000 UTC+5_30", "2026-03-04 22:30:00+05:30"),
         ("2026-03-04 12.05 am", "2026-03-04 00:05:00"),
         ("2026-03-04T22-30-15Z", "2026-03-04 22:30:15+00:00"),
         ("20260304_223015_UTC", "2026-03-04 22:30:15+00:00"),
@@ -175,3 +183,37 @@ def test_names_of_time_zones():
         Zones.named("Europe/Amsterdm", None)
     with pytest.raises(InputError, match="needs --timezone"):
         Zones.named(None, "UTC")
+
+
+@pytest.mark.parametrize("name", ["04-03-2026_2230", "260304_2230", "2026-03-04", "01_260304"])
+def test_an_export_time_that_contradicts_the_name_is_noted(name, tmp_path):
+    for text, noted in (("2026-03-2014:05:00", True), ("2026-03-0422:30:00", False)):
+        assert bool(read_stamp(wav(tmp_path / f"{name}.wav", bext(text))).note) == noted
+    assert not read_stamp(wav(tmp_path / "ZOOM000123.wav", bext(text))).note
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_date_and_a_time_in_columns_of_their_own_are_joined(suffix, tmp_path, caplog):
+    wav(tmp_path / "a.wav")
+    rows = [
+        ["File name", "Patient", "Date", "Start time"],
+        ["a.wav", "a", date(2026, 3, 14), time(22, 30)],
+    ]
+    for columns, expected in ((4, datetime(2026, 3, 14, 22, 30)), (3, None)):
+        path, book = tmp_path / f"m.{suffix}", openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row[:columns])
+        book.save(path)
+        if suffix == "csv":
+            path.write_text("\n".join(",".join(map(str, row[:columns])) for row in rows))
+        assert gather_recordings([path], None, None)[0].recorded_at == expected
+    assert "'Date' is not used" in caplog.text
+
+
+def test_two_folders_whose_subfolders_share_a_name_are_queried(tmp_path, caplog):
+    for patient in ("007", "008"):
+        wav(tmp_path / patient / "card1" / "20260304_223000.wav")
+    gather_recordings([tmp_path], None, "auto")
+    assert not caplog.text
+    gather_recordings([tmp_path / "007", tmp_path / "008"], None, "auto")
+    assert "'card1' is taken as one patient" in caplog.text

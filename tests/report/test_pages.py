@@ -75,3 +75,11 @@ def test_nights_that_were_not_recorded_do_not_look_quiet(visit, count_of, tmp_pa
         .filter(path => path.isPointInFill(new DOMPoint(x + 0.5, 10)))
         .map(path => path.getAttribute('class')))"""
     assert trend.evaluate(styles) == [["blank"], [], ["behind-partial"]]
+
+
+def test_compare_refuses_ids_that_a_spreadsheet_changed(study, tmp_path):
+    shutil.copytree(study.out, tmp_path / "copy")
+    table = tmp_path / "copy" / "patients.csv"
+    table.write_bytes(table.read_bytes().replace(b"007,", b"7,", 1))
+    with pytest.raises(coughnet.InputError, match="spreadsheet may have changed"):
+        coughnet.compare([study.out, tmp_path / "copy"], out=tmp_path / "out")

@@ -5,6 +5,7 @@ from types import ModuleType
 
 import pytest
 import torch
+from pytorch_lightning import callbacks
 from pytorch_lightning.callbacks import LambdaCallback
 
 import coughnet
@@ -90,3 +91,14 @@ def test_a_callbacks_code_counts_but_not_what_it_has_collected():
     seen.append(1)
     assert noting.identity("a") == before
     assert Hooks([LambdaCallback(on_train_end=lambda *_: seen.append(2))]).identity("a") != before
+
+
+@pytest.mark.parametrize(
+    ("kind", "one", "other"),
+    [("GradientAccumulationScheduler", {0: 1}, {0: 8}), ("StochasticWeightAveraging", 0.1, 0.2)],
+)
+def test_a_callbacks_arguments_count_however_it_keeps_them(kind, one, other):
+    same, again, changed = (
+        Hooks([getattr(callbacks, kind)(given)]).identity("a") for given in (one, one, other)
+    )
+    assert same == again != changed

@@ -30,11 +30,11 @@ class Interrupt(pl.Callback):
     """Presses Ctrl-C once, at the start of the epoch in `at` or at the end of the fit."""
 
     def __init__(self, *at):
-        self.at, self.began = list(at), []
+        self.moments, self.began = list(at), []
 
     def press(self, moment):
-        if moment in self.at:
-            self.at.remove(moment)
+        if moment in self.moments:
+            self.moments.remove(moment)
             raise KeyboardInterrupt
 
     def on_train_epoch_start(self, trainer, model):

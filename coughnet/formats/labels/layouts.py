@@ -115,9 +115,9 @@ class _Table:
 
     def layout(self) -> Layout:
         header = self.header
-        starts = self._named(_START_NAMES)[:1] or _meaning(header, "start")
+        starts = self._rivals(_START_NAMES, "start")
         start = self._time_column(starts or _meaning(header, "time"), "start")
-        ends = [at for at in self._named(_END_NAMES)[:1] or _meaning(header, "end") if at != start]
+        ends = [at for at in self._rivals(_END_NAMES, "end") if at != start]
         end = self._time_column(ends, "end") if ends else None
         durations = [] if ends else _meaning(header, "duration")
         duration = self._time_column(durations, "duration") if durations else None
@@ -166,6 +166,16 @@ class _Table:
 
     def _named(self, choices: tuple[str, ...]) -> list[int]:
         return [self.names.index(name) for name in choices if name in self.names]
+
+    def _rivals(self, names: tuple[str, ...], meaning: str) -> list[int]:
+        """All columns that could have a meaning, the likeliest first.
+
+        Raven's further columns, such as its clock time, are known to mean something else.
+        """
+        named = self._named(names)[:1]
+        if names[0] in self.names:
+            return named
+        return [*named, *(at for at in _meaning(self.header, meaning) if at not in named)]
 
     def _time_column(self, places: list[int], meaning: str) -> int:
         """The first that can be read of the columns, which must agree with each other."""
