@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from coughnet.audio.decode import AudioError
-from coughnet.common.code import code_fingerprint
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, digest, write_csv
@@ -24,7 +23,7 @@ from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
 from coughnet.formats.zones import Zones
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import checkpoints_for, load_model
-from coughnet.models.registry import is_built_in
+from coughnet.models.registry import is_built_in, model_fingerprint
 
 _FINGERPRINT = "findings-1"
 
@@ -65,8 +64,7 @@ def _fingerprint(detector: Trained | Isa) -> str:
 
 def _users_code(model: CoughModel) -> tuple[str, ...]:
     """A built-in model has none, so that a study can go on after coughnet is upgraded."""
-    layers = [type(layer) for layer in model.modules()]
-    return () if is_built_in(model) else (code_fingerprint(type(model), state=layers),)
+    return () if is_built_in(model) else (model_fingerprint(model),)
 
 
 def _count_file(job: CountJob) -> tuple[FileState, Findings] | AudioError:

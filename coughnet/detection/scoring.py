@@ -9,6 +9,7 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import read_result_table
+from coughnet.common.text import number
 from coughnet.detection.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
 from coughnet.detection.results import UNCORRECTED
 from coughnet.detection.tallies import Tally, group_figures, pooled_figures, recording_table
@@ -51,8 +52,8 @@ def score_count(
     # Corrected coughs would be scored against the very labels that they came from.
     own = folder / UNCORRECTED if (folder / UNCORRECTED).exists() else folder / "events.csv"
     detected = read_result_table(own, ["start", "end"])
-    levels = detected["peak_db"].str.replace(",", ".") if "peak_db" in detected else np.nan
-    detected["peak_db"] = pd.to_numeric(levels, "coerce")
+    levels = detected["peak_db"].map(number) if "peak_db" in detected else np.nan
+    detected["peak_db"] = pd.to_numeric(levels)
     peaks = _activation_peaks(folder)
     by_file = {local_path(row.path, folder).resolve(): row for row in counted.itertuples()}
     # A count folder that has moved no longer finds its audio, but the names still hold.

@@ -201,13 +201,14 @@ def gather_recordings(
     found: dict[Path, Recording] = {}
     folders: dict[str, set[Path]] = {}
     for source in sources:
+        by_subfolder = source.is_dir() and not patient
         for recording in (
             read_recordings(source)
             if source in tables
             else _loose(source, patient, by_night, passed_over)
         ):
             new = found.setdefault(recording.file.resolve(), recording) is recording
-            if new and source.is_dir() and recording.patient and not patient:
+            if new and by_subfolder and recording.patient:
                 folders.setdefault(recording.patient, set()).add(source)
     if joined := [name for name, places in folders.items() if len(places) > 1]:
         _log.warning(

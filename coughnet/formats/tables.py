@@ -88,22 +88,10 @@ def _adopt_aliases(
         free = [column for column in table if column not in headers.values()]
         found = [free[place] for place in candidates(free, name, known)]
         if name == "recorded_at" and found:
-            days = [each for each in found if _holds_days(each, table[each])]
-            clocks = [each for each in found if any(map(_CLOCK.fullmatch, table[each]))]
-            if len(days) == len(clocks) == 1 and len(found) == 2:
-                _log.info("Took '%s' and '%s' of %s together as '%s'.", *days, *clocks, path, name)
-                day = table[days[0]].str.removesuffix(_MIDNIGHT)
-                table[name] = (day + " " + table[clocks[0]]).str.strip()
+            if (joined := _date_with_time(table, found, path)) is not None:
+                table[name] = joined
                 continue
-            timed = (each for each in found if any(map(_DATE_AND_TIME.match, table[each])))
-            dated = [each for each in timed if each not in days]
-            if not dated:
-                _log.warning(
-                    "%s: '%s' is not used. If it says when each recording began, write it like "
-                    "2026-03-14 22:30.",
-                    *(path, found[0]),
-                )
-            found = dated
+            found = _dated(table, found, path)
         if found[1:]:
             choices = " and ".join(f"'{column}'" for column in found)
             raise InputError(
@@ -118,6 +106,29 @@ def _adopt_aliases(
         else:  # Results repeat a user's further columns, so this one keeps its own name as well.
             table[name] = table[found[0]]
     return headers
+
+
+def _date_with_time(table: pd.DataFrame, found: list[str], path: Path) -> pd.Series | None:
+    """The two columns as one, if they are a column of dates and a column of clock times."""
+    days = [each for each in found if _holds_days(each, table[each])]
+    clocks = [each for each in found if any(map(_CLOCK.fullmatch, table[each]))]
+    if not (len(days) == len(clocks) == 1 and len(found) == 2):
+        return None
+    _log.info("Took '%s' and '%s' of %s together as 'recorded_at'.", *days, *clocks, path)
+    return (table[days[0]].str.removesuffix(_MIDNIGHT) + " " + table[clocks[0]]).str.strip()
+
+
+def _dated(table: pd.DataFrame, found: list[str], path: Path) -> list[str]:
+    """Those of the columns that give a date with a time, with a warning if none does."""
+    timed = (each for each in found if any(map(_DATE_AND_TIME.match, table[each])))
+    dated = [each for each in timed if not _holds_days(each, table[each])]
+    if not dated:
+        _log.warning(
+            "%s: '%s' is not used. If it says when each recording began, write it like "
+            "2026-03-14 22:30.",
+            *(path, found[0]),
+        )
+    return dated
 
 
 def _holds_days(header: str, cells: pd.Series) -> bool:

@@ -27,7 +27,7 @@ SURROUND_SAMPLES = _SURROUND_STEPS * STEP_SAMPLES
 """How much audio on either side of a snippet the detector hears when it is fine-tuned on it."""
 
 _HALF_STEPS, _DOUBT_STEPS = 25, 2
-_HEADROOM = 1.0
+_HEADROOM = 1.0  # In log-odds. A new night's coughs score lower than those that were learnt.
 _REFERENCE_FRAMES = 100
 _FLOOR = 1e-6
 _FIRST_HALF_STEPS = 28

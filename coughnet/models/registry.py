@@ -9,6 +9,7 @@ from typing import Any, get_type_hints
 import torch
 from pydantic import ValidationError, create_model
 
+from coughnet.common.code import code_fingerprint
 from coughnet.common.config import Section
 from coughnet.common.errors import InputError, listed, naming_import_failures, suggestion
 from coughnet.common.settings import explain
@@ -39,6 +40,12 @@ def _defined() -> dict[str, type[CoughModel]]:
 
 def is_built_in(model: CoughModel) -> bool:
     return type(model).__module__ in _BUILT_IN.values()
+
+
+def model_fingerprint(model: CoughModel, *more_code: object) -> str:
+    """Of the code of the model's class and of its layers."""
+    layers = [type(layer) for layer in model.modules()]
+    return code_fingerprint(type(model), *more_code, state=layers)
 
 
 def model_class(name: str) -> type[CoughModel]:

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-from coughnet.common.code import code_fingerprint
 from coughnet.common.errors import InputError
 from coughnet.common.files import digest
 from coughnet.common.runs import RunFolder
 from coughnet.data.extraction import frontend_fingerprint
 from coughnet.data.module import CoughDataModule
 from coughnet.models.base import CoughModel
+from coughnet.models.registry import model_fingerprint
 from coughnet.training.testing import score_model
 from coughnet.training.trainer import fit
 
@@ -23,8 +23,7 @@ class Fingerprint(NamedTuple):
     @classmethod
     def of(cls, inputs: Any, model: CoughModel, precision: str) -> "Fingerprint":
         """The code is the model's, its front end's, and all of coughnet's that trains and tests."""
-        layers = [type(layer) for layer in model.modules()]
-        code = code_fingerprint(type(model), CoughDataModule, fit, score_model, state=layers)
+        code = model_fingerprint(model, CoughDataModule, fit, score_model)
         return cls(digest(inputs), digest(code, frontend_fingerprint(model.frontend)), precision)
 
     def __str__(self) -> str:
