@@ -165,6 +165,9 @@ def fake_gpu(monkeypatch):
         gpu = FakeGpu(kind)
         for name, stand_in in gpu.stand_ins().items():
             monkeypatch.setattr(getattr(torch, kind), name, stand_in)
+        # A CUDA build would otherwise reach for the driver and cuDNN, which a CPU build lacks.
+        monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: None)
+        monkeypatch.setattr(torch.backends.cudnn, "is_acceptable", lambda _: False)
         if kind == "mps":
             accelerator = "pytorch_lightning.accelerators.MPSAccelerator"
             monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)

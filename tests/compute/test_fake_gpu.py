@@ -24,8 +24,6 @@ SMALL = {
         "training.batch_size": 4,
     },
 }
-pytestmark = pytest.mark.filterwarnings("ignore:PyTorch was compiled without cuDNN")
-
 TUNING = {"finetune.steps": 2, "finetune.batch_size": 4, "finetune.augment.copies": 1}
 
 
