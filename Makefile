@@ -6,13 +6,14 @@ DATA ?= $(or $(COUGHNET_SHARED),../shared)/data
 TORCH ?=
 LOWEST := .venv-lowest
 # The main jobs from manifest to count, and the readers, which lean hardest on their libraries.
+# The fake GPU leans on how torch was built.
 LOWEST_TESTS := tests/audio tests/formats tests/features tests/models/classical/test_models.py \
 	tests/training/test_lopo.py::test_the_result_files \
 	tests/training/test_train.py::test_early_stopping_keeps_the_best_epoch \
 	tests/personalization/test_finetune.py::test_personalize_gives_every_patient_a_clear_outcome \
-	tests/detection/test_ledger.py
+	tests/study/test_counting.py tests/compute/test_fake_gpu.py
 
-.PHONY: install demo test test-lowest lint detector
+.PHONY: install demo test test-lowest lint docs detector
 
 install: .venv/.installed
 
@@ -40,6 +41,11 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, as a site in site/. The references in docs/ are written anew first.
+docs: install
+	$(BIN)/python docs/references.py
+	$(BIN)/mkdocs build --strict
 
 # Rebuild the shipped weights from the public corpora; see docs/model-card.md.
 detector: install

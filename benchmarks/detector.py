@@ -1,4 +1,4 @@
-"""The shipped detector beside the snippet model `generic.ckpt`, on audio that it never heard."""
+"""The shipped detector beside `detector-1`, on coughs and sounds that neither trained on."""
 
 import argparse
 import logging
@@ -8,9 +8,8 @@ from pathlib import Path
 import held_out
 import numpy as np
 import pandas as pd
-from held_out import RATE, Clip
-from matplotlib.ticker import ScalarFormatter
-from measure import DATA, checkouts, coughnet_of, run
+from held_out import RATE, Clip, Part
+from measure import DATA
 from scipy.stats import chi2
 
 import coughnet
@@ -21,44 +20,41 @@ from coughnet.metrics.events import spans_of, tally
 from coughnet.models.checkpoint import checkpoint_path
 from coughnet.report.figures import COLOURS, new_figure
 
-GENERIC = checkpoint_path(None).with_name("generic.ckpt")
 HOMES = DATA / "homes"
-THRESHOLDS = (0.3, 0.5, 0.7, 0.9, 0.95)
-PARTS = ("clips", "nights", "snippets", "pretrained", "finetune", "speed")
+THRESHOLDS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+PARTS = ("development", "clips", "nights", "homes", "pretrained", "finetune")
+OF_COUNTS = ("precision", "recall", "f1", "bout_f1", "frame_f1", "concordance")
+OF_SNIPPETS = ("mean_auc", "worst_auc", "sensitivity_at_0.99")
 
 
-def remembering(function):
-    """Scores do not depend on the threshold, so a curve needs each of them only once."""
-    known = {}
-
-    def remembered(audio):
-        key = hash(np.asarray(audio).tobytes())
-        if key not in known:
-            known[key] = function(audio)
-        return known[key]
-
-    return remembered
-
-
-def tallies(model: coughnet.CoughModel, threshold: float, clips: list[Clip]) -> pd.DataFrame:
-    """What `count` and `score` give, as a row per recording."""
-    rows = []
+def tallies(model: coughnet.CoughModel, clips: list[Clip]) -> pd.DataFrame:
+    """What `count` and `score` give, as a row per threshold and recording."""
+    rows, default = [], model.card.threshold()[1]
     for clip in clips:
-        found = Scanner(model, threshold).scan(
-            [clip.samples], 2 + len(clip.samples) // RATE // 2 * 2
-        )
-        counts = tally(clip.coughs, spans_of(found.coughs), 0.25)[0]
-        rows.append(counts | {"source": clip.source, "hours": found.seconds / 3600})
-    return pd.DataFrame(rows).groupby("source").sum()
+        seconds = 2 + len(clip.samples) // RATE // 2 * 2
+        found = Scanner(model, default).scan([clip.samples], seconds)
+        sounds = sorted(found.coughs + found.near_misses, key=lambda sound: sound.start)
+        for threshold in {*THRESHOLDS, default}:
+            spans = spans_of(sound for sound in sounds if sound.score >= threshold)
+            rows.append(
+                tally(clip.coughs, spans, 0.25)[0]
+                | {"clips": 1, "clips_found": len(spans) > 0, "hours": found.seconds / 3600}
+                | {"threshold": threshold, "source": clip.source}
+            )
+    return pd.DataFrame(rows).groupby(["threshold", "source"]).sum()
 
 
 def f1(table: pd.DataFrame, level: str = "onset") -> float:
-    sums = table.sum()
-    return 2 * sums[f"{level}_hits"] / (sums[f"{level}_true"] + sums[f"{level}_found"])
+    hits, true, found = (table[f"{level}_{part}"].sum() for part in ("hits", "true", "found"))
+    return 2 * hits / (true + found)
 
 
 def recall(table: pd.DataFrame) -> float:
     return table["onset_hits"].sum() / table["onset_true"].sum()
+
+
+def clips_found(table: pd.DataFrame) -> float:
+    return table["clips_found"].sum() / table["clips"].sum()
 
 
 def agreement(table: pd.DataFrame) -> float:
@@ -78,72 +74,92 @@ def false_rate(table: pd.DataFrame) -> str:
     return f"{count / hours:.1f} ({low:.1f} to {high:.1f}); {count} in {hours * 60:.1f} min"
 
 
-def table_rows(found: dict[str, pd.DataFrame]) -> dict[str, str]:
-    near, room = found["near"], found["room"]
-    return {
-        "Coughs counted": f"{near['onset_found'].sum()} for {near['onset_true'].sum()}",
-        "Event F1": with_interval(f1, near),
-        "Coughs found": with_interval(recall, near),
-        "Concordance": with_interval(agreement, near),
-        "Frame F1": with_interval(lambda t: f1(t, "frame"), near),
-        "Event F1 across a room": with_interval(f1, room),
-        "Coughs found across a room": with_interval(recall, room),
-    } | {f"False an hour: {name}": false_rate(found[name]) for name in list(found)[2:]}
+class Measured:
+    """A model's tallies of every set of a part."""
+
+    def __init__(self, path: Path, part: Part) -> None:
+        self.model = coughnet.load_model(path)
+        self.default = self.model.card.threshold()[1]
+        self.labelled, self.holding_coughs, self.cough_free = (
+            {name: tallies(self.model, clips) for name, clips in sets.items()}
+            for sets in (part.labelled, part.holding_coughs, part.cough_free)
+        )
+
+    def at_default(self) -> dict[str, str]:
+        at, near = self.default, self.labelled["near"].loc[self.default]
+        rows = {
+            "Coughs counted": f"{near['onset_found'].sum()} for {near['onset_true'].sum()}",
+            "Concordance": with_interval(agreement, near),
+            "Frame F1": with_interval(lambda table: f1(table, "frame"), near),
+        }
+        for where, table in self.labelled.items():
+            rows[f"Event F1, {where}"] = with_interval(f1, table.loc[at])
+            rows[f"Coughs found, {where}"] = with_interval(recall, table.loc[at])
+        for where, table in self.holding_coughs.items():
+            rows[f"Cough clips found, {where}"] = with_interval(clips_found, table.loc[at])
+        for name, table in self.cough_free.items():
+            rows[f"False an hour: {name}"] = false_rate(table.loc[at])
+        return rows
+
+    def by_threshold(self) -> pd.DataFrame:
+        columns = {
+            f"{name}, {where}": table.groupby("threshold").apply(figure)
+            for name, figure, sets in (
+                ("F1", f1, self.labelled),
+                ("found", recall, self.labelled),
+                ("clips", clips_found, self.holding_coughs),
+            )
+            for where, table in sets.items()
+        }
+        false = pd.concat(self.cough_free.values()).groupby("threshold").sum()
+        return pd.DataFrame(columns).assign(false=false["onset_found"], hours=false["hours"])
 
 
-def gate_losses(model: coughnet.CoughModel, name: str, clips: list[Clip]) -> None:
-    threshold, step = model.card.threshold()[1], round(0.2 / gate.FRAME_S)
-    ungated = sum((model.candidates(clip.samples)[:, 2] >= threshold).sum() for clip in clips)
-    events = [
-        (gate.surprise_db(clip.samples)[round(onset / gate.FRAME_S) :][:step] > gate.EVENT_DB).any()
-        for clip in clips
-        for onset in clip.coughs[:, 0]
-    ]
-    print(
-        f"Gate, {name}: {sum(events)} of {len(events)} labelled coughs are events. The detector "
-        f"counts {tallies(model, threshold, clips)['onset_found'].sum()}, and {ungated} without it."
-    )
+def gate_losses(measured: Measured, part: Part) -> None:
+    model, at, step = measured.model, measured.default, round(0.2 / gate.FRAME_S)
+    for where, clips in part.labelled.items():
+        ungated = sum((model.candidates(clip.samples)[:, 2] >= at).sum() for clip in clips)
+        rises = ((gate.rise_db(clip.samples), clip.coughs[:, 0]) for clip in clips)
+        events = [
+            (rise_db[round(onset / gate.FRAME_S) :][:step] > gate.EVENT_DB).any()
+            for rise_db, onsets in rises
+            for onset in onsets
+        ]
+        gated = measured.labelled[where].loc[at]["onset_found"].sum()
+        print(
+            f"Gate, {where}: {sum(events)} of {len(events)} labelled coughs are events. The "
+            f"detector counts {gated}, and {ungated} without it."
+        )
 
 
-def clips(models: dict[str, Path], plot: Path) -> None:
-    near, free = held_out.near(), held_out.cough_free()
-    sets = {"near": near, "room": held_out.across_a_room(near), **free}
+def compare(models: dict[str, Path], part: Part) -> dict[str, Measured]:
+    measured = {name: Measured(path, part) for name, path in models.items()}
+    print(pd.DataFrame({name: each.at_default() for name, each in measured.items()}).to_string())
+    for name, each in measured.items():
+        print(f"\n{name}\n{each.by_threshold().round(3).to_string()}")
+        gate_losses(each, part)
+    return measured
+
+
+def plot_curves(measured: dict[str, Measured], path: Path) -> None:
     figure, axes = new_figure()
-    columns = {}
-    for colour, (name, path) in zip(COLOURS, models.items(), strict=False):
-        model = coughnet.load_model(path)
-        scoring = "candidates" if model.marks_onsets else "score"
-        setattr(model, scoring, remembering(getattr(model, scoring)))
-        default = model.card.threshold()[1]
-        thresholds, points = sorted({*THRESHOLDS, default}), []
-        for threshold in thresholds:
-            found = {key: tallies(model, threshold, each) for key, each in sets.items()}
-            false = pd.concat([found[key] for key in free]).sum()
-            rate = false["onset_found"] / false["hours"]
-            points.append((rate, 100 * recall(found["near"]), 100 * recall(found["room"])))
-            if threshold == default:
-                columns[name] = table_rows(found)
-        if model.marks_onsets:
-            for key in ("near", "room"):
-                gate_losses(model, key, sets[key])
-        rates, *curves = np.array(points).T
-        at = thresholds.index(default)
-        for curve, style, where in zip(curves, ("-", "--"), ("near", "across a room"), strict=True):
+    for colour, (name, each) in zip(COLOURS, measured.items(), strict=False):
+        table = each.by_threshold()
+        rates = table["false"] / table["hours"]
+        for where, style in zip(each.labelled, ("-", "--", ":"), strict=True):
+            curve = 100 * table[f"found, {where}"]
             axes.plot(rates, curve, style, marker=".", color=colour, label=f"{name}, {where}")
-            axes.plot(rates[at], curve[at], "o", color=colour, markersize=9)
-    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
-    axes.xaxis.set_major_formatter(ScalarFormatter())
-    axes.set_xlabel(f"False coughs an hour, in {false['hours']:.1f} hours of other sounds")
-    axes.set(ylabel="Hand-labelled coughs found (%)", ylim=(50, 101))
+            axes.plot(rates[each.default], curve[each.default], "o", color=colour, markersize=9)
+    axes.set_xlabel(f"False coughs an hour, in {table['hours'].max():.1f} hours of other sounds")
+    axes.set(ylabel="Hand-labelled coughs found (%)", ylim=(50, 101), xlim=(0, None))
     axes.legend(loc="lower right", title="Large dots are the default thresholds")
-    figure.savefig(plot, dpi=110)
-    print(pd.DataFrame(columns).to_string())
+    figure.savefig(path, dpi=110)
 
 
 def nights(models: dict[str, Path], folder: Path, count: int) -> None:
     manifest = held_out.nights(folder, count)
-    for name, path in models.items():
-        counted = coughnet.count(manifest, checkpoint=path, out=folder / f"nights-{name}")
+    for number, (name, path) in enumerate(models.items()):
+        counted = coughnet.count(manifest, checkpoint=path, out=folder / f"count-{number}")
         table = coughnet.score(counted.out, manifest, out=counted.out / "score").table
         found = table["hits"] / table["labelled"]
         events = pd.read_csv(counted.out / "recordings.csv")["gate_events"].mean()
@@ -155,19 +171,32 @@ def nights(models: dict[str, Path], folder: Path, count: int) -> None:
         )
 
 
-def print_cohort(name: str, result: coughnet.Result) -> None:
-    figures = ("mean_auc", "worst_auc", "sensitivity_at_0.99")
-    print(name, ", ".join(f"{key} {result.summary[key]:.5f}" for key in figures))
+def print_figures(name: str, result: coughnet.Result, keys: tuple[str, ...]) -> None:
+    print(name, ", ".join(f"{key} {result.summary[key]:.5f}" for key in keys))
 
 
-def finetune(checkpoint: Path, folder: Path) -> None:
+def homes(name: str, checkpoint: Path, folder: Path) -> None:
+    manifest, snippets = HOMES / "recordings.csv", HOMES / "snippets.csv"
+    counted = coughnet.count(manifest, checkpoint=checkpoint, out=folder / "count")
+    print_figures(name, coughnet.score(counted.out, manifest, out=folder / "score"), OF_COUNTS)
+    tested = coughnet.evaluate(snippets, checkpoint=checkpoint, out=folder / "evaluate")
+    print_figures(name, tested, OF_SNIPPETS)
+
+
+def pretrained(name: str, checkpoint: Path, folder: Path) -> None:
+    options = {"model": "pretrained", "settings": {"training.start_from": str(checkpoint)}}
+    result = coughnet.lopo(HOMES / "snippets.csv", out=folder / "lopo", **options)
+    print_figures(f"lopo --model pretrained from {name}:", result, OF_SNIPPETS)
+
+
+def finetune(name: str, checkpoint: Path, folder: Path) -> None:
     """Each patient's first night stands for the corrected one, and the second is scored."""
     manifest, rows = HOMES / "recordings.csv", []
     for patient in pd.read_csv(manifest)["patient"].unique():
         options = {"checkpoint": checkpoint, "out": folder / "own", "overwrite": True}
         rows.append(coughnet.finetune(manifest, patient=patient, **options).summary)
     table = pd.DataFrame(rows)
-    print(f"Fine-tuning: {(table['outcome'] == 'adapted').sum()} of {len(table)} patients adapted")
+    print(f"Fine-tuning {name}: {(table['outcome'] == 'adapted').sum()} of {len(table)} adapted")
     for key in ("event_f1", "event_recall", "false_coughs_per_hour", "auc"):
         before, after = table[f"{key}_before"], table[f"{key}_after"]
         print(
@@ -176,48 +205,28 @@ def finetune(checkpoint: Path, folder: Path) -> None:
         )
 
 
-def speed(checkpoint: Path, old: Path | None, folder: Path) -> None:
-    """Whole processes, each release with its own model."""
-    for hours in (0.25, 2):
-        talk = held_out.talk(folder / "talk.flac", hours)
-        for name, checkout in checkouts(old).items():
-            model = ["--checkpoint", checkpoint] if name == "this" else []
-            out = folder / f"{name}-{hours}"
-            usage = run([*coughnet_of(checkout), "count", talk, *model, "--out", out])
-            print(
-                f"{name}, {hours} h of talk: {usage.seconds:.1f} s on "
-                f"{usage.cpu_seconds / usage.seconds:.1f} cores, {usage.peak_mb:.0f} MB"
-            )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--checkpoint", type=Path, help="instead of the shipped detector")
-    parser.add_argument("--old", type=Path, help="a checkout of b6c7298, to time against")
+    parser.add_argument(
+        "--checkpoints", nargs="+", default=["detector", "detector-1"], help="frame detectors"
+    )
     parser.add_argument("--nights", type=int, default=12)
     parser.add_argument("--plot", type=Path, default=Path("docs/found-and-false.png"))
     options = parser.parse_args()
     logging.getLogger("coughnet").setLevel(logging.ERROR)
-    detector, snippets = checkpoint_path(options.checkpoint).resolve(), HOMES / "snippets.csv"
-    models = {"detector": detector, "generic": GENERIC}
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        if "clips" in options.parts:
-            clips(models, options.plot)
-        if "nights" in options.parts:
-            nights(models, folder, options.nights)
-        if "snippets" in options.parts:  # generic.ckpt was trained on these people's coughs.
-            result = coughnet.evaluate(snippets, checkpoint=detector, out=folder / "evaluate")
-            print_cohort("evaluate:", result)
-        if "pretrained" in options.parts:
-            start = {"training.start_from": str(detector)}
-            result = coughnet.lopo(snippets, model="pretrained", settings=start, out=folder / "pre")
-            print_cohort("lopo --model pretrained:", result)
-        if "finetune" in options.parts:
-            finetune(detector, folder)
-        if "speed" in options.parts:
-            speed(detector, options.old, folder)
+    models = {name: checkpoint_path(name).resolve() for name in options.checkpoints}
+    if "development" in options.parts:
+        compare(models, held_out.development_part())
+    if "clips" in options.parts:
+        plot_curves(compare(models, held_out.test_part()), options.plot)
+    if "nights" in options.parts:
+        with tempfile.TemporaryDirectory() as folder:
+            nights(models, Path(folder), options.nights)
+    for part in (homes, pretrained, finetune):
+        for name, path in models.items() if part.__name__ in options.parts else ():
+            with tempfile.TemporaryDirectory() as folder:
+                part(name, path, Path(folder))
 
 
 if __name__ == "__main__":

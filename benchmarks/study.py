@@ -11,11 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from coughnet.detection.detections import Detection, Findings
-from coughnet.detection.ledger import FileState, Ledger
-from coughnet.detection.results import write_tables
 from coughnet.formats.recordings import Recording
 from coughnet.formats.zones import Zones, later
 from coughnet.report.counts import write_count_report
+from coughnet.study.findings import read_entries, write_entry
+from coughnet.study.members import Member
+from coughnet.study.results import write_tables
 
 PATIENTS, NIGHTS, FILES = 28, 90, 8
 ZONES = Zones.named("Europe/Amsterdam", None)
@@ -37,7 +38,7 @@ def made_up(rng: np.random.Generator, bouts_per_hour: float, dead: bool) -> Find
 
 def study(folder: Path) -> list[Recording]:
     """With a flare-up for each patient, and with missing, short and silent nights."""
-    rng, ledger, recordings = np.random.default_rng(0), Ledger(folder), []
+    rng, recordings = np.random.default_rng(0), []
     for patient in range(PATIENTS):
         usual, flare = rng.lognormal(0.5, 1), rng.integers(NIGHTS)
         first = datetime(2026, 1, 5, 22 + patient % 2, tzinfo=ZONES.home) + timedelta(
@@ -51,8 +52,8 @@ def study(folder: Path) -> list[Recording]:
                 file = folder / f"{stem}.wav"
                 recordings.append(Recording(file, file.name, stem[:3], "", None, when, "file name"))
                 found = made_up(rng, rate * (0.4 + abs(hour - 3.5) / 3), luck > 0.995)
-                if stem not in ledger.entries:
-                    ledger.add(stem, file, FileState(0, 0, ""), "", found)
+                if not (folder / "findings" / f"{stem}.npz").exists():
+                    write_entry(folder, stem, f"{len(recordings):016}", "", found)
     return recordings
 
 
@@ -61,15 +62,15 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/made-up-study"))
     folder = parser.parse_args().out
     recordings, times = study(folder), [time.process_time()]
-    stored = Ledger(folder).entries
-    entries = [stored[recording.file.stem] for recording in recordings]
-    summary = write_tables(folder, recordings, entries, [0.7] * len(entries), {}, ZONES)
+    stored = {entry.file.stem: entry for entry in read_entries(folder)}
+    members = [Member(each, each.name, stored[each.file.stem], 0.7) for each in recordings]
+    summary = write_tables(folder, members, ZONES)
     times.append(time.process_time())
     facts = {"method": "model", "model": "made-up", "operating_point": "none"}
     write_count_report(folder, summary | facts, False)
     tables_s, report_s = np.diff([*times, time.process_time()])
     print(
-        f"{len(entries):,} files with {summary['coughs']:,} coughs: tables in {tables_s:.0f} and "
+        f"{len(members):,} files with {summary['coughs']:,} coughs: tables in {tables_s:.0f} and "
         f"the report in {report_s:.0f} CPU seconds; {folder / 'report.html'} has "
         f"{(folder / 'report.html').stat().st_size / 1e6:.1f} MB"
     )

@@ -1,27 +1,32 @@
-# The recipe of the shipped weights: `detector`, trained long, with public corpora added to your
-# manifest. docs/model-card.md says which they are and how the folder is laid out.
+# The recipe of the shipped weights: `detector-1`, trained on with harsher augmentation, and with
+# public corpora added to your manifest. docs/model-card.md says which, and how they are laid out.
 base: detector
 protocol:
-  validation_fraction: 0.06
+  validation_fraction: 0.06  # As for detector-1, which therefore kept nearly the same files aside.
 augment:
+  muffle: 0.35
+  reverb: 0.75
+  snr_db: [2, 60]
   rooms: ${COUGHNET_SHARED:-../shared}/data/rooms
   backgrounds: ${COUGHNET_SHARED:-../shared}/data/noise
 crops:
   per_epoch: 12800
-  label_every: 6
-  sound_weights: {sneezing: 10, laughing: 8, crying_baby: 4, dog: 3, snoring: 2, breathing: 2}
+  label_every: 12
+  sound_weights: {sneezing: 10, laughing: 8, crying_baby: 8, dog: 3, snoring: 2, breathing: 2}
 training:
-  epochs: 42
+  start_from: detector-1
+  epochs: 72
+  learning_rate: 0.003
 data:
   extra:
     - source: ${COUGHNET_SHARED:-../shared}/data/coswara
       layout: coswara
       without: ["${COUGHNET_SHARED:-../shared}/data/homes/recordings.csv"]
-      weight: 0.7
+      weight: 1.0
     - source: ${COUGHNET_SHARED:-../shared}/data/phone-coughs
       layout: clips
       label: cough
-      weight: 0.7
+      weight: 1.2
     - source: ${COUGHNET_SHARED:-../shared}/data/esc50
       layout: esc50
       licences: [CC0, CC-BY]
@@ -33,7 +38,30 @@ data:
       label: other
       id_prefix: voices-  # Its folders have language codes, which a patient's initials could equal.
       others_per_clip: 1
-      weight: 0.6
+      weight: 0.7
     - {source: "${COUGHNET_SHARED:-../shared}/data/words", layout: clips, label: other, weight: 0.7}
-    - {source: "${COUGHNET_SHARED:-../shared}/data/music/train", layout: clips, label: other, weight: 0.6}
+    - {source: "${COUGHNET_SHARED:-../shared}/data/music/train", layout: clips, label: other, weight: 0.5}
     - {source: "${COUGHNET_SHARED:-../shared}/data/noise", layout: clips, label: other, weight: 0.3}
+    # A source for each kind, so that it has its own weight and its own part for validation.
+    - &confusable
+      source: ${COUGHNET_SHARED:-../shared}/data/confusables/train/home
+      layout: clips
+      label: other
+      id_prefix: confusable-
+      weight: 0.5
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/bang", weight: 0.4}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/dishes", weight: 0.2}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/door", weight: 0.3}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/footstep", weight: 0.2}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/handling", weight: 0.2}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/dog", weight: 0.5}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/grunt", weight: 0.9}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/interjection", weight: 0.7}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/laugh", weight: 1.2}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/gasp", weight: 0.7}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/scream", weight: 0.5}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/sniff", weight: 0.5}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/sneeze", weight: 1.2}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/burp", weight: 0.5}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/hiccup", weight: 0.5}
+    - {<<: *confusable, source: "${COUGHNET_SHARED:-../shared}/data/confusables/train/yawn", weight: 0.5}

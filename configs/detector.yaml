@@ -12,6 +12,7 @@ augment:
   noise: 0.8
   snr_db: [8, 60]
   masking: 0.15
+  clipping: 0.15
   reverse: 0.02
 training:
   epochs: 10

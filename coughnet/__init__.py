@@ -7,15 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from coughnet.commands.comparing import compare, sweep
-from coughnet.commands.counting import count, export, score
+from coughnet.commands.counting import count, score
+from coughnet.commands.exporting import export
 from coughnet.commands.personalizing import finetune, personalize
 from coughnet.commands.preparing import check, prepare
 from coughnet.commands.reviewing import estimate, review
 from coughnet.commands.selftesting import selftest
 from coughnet.commands.simulating import demo, simulate
 from coughnet.commands.training import evaluate, lopo, train
+from coughnet.common.arguments import StrPath
 from coughnet.common.errors import InputError
-from coughnet.common.files import StrPath
 from coughnet.common.runs import Result
 from coughnet.common.settings import Settings
 
@@ -26,10 +27,12 @@ if TYPE_CHECKING:
     from coughnet.data.module import CoughDataModule
     from coughnet.features.base import FrontEnd
     from coughnet.features.logmel import LogMel
+    from coughnet.features.transforms import TorchaudioFrontEnd
     from coughnet.models.base import CoughModel
     from coughnet.models.card import Card
     from coughnet.models.checkpoint import load_model, save_model
     from coughnet.models.factory import new_model
+    from coughnet.models.frames import FrameDetector
     from coughnet.models.neural import MelNetwork
 
 __all__ = [
@@ -39,6 +42,7 @@ __all__ = [
     "CoughModel",
     "CropBatch",
     "Examples",
+    "FrameDetector",
     "FrontEnd",
     "InputError",
     "LogMel",
@@ -46,6 +50,7 @@ __all__ = [
     "Result",
     "Settings",
     "StrPath",
+    "TorchaudioFrontEnd",
     "check",
     "compare",
     "count",
@@ -77,8 +82,10 @@ _ON_DEMAND = {
     "Examples": "coughnet.data.examples",
     "LogMel": "coughnet.features.logmel",
     "CoughModel": "coughnet.models.base",
+    "FrameDetector": "coughnet.models.frames",
     "FrontEnd": "coughnet.features.base",
     "MelNetwork": "coughnet.models.neural",
+    "TorchaudioFrontEnd": "coughnet.features.transforms",
     "load_model": "coughnet.models.checkpoint",
     "new_model": "coughnet.models.factory",
     "save_model": "coughnet.models.checkpoint",

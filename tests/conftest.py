@@ -12,10 +12,11 @@ from hypothesis import settings
 
 import coughnet
 from coughnet.detection.detections import Detection, Findings
-from coughnet.detection.ledger import FileState, Ledger
-from coughnet.detection.results import write_tables
 from coughnet.formats.recordings import Recording
 from coughnet.formats.zones import Zones
+from coughnet.study.findings import write_entry
+from coughnet.study.members import Member
+from coughnet.study.results import write_tables
 
 RATE = 8000
 
@@ -34,10 +35,15 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def shared():
-    folder = Path(os.environ.get("COUGHNET_SHARED", Path(__file__).parents[2] / "shared"))
-    if not folder.is_dir():
-        pytest.skip("the public recordings are absent; point COUGHNET_SHARED at them")
-    return folder
+    """Find one part of the public files, or skip the test if that part is absent."""
+    top = Path(os.environ.get("COUGHNET_SHARED", Path(__file__).parents[2] / "shared"))
+
+    def part(name):
+        if not (top / name).exists():
+            pytest.skip(f"needs {name}; point COUGHNET_SHARED at a folder that has it")
+        return top / name
+
+    return part
 
 
 def toy_second(rng, cough):
@@ -129,16 +135,16 @@ def count_of():
     """
 
     def write(folder, files, home=None, recorder=None):
-        ledger, recordings, entries = Ledger(folder), [], []
+        members = []
         for number, (patient, start, seconds, onsets) in enumerate(files):
             when, name = start and datetime.fromisoformat(start), f"f{number}.wav"
-            recordings.append(Recording(folder / name, name, patient, "", None, when, "manifest"))
+            recording = Recording(folder / name, name, patient, "", None, when, "manifest")
             coughs = [Detection(at, at + 0.3, 0.9, -20, 1.0) for at in onsets or []]
             found = Findings(
                 seconds, coughs, [], [] if onsets is None else [*range(0, seconds, 100)]
             )
-            entries.append(ledger.add(f"f{number}", folder / name, FileState(0, 0, ""), "", found))
-        zones = Zones.named(home, recorder)
-        return write_tables(folder, recordings, entries, [0.5] * len(files), {}, zones)
+            entry = write_entry(folder, f"f{number}", f"{number:016}", "", found)
+            members.append(Member(recording, name, entry, 0.5))
+        return write_tables(folder, members, Zones.named(home, recorder))
 
     return write

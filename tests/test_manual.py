@@ -1,6 +1,7 @@
 """Run the examples of the README and the docs as they are printed."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -31,7 +32,7 @@ def test_the_readmes_commands(workplace):
         x
         for block in blocks("README.md", "sh")
         for x in block.splitlines()
-        if x.startswith("coughnet")
+        if x.startswith("coughnet") and not x.startswith("coughnet demo")
     ]
     assert len(lines) >= 7
     quicker = {"lopo": "--epochs 5 --workers 1", "personalize": "--rounds 1 --curve 2 --workers 1"}
@@ -42,7 +43,7 @@ def test_the_readmes_commands(workplace):
 
 
 @pytest.mark.filterwarnings("ignore:.*logging interval")
-@pytest.mark.parametrize("page", ["docs/python.md", "docs/models.md", "docs/lightning.md"])
+@pytest.mark.parametrize("page", ["docs/python.md", "docs/lightning.md"])
 def test_the_python_examples(page, workplace):
     exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     assert len(list(workplace.glob("runs/*/report.html"))) == 1
@@ -56,14 +57,17 @@ def test_the_demo_says_that_it_is_simulated(tmp_path, capsys):
     assert "simulated" in (tmp_path / "lopo" / "report.html").read_text()
 
 
+def test_the_references_are_those_of_the_code():
+    for name, text in runpy.run_path(str(TOP / "docs" / "references.py"))["pages"]().items():
+        assert (TOP / "docs" / name).read_text(encoding="utf-8") == text, "Run `make docs`."
+
+
 def test_links_lead_somewhere():
-    for page in [TOP / "README.md", *TOP.glob("docs/*.md")]:
-        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for page in [*TOP.glob("*.md"), *TOP.glob("docs/**/*.md")]:
+        for name, anchor in re.findall(r"\]\((?!http)([^)# ]*)#?([^) ]*)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), (page.name, name)
             if anchor:
-                headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower().replace("`", ""))
-                assert anchor in [heading.replace(" ", "-") for heading in headings], (
-                    page.name,
-                    anchor,
-                )
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
+                anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+                assert anchor in anchors, (page.name, anchor)

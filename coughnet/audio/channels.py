@@ -1,4 +1,4 @@
-"""Mix channels down to mono, without letting one of reversed polarity cancel the others."""
+"""Mix channels down to mono, without letting one cancel or drown the others."""
 
 from collections.abc import Iterable, Iterator
 
@@ -11,12 +11,20 @@ _PROBE_RATE = 4000
 _GAIN, _GAIN_ONCE_IN_PHASE = 8.0, 200.0
 _CLEARLY = 1.3
 _SOUND_OVER_BACKGROUND = 1.5
+# The squared mean of the magnitude over the power: 0.64 for noise, 0.81 for a hum, 1 for pulses.
+_SQUARE, _LEAST_PULSE = 0.85, 0.003
+_PULSE_PROBE = 2048
+_LEAST_FLIPS_PER_S = 1000
 
 
 def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterator[np.ndarray]:
     """The mean of the channels of `(frames, channels)` blocks, inverting those that cancel."""
     signs, heard, in_phase, noted = np.ones(0, np.float32), False, False, False
     for block in blocks:
+        if block.shape[1] > 1 and 0 < (coded := _time_code(block, rate)).sum() < len(coded):
+            block = block[:, ~coded]
+            note = f"has time code on channel {coded.argmax() + 1}; left that channel out"
+            notes += [note] * (note not in notes)
         channels = block.shape[1]
         if channels == 1:
             yield block[:, 0]
@@ -45,6 +53,19 @@ def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterat
             yield (block[:, 0] + block[:, 1]) / np.float32(2)
         else:
             yield block.mean(axis=1, dtype=np.float32)
+
+
+def _time_code(block: np.ndarray, rate: int) -> np.ndarray:
+    """Which channels hold fast pulses of one height at both ends of a block, as no sound does."""
+    coded = np.ones(block.shape[1], bool)
+    for probe in (block[:_PULSE_PROBE].T.copy(), block[-_PULSE_PROBE:].T.copy()):
+        if not coded.any() or probe.shape[1] < 2:
+            return coded & False
+        height = np.abs(probe).mean(axis=1)
+        flips_per_s = np.diff(probe > 0).mean(axis=1) * rate
+        coded &= (height > _LEAST_PULSE) & (height**2 > _SQUARE * np.square(probe).mean(axis=1))
+        coded &= flips_per_s > _LEAST_FLIPS_PER_S
+    return coded
 
 
 def _loud_covariance(block: np.ndarray, rate: int) -> tuple[np.ndarray, bool]:

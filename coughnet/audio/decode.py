@@ -1,12 +1,13 @@
 """Decode any ordinary audio file, block by block. The content decides the format, not the name."""
 
+import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from io import BufferedReader
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -14,9 +15,9 @@ import soundfile
 from coughnet.audio.channels import to_mono
 from coughnet.audio.chunks import after_id3
 from coughnet.audio.flac import mended_streams
-from coughnet.audio.headers import Layout, read_layout
+from coughnet.audio.headers import HeaderCheck, check_header
 from coughnet.audio.offset import without_offset
-from coughnet.audio.timeline import Timeline
+from coughnet.audio.packets import PacketClock
 from coughnet.common.errors import InputError
 
 MOST_CHANNELS = 64
@@ -25,6 +26,7 @@ MOST_HOURS = 168
 _LONGEST_GAP_HOURS = 12
 _LOUDEST = 2.0**32
 _BLOCK_FRAMES = 1 << 16
+_MOST_TAG_BYTES = 4096
 # MP3 and Opus go to av: libsndfile's MP3 decoder prints to the terminal and guesses lengths.
 _SOUNDFILE_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"OggS", b"FORM", b".snd", b"NIST")
 # Containers that hold their own audio. Playlists (hls, concat, dash) would open other addresses.
@@ -51,6 +53,8 @@ class Decoder:
     Attributes:
         seconds: The length that the header states, if it states one.
         notes: What was wrong with the file but did not stop it from being read.
+        created: The creation time in the container's tags, as it is written.
+        bounded: Whether the samples are whole numbers, which need no check for NaN.
     """
 
     path: Path
@@ -59,6 +63,8 @@ class Decoder:
     seconds: float | None
     _blocks: Iterator[np.ndarray]
     notes: list[str] = field(default_factory=list)
+    created: str = ""
+    bounded: bool = False
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Mono float32 blocks at the file's own rate, free of DC. Can be run through once."""
@@ -68,7 +74,7 @@ class Decoder:
     def _checked(self) -> Iterator[np.ndarray]:
         frames = 0
         for block in self._blocks:
-            if not np.abs(block).max(initial=0) <= _LOUDEST:
+            if not self.bounded and not np.abs(block).max(initial=0) <= _LOUDEST:
                 near = frames / self.sample_rate
                 raise AudioError(self.path, f"has NaN or infinite samples after {near:.0f} s")
             frames += len(block)
@@ -92,8 +98,21 @@ class Decoder:
             raise AudioError(self.path, f"is longer than {MOST_HOURS} hours and must be split")
 
 
+class Facts(NamedTuple):
+    seconds: float | None = None
+    created: str = ""
+    sample_rate: int | None = None
+
+
+def container_facts(path: Path) -> Facts:
+    """What a file's header says, if it can be read. No audio is decoded or searched."""
+    with suppress(AudioError), open_audio(path, mend_flac=False) as decoder:
+        return Facts(decoder.seconds, decoder.created, decoder.sample_rate)
+    return Facts()
+
+
 @contextmanager
-def open_audio(path: Path) -> Iterator[Decoder]:
+def open_audio(path: Path, mend_flac: bool = True) -> Iterator[Decoder]:
     """Open a local file. Decoders get its bytes and never its name, so they fetch nothing."""
     with ExitStack() as stack:
         try:
@@ -104,8 +123,9 @@ def open_audio(path: Path) -> Iterator[Decoder]:
             first = after_id3(file)
             file.seek(first)
             magic = file.read(64)
-            layout = read_layout(file, first, size)
-            streams = mended_streams(file, first, size) if magic.startswith(b"fLaC") else []
+            layout = check_header(file, first, size)
+            flac = mend_flac and magic.startswith(b"fLaC")
+            streams = mended_streams(file, first, size) if flac else []
         except OSError as error:
             raise AudioError(path, f"cannot be opened ({error.strerror})") from error
         if not size:
@@ -130,7 +150,7 @@ def open_audio(path: Path) -> Iterator[Decoder]:
 
 
 def _following(
-    path: Path, file: BufferedReader, streams: list[Layout], rate: int, notes: list[str]
+    path: Path, file: BufferedReader, streams: list[HeaderCheck], rate: int, notes: list[str]
 ) -> Iterator[np.ndarray]:
     """The blocks of the files that were joined to the first."""
     for number, stream in enumerate(streams, 2):
@@ -144,11 +164,18 @@ def _following(
         notes += [f"has a part {number} that {note}" for note in own if note]
 
 
+class _Forward(soundfile.SoundFile):
+    """soundfile seeks after every read of a seekable file, which decodes parts of a FLAC twice."""
+
+    def seekable(self) -> bool:
+        return False
+
+
 def _with_soundfile(
     path: Path, content: "_Content", stack: ExitStack, notes: list[str]
 ) -> Decoder | None:
     try:
-        sound = stack.enter_context(soundfile.SoundFile(content))
+        sound = stack.enter_context(_Forward(content.direct() or content))
     except soundfile.SoundFileError:
         return None
     if sound.frames >= 1 << 62:  # No length is stated, as in a stream that was cut off.
@@ -156,11 +183,12 @@ def _with_soundfile(
     seconds = sound.frames / sound.samplerate
 
     def blocks() -> Iterator[np.ndarray]:
-        done = 0
-        try:
-            while len(block := sound.read(_BLOCK_FRAMES, dtype="float32", always_2d=True)):
+        done, short = 0, sound.subtype == "PCM_16"  # numpy converts these faster, to the same bits.
+        kind = "int16" if short else "float32"
+        try:  # Asked for more than there is, libsndfile would take a FLAC's closing tag for damage.
+            while len(block := sound.read(min(_BLOCK_FRAMES, sound.frames - done), kind, True)):
                 done += len(block)
-                yield block
+                yield block.astype(np.float32) * np.float32(2**-15) if short else block
         except soundfile.SoundFileError:
             # libsndfile gives up at the first damaged frame, whereas av reads around it.
             for block in _with_av(path, content, stack, notes)._blocks:
@@ -171,7 +199,8 @@ def _with_soundfile(
             if sound.format == "FLAC" and done < sound.frames:
                 notes.append(_ends_early(done / sound.samplerate, seconds))
 
-    return Decoder(path, sound.samplerate, sound.channels, seconds, blocks(), notes)
+    bounded = sound.subtype.startswith("PCM")
+    return Decoder(path, sound.samplerate, sound.channels, seconds, blocks(), notes, "", bounded)
 
 
 def _ends_early(seconds: float, stated: float) -> str:
@@ -196,14 +225,15 @@ def _with_av(path: Path, content: "_Content", stack: ExitStack, notes: list[str]
         notes.append(f"has {tracks} audio tracks; read only the first")
     origin = None if container.start_time is None else container.start_time / av.time_base
     seconds = container.duration / av.time_base if container.duration else None
-    kind, timeline = container.format.name.split(",")[0], Timeline(origin)
+    kind = container.format.name.split(",")[0]
+    clock = PacketClock(origin, bare=kind in ("mp3", "aac", "ac3"))
     if kind in ("mov", "matroska") and origin and origin > 1:
         notes.append(f"has timestamps that begin at {origin:.1f} s; times are counted from there")
 
     def blocks() -> Iterator[np.ndarray]:
         form, converter = None, av.AudioResampler()
         try:
-            for frame in timeline.frames(container.demux(stream)):
+            for frame in clock.frames(container.demux(stream)):
                 if isinstance(frame, float):
                     yield from map(_samples, converter.resample(None))
                     yield from _silence(path, frame, rate)
@@ -220,14 +250,18 @@ def _with_av(path: Path, content: "_Content", stack: ExitStack, notes: list[str]
             raise
         except (av.FFmpegError, OSError, ValueError, IndexError, ZeroDivisionError) as error:
             raise AudioError(path, "is damaged part of the way through") from error
-        notes.extend(timeline.notes())
-        if seconds and timeline.seconds + (origin or 0) < seconds - _SLACK_S.get(kind, np.inf):
-            notes.append(_ends_early(timeline.seconds, seconds))
+        notes.extend(clock.notes())
+        if kind == "aac" and content.seek(0, 2) - clock.end > _MOST_TAG_BYTES:
+            # This demuxer does not tell where it skipped them.
+            notes.append("has bytes that are not audio; if they were, later times are too early")
+        if seconds and clock.seconds + (origin or 0) < seconds - _SLACK_S.get(kind, np.inf):
+            notes.append(_ends_early(clock.seconds, seconds))
 
     def _samples(frame: av.AudioFrame) -> np.ndarray:
         return frame.to_ndarray().reshape(frame.samples, -1)
 
-    return Decoder(path, rate, channels, seconds, blocks(), notes)
+    created = container.metadata.get("creation_time", "").replace(".000000", "")
+    return Decoder(path, rate, channels, seconds, blocks(), notes, created)
 
 
 def _silence(path: Path, seconds: float, rate: int) -> Iterator[np.ndarray]:
@@ -243,6 +277,12 @@ class _Content:
     def __init__(self, file: BufferedReader, body: range, header: bytes = b"") -> None:
         self._file, self._body, self._header, self._at = file, body, header, 0
         self._size = len(header) + len(body)
+
+    def direct(self) -> int | None:
+        """A descriptor of its own if this is the whole file: C then reads it without Python."""
+        if self._header or self._body.start or os.name != "posix":
+            return None
+        return os.open(self._file.name, os.O_RDONLY)
 
     def tell(self) -> int:
         return self._at

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from coughnet.audio.headers import Layout
+from coughnet.audio.headers import HeaderCheck
 
 # The format's mark, and the head of the block that must follow it (STREAMINFO).
 _OPENING = re.compile(rb"fLaC[\x00\x80]\0\0\x22")
@@ -17,7 +17,7 @@ _READ_BYTES = 1 << 20
 _BLOCK_SIZES = (0, 192, 576, 1152, 2304, 4608, 0, 0, *(256 << power for power in range(8)))
 
 
-def mended_streams(file: BinaryIO, first: int, file_size: int) -> list[Layout]:
+def mended_streams(file: BinaryIO, first: int, file_size: int) -> list[HeaderCheck]:
     """Each stream with a correct header; nothing for an ordinary file, which needs no mending."""
     starts = list(_openings(file, first))
     streams = []
@@ -32,7 +32,7 @@ def mended_streams(file: BinaryIO, first: int, file_size: int) -> list[Layout]:
             header[_LENGTH] = (field & ~_MOST_SAMPLES | held).to_bytes(5)
             note = "has a header that gives too short a length; read what is there"
         if held or len(audio) > _READ_BYTES:  # Some recorders write the header twice.
-            streams.append(Layout(False, note, bytes(header), audio))
+            streams.append(HeaderCheck(False, note, bytes(header), audio))
     return streams if starts[1:] or any(stream.note for stream in streams) else []
 
 

@@ -11,6 +11,7 @@ import soxr
 
 from coughnet.audio.decode import open_audio
 from coughnet.audio.folders import has_audio_suffix, list_folder
+from coughnet.audio.muting import noting_muted
 from coughnet.common.errors import examples, grouped, listed
 from coughnet.common.text import encodable
 
@@ -38,18 +39,27 @@ def audio_files(folder: Path, passed_over: list[str] | None = None) -> list[Path
     return found.audio
 
 
-def stream(path: Path, sample_rate: int, faults: list[str] | None = None) -> Iterator[np.ndarray]:
+def stream(
+    path: Path,
+    sample_rate: int,
+    faults: list[str] | None = None,
+    muted: list[tuple[float, float]] | None = None,
+) -> Iterator[np.ndarray]:
     """Mono float32 blocks at `sample_rate`. Joined, they do not depend on the block borders.
 
     Args:
         faults: A list to add the file's mended faults to, once all of it has been read.
+        muted: A list to add the start and end of each stretch of digital silence to.
     """
     with open_audio(path) as decoder:
+        blocks = decoder.blocks()
+        if muted is not None:
+            blocks = noting_muted(blocks, decoder.sample_rate, muted)
         if decoder.sample_rate == sample_rate:
-            yield from decoder.blocks()
+            yield from blocks
         else:
             resampler = soxr.ResampleStream(decoder.sample_rate, sample_rate, 1)
-            for block in decoder.blocks():
+            for block in blocks:
                 yield resampler.resample_chunk(np.ascontiguousarray(block))
             yield resampler.resample_chunk(np.empty(0, np.float32), last=True)
         if faults is not None:
@@ -68,9 +78,15 @@ def windows(
     source = iter(blocks)
     held, held_from = np.empty(0, np.float32), 0
     for first in firsts:
-        while held_from + len(held) < first + length and (block := next(source, None)) is not None:
-            passed = min(max(first - held_from, 0), len(held))
-            held, held_from = np.concatenate([held[passed:], block]), held_from + passed
+        parts, end = [held], held_from + len(held)
+        while end < first + length and (block := next(source, None)) is not None:
+            if end <= first:
+                parts, held_from = [], end
+            parts.append(block)
+            end += len(block)
+        if len(parts) > 1 or parts[0] is not held:
+            passed = min(max(first - held_from, 0), len(parts[0]))
+            held, held_from = np.concatenate([parts[0][passed:], *parts[1:]]), held_from + passed
         yield padded(held, first - held_from, length)
 
 

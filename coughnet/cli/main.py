@@ -12,11 +12,11 @@ from typing import Any
 
 import coughnet
 from coughnet.cli.parser import Command, overview, parse
-from coughnet.cli.startup import collect_less_often, import_lightning_without_metrics
 from coughnet.common.errors import InputError, naming_import_failures, suggestion
 from coughnet.common.runs import Result
 from coughnet.common.settings import config_text, load_config
 from coughnet.common.text import encodable
+from coughnet.compute import startup
 
 _NAMES = (
     *("demo", "prepare", "check", "train", "lopo", "evaluate", "finetune", "personalize"),
@@ -84,11 +84,16 @@ def _run(words: Sequence[str], own_process: bool) -> None:
     arguments = parse(words[0], command, words[1:])
     if arguments.pop("print_config", False):
         return _print_config(command, arguments)
-    if own_process and words[0] == "count":
-        import_lightning_without_metrics()
+    succeeded = None
     with naming_import_failures():
+        if own_process and words[0] == "count":
+            succeeded = startup.quick_exit()
+            startup.keep_freed_memory()
+            startup.import_for_scoring("coughnet.study.counting", "coughnet.report.counts")
         result = command(**arguments)
     _show(result)
+    if succeeded:
+        succeeded()
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -98,7 +103,7 @@ def main(words: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     if words is None:  # A kill then unwinds like Ctrl-C, which removes half-written files.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-        collect_less_often()
+        startup.collect_less_often()
     try:
         _run(sys.argv[1:] if words is None else words, words is None)
     except InputError as error:

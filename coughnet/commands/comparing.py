@@ -1,18 +1,27 @@
 """`compare` and `sweep`."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from coughnet.commands.training import lopo_folder, validate
+from coughnet.common.arguments import StrPath, as_paths
 from coughnet.common.errors import InputError
-from coughnet.common.files import StrPath, as_paths, digest, safe_name
+from coughnet.common.files import safe_name
+from coughnet.common.hashing import digest
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import Settings, load_config, resolve
+
+if TYPE_CHECKING:
+    from coughnet.training.comparison import Comparison
 
 _OUTPUTS = ("comparison.csv", "paired_tests.csv", "overlap.csv", "cohort_curve.png", "report.html")
 _SHOWN = ("run", "mean_auc", "median_auc", "worst_auc", "sensitivity_at_0.99", "accuracy", "f1")
 _SHOWN_FOR_RANDOM_FOLDS = ("run", "parameters", "fold_auc_mean", "fold_auc_sd")
 _SHOWN_FOR_A_TEST_SET = ("run", "pooled_auc", "accuracy", "recall", "precision", "f1")
+
+_log = logging.getLogger(__name__)
 
 
 def compare(
@@ -24,17 +33,18 @@ def compare(
         runs: The folders of finished `lopo` or `evaluate` runs.
         out: The folder to write into.
         overwrite: Replace the run in the folder.
+
+    Notes:
+        The differences are tested over patients by Wilcoxon's test, with Holm's correction, in
+        `paired_tests.csv`.
     """
     run = RunFolder(out, "compare", _OUTPUTS, overwrite)
 
-    from coughnet.report.comparison import Comparison
+    from coughnet.training.comparison import Comparison
 
     comparison = Comparison(as_paths(runs))
     run.start()
-    table, summary = comparison.write(run)
-    return Result(
-        run.path, run.finish(summary), f"Report: {run.path / 'report.html'}", table, _SHOWN
-    )
+    return _finished(run, comparison, _SHOWN)
 
 
 def sweep(
@@ -86,11 +96,14 @@ def sweep(
     from coughnet.commands.fixed_test import train_and_test
     from coughnet.corpora.sources import open_manifest
     from coughnet.models.factory import model_for
-    from coughnet.report.comparison import Comparison
+    from coughnet.training.comparison import Comparison
 
-    for entry in entries.values():
-        model_for(entry)  # Refuses the last entry's mistake before the first one trains.
+    # The last entry's mistake is refused before the first one trains.
+    cards = [model_for(entry).card for entry in entries.values()]
     source, test_set = Path(manifest), None if test is None else open_manifest(test, skip_bad)
+    if test_set:
+        for card in cards:
+            card._record.require_unseen(test_set.cohort.rows)
     folders = [run.path / "runs" / safe_name(name) for name in entries]
     for folder, entry in zip(folders, entries.values(), strict=True):
         if test_set:
@@ -99,9 +112,16 @@ def sweep(
             validate(source, entry, lopo_folder(folder, overwrite), (), workers, ray, skip_bad)
     comparison = Comparison(folders)
     run.start(digest(list(entries)))
-    table, summary = comparison.write(run)
     by_folds = _SHOWN_FOR_RANDOM_FOLDS if config.protocol.fold_by == "snippet" else _SHOWN
-    shown = _SHOWN_FOR_A_TEST_SET if test_set else by_folds
-    return Result(
-        run.path, run.finish(summary), f"Report: {run.path / 'report.html'}", table, shown
-    )
+    return _finished(run, comparison, _SHOWN_FOR_A_TEST_SET if test_set else by_folds)
+
+
+def _finished(run: RunFolder, comparison: "Comparison", shown: tuple[str, ...]) -> Result:
+    from coughnet.report.comparison import run_caveats, write_comparison_report
+
+    comparison.write_tables(run.path)
+    write_comparison_report(run.path, comparison)
+    for warning in (warnings := run_caveats(comparison)):
+        _log.warning(warning)
+    summary = run.finish(comparison.summary | {"warnings": warnings})
+    return Result(run.path, summary, f"Report: {run.path / 'report.html'}", comparison.table, shown)

@@ -5,22 +5,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from coughnet.commands.training import OUTPUTS
+from coughnet.commands.training import OUTPUTS, write_validation
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import save_config
 from coughnet.compute.plans import plan_training
 from coughnet.corpora.sources import Source
+from coughnet.data.backgrounds import require_untested
 from coughnet.data.splits import belongs_to
 from coughnet.formats.clip_lengths import check_clip_length
 from coughnet.formats.cohort import Cohort
 from coughnet.models.checkpoint import load_model
-from coughnet.report.validation import write_validation
+from coughnet.training.evaluation import evaluate_checkpoint
+from coughnet.training.experiment import Experiment
 from coughnet.training.fingerprints import Fingerprint
 from coughnet.training.hooks import Hooks
-from coughnet.training.study import Study
-from coughnet.training.testing import evaluate_checkpoint
 
 
 def train_and_test(
@@ -28,30 +28,33 @@ def train_and_test(
 ) -> None:
     """Write a run of `evaluate`, with that of `train` in `model/`. A finished one is kept."""
     run = RunFolder(folder, "evaluate", ["model", *OUTPUTS], overwrite, resumable=True)
-    study = Study(manifest, config, skip_bad, Hooks())
-    duration_s = study.model.frontend.duration_s
-    for source in study.data._sources().sources:
-        _refuse_shared_patients(source.cohort, test.cohort, duration_s)
+    experiment = Experiment(manifest, config, skip_bad, Hooks())
+    duration_s = experiment.model.frontend.duration_s
+    for source in experiment.data._sources().sources:
+        _refuse_shared_patients(source.cohort, test.cohort)
         check_clip_length(source.cohort, duration_s)
     check_clip_length(test.cohort, duration_s)
-    precision = plan_training(config.compute, study.model).compute.precision
-    Fingerprint.of([study.identity, test.identity()], study.model, precision).start(run, "model")
+    require_untested(experiment.data._sources().mixed_in, test.cohort.rows, "augment")
+    precision = plan_training(config.compute, experiment.model).compute.precision
+    Fingerprint.of([experiment.identity, test.identity()], experiment.model, precision).start(
+        run, "model"
+    )
     if run.finished:
         return
     names = ["model.ckpt", "progress.ckpt", "logs", "config.yaml"]
     training = RunFolder(folder / "model", "train", names, False, resumable=True)
     if not training.finished:
-        training.finish(study.train(training).summary)
+        training.finish(experiment.train(training).summary)
     checkpoint = training.path / "model.ckpt"
     model, size = load_model(checkpoint), checkpoint.stat().st_size
     validation = evaluate_checkpoint(model, size, test, None, config.compute)
-    save_config(study.config, folder)
+    save_config(experiment.config, folder)
     run.finish(write_validation(folder, f"{folder.name} on {test.cohort.path.name}", validation))
 
 
-def _refuse_shared_patients(train: Cohort, test: Cohort, duration_s: float) -> None:
+def _refuse_shared_patients(train: Cohort, test: Cohort) -> None:
     rows = pd.concat([train.rows, test.rows], ignore_index=True)
-    shared = belongs_to(rows, test.patients, duration_s)[: len(train)]
+    shared = belongs_to(rows, test.patients, np.inf)[: len(train)]
     if np.any(shared):
         heading = f"These patients of {train.path} have their id or their audio in {test.path} too:"
         cure = (

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from coughnet.commands.wording import figure
+from coughnet.common.arguments import StrPath, as_paths, as_texts
 from coughnet.common.errors import InputError, require_range
-from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
+from coughnet.common.files import write_csv
 from coughnet.common.runs import Result, RunFolder, fold_checkpoints, read_summary
 from coughnet.common.settings import Settings, load_config, only_sections, save_config
 
@@ -32,6 +34,8 @@ def finetune(
 ) -> Result:
     """Adapt a model to one patient, and test it before and after on their other data.
 
+    With six labelled coughs each of the patient and of a partner, it also learns whose is whose.
+
     Args:
         manifest: A table of the patient's snippets, or of their recordings with label files. Other
             patients in it are mixed into the training, so that the model does not forget them.
@@ -39,7 +43,7 @@ def finetune(
         out: The folder to write into.
         checkpoint: The model to start from: a model.ckpt, or a `lopo` folder; by default the
             shipped detector.
-        sessions: The sessions to learn from; by default all but the last. The rest are the test.
+        sessions: The sessions to learn from; by default the earlier ones. The rest are the test.
         specificity: Make the default threshold the one that reaches this specificity.
         events_per_night: The number of sound events in a night in this home, as `count` reports it.
             The default threshold is then set to keep to --false-coughs.
@@ -50,6 +54,34 @@ def finetune(
         skip_bad: Leave out the rows whose audio cannot be used, and list them in the results.
         overwrite: Replace the run in the folder.
         settings: Changes to the finetune and compute settings, by dotted key.
+
+    Notes:
+        Sessions are sorted by name. If the last holds under a fifth of the snippets, those before
+        it join the test, up to half of the data. Without sessions, the recordings are dealt into
+        two halves, or a single one is split by time. A recording with a label file is never split,
+        so you need two for test figures.
+
+        The guard splits the adaptation data into halves, and scores each with a model that was
+        fine-tuned on the other. It keeps the generic model unless those scores have a lower
+        pairwise logistic loss. So does a patient with only one class. The normalisation of the
+        input and of each layer stays as it was.
+
+        A frame detector learns from each snippet with the 0.4 s before and after it, so let the
+        manifest point into the recordings, not at clips that were cut out. The guard and the test
+        hear only the snippet itself. The loss is centred 1 above the threshold in log-odds, because
+        a new night's coughs score lower than those that were learnt. Its copies are not shifted in
+        time, which could move another cough into the first half.
+
+        The checkpoint stores the starting model's threshold as `generic`, and that of
+        `--events-per-night` or `--false-per-hour` as `budget`. A budget needs enough audio to allow
+        one false cough. With less, the true rate may be higher, and a warning says so.
+
+        Whose cough it is comes from a linear discriminant on the spectra of a cough's three phases,
+        which ignores the level. It learns from altered copies of the adaptation data, half of them
+        muffled. If that has too few coughs and you gave no `--sessions`, it uses the test side too,
+        and says so. `whose_accuracy` is the mean of both people's shares of coughs that go to the
+        right person, each judged by a fit without its session or its bout. Under 65%, or if a rank
+        test gives p of 0.05 or more, the checkpoint attributes nothing.
     """
     require_range("specificity", specificity, 0, 1)
     require_range("events_per_night", events_per_night, 1)
@@ -68,9 +100,9 @@ def finetune(
     from coughnet.models.checkpoint import checkpoints_for, config_of, load_model, save_model
     from coughnet.personalization.finetuning import Finetuning
 
-    generic = load_model(checkpoints_for(checkpoint, [patient])[patient])
+    unadapted = load_model(checkpoints_for(checkpoint, [patient])[patient])
     config = config_of(
-        generic,
+        unadapted,
         {**(settings or {}), **({} if seed is None else {"seed": seed})},
         "finetune",
         "compute",
@@ -78,10 +110,10 @@ def finetune(
     wanted = {} if specificity is None else {f"specificity_{specificity:g}": specificity}
     if events_per_night is not None:
         wanted[BUDGET] = required_specificity(events_per_night, false_coughs)
-    plan, source = plan_here(config.compute, generic), open_manifest(manifest, skip_bad)
+    plan, source = plan_here(config.compute, unadapted), open_manifest(manifest, skip_bad)
     plan.announce()
     tuned = Finetuning(
-        source, patient, generic, config, as_texts(sessions), wanted, false_per_hour
+        source, patient, unadapted, config, as_texts(sessions), wanted, false_per_hour
     ).run()
     run.start()
     save_config(config, run.path, "seed", "model", "finetune", "compute")
@@ -91,7 +123,7 @@ def finetune(
     summary = tuned.summary | asdict(plan.facts)
     lines = [
         f"Patient {patient}, {facts.adapt_coughs} coughs and {facts.adapt_others} other sounds to "
-        f"adapt on: {facts.outcome.replace('kept', 'the generic model is kept')}.",
+        f"adapt on: {facts.outcome.replace('kept', 'the unadapted model is kept')}.",
         f"On {facts.test_coughs} coughs and {facts.test_others} other sounds set apart by "
         f"{facts.split_by}: AUC {figure(before['auc'])} before, {figure(after['auc'])} after."
         if len(tuned.predictions)
@@ -103,7 +135,22 @@ def finetune(
             f"event F1 {figure(before['event_f1'])} before, {figure(after['event_f1'])} after"
         )
         lines.insert(2, f"Counting those recordings: {counting}.")
+    if tuned.whose:
+        lines.insert(-1, _whose_line(summary))
     return Result(run.path, run.finish(summary), "\n".join(lines))
+
+
+def _whose_line(summary: dict[str, Any]) -> str:
+    line = (
+        f"Whose cough, from {summary['whose_patient_coughs']} of the patient's and "
+        f"{summary['whose_partner_coughs']} of the partner's"
+        f"{', test side included' if summary['whose_uses_test_side'] else ''}: "
+    )
+    if split_by := summary["whose_split_by"]:
+        line += f"{summary['whose_accuracy']:.0%} are right when their {split_by} is left out; "
+    if summary["whose_outcome"] == "learnt":
+        return line + "`count` will attribute coughs with this model."
+    return line + f"{summary['whose_outcome']}, so no cough will be attributed."
 
 
 def personalize(
@@ -141,6 +188,30 @@ def personalize(
         ray: The address of a Ray cluster to run them on.
         overwrite: Replace the run in the folder.
         settings: Changes to the finetune and compute settings, by dotted key.
+
+    Notes:
+        The rounds ignore the labels. Without sessions, two halves of the recordings take turns, or
+        the earlier and the later part of a single one. A home without a number of events is taken
+        to have 27,000 a night.
+
+        A patient's own threshold is the lowest that reaches the required specificity on the
+        adaptation data, but never lower than Youden's. For a model that has learnt from that data,
+        it comes from the scores of the guard's two halves, unless the guard is off. `patients.csv`
+        has these columns, with an option's name in place of `*`:
+
+        - `auc_*`: the mean over the rounds, so `auc_generic` differs a little from that of `lopo`.
+        - `sensitivity_*` and `specificity_*`: on the test snippets, at the option's threshold.
+        - `specificity_bound_*`: the exact one-sided 95% lower confidence bound.
+        - `false_coughs_*`: how many to expect in a night whose events are as hard as the labelled
+          sounds.
+        - `sensitivity_at_required_*`: from the ROC curve, if there are enough other sounds.
+        - `lightest_option`: the first that is good enough, `none`, or `unknown` if there is too
+          little test data. It is `confirmed` if its lower bound reaches the required specificity.
+
+        Each point of `learning_curve.csv` uses all other sounds of the adaptation data, and is a
+        mean over the patients who have that many coughs. To save time, later rounds skip a point
+        that has been tested on 200 snippets, and once the guard has accepted a number of coughs,
+        the larger numbers of that round go without it.
     """
     require_range("false_coughs", false_coughs, 0)
     require_range("least_sensitivity", least_sensitivity, 0, 1)
@@ -155,8 +226,9 @@ def personalize(
 
     from coughnet.corpora.sources import open_manifest
     from coughnet.formats.event_counts import events_per_night
-    from coughnet.personalization.study import PersonalStudy
-    from coughnet.report.personal import write_personalization
+    from coughnet.personalization.cohort import CohortTrials
+    from coughnet.report.personal import write_personalization_report
+    from coughnet.training.fingerprints import require_same_scores
 
     counted = events_per_night(as_paths(events)) if events else {}
     data = open_manifest(source, skip_bad=bool(study["skipped"]))
@@ -165,17 +237,19 @@ def personalize(
             f"{source} or its audio has changed since {lopo_dir} was run, so its models may have "
             "seen what they would be tested on. Run `coughnet lopo` again."
         )
-    trials = PersonalStudy(
+    require_same_scores(checkpoints, data.cohort)
+    trials = CohortTrials(
         data, study, checkpoints, config, counted, false_coughs, least_sensitivity, rounds, curve
     )
     result = trials.run(workers, ray)
     table, summary = result.patients, result.summary
     run.start()
     save_config(config, run.path)
-    write_personalization(run.path, result)
+    result.write_tables(run.path)
+    write_personalization_report(run.path, result)
     options = ", ".join(f"{name} {count}" for name, count in summary["lightest_options"].items())
     lines = [
-        f"Mean AUC {figure(summary['mean_auc_generic'])} generic, "
+        f"Mean AUC {figure(summary['mean_auc_generic'])} unadapted, "
         f"{figure(summary['mean_auc_finetuned'])} fine-tuned "
         f"(p = {summary['wilcoxon_p_finetuned']:.2g}); "
         f"{len(summary['worse_after_finetuning'])} of {len(table)} patient(s) got worse.",

@@ -12,8 +12,9 @@ from coughnet.commands.personalizing import finetune
 from coughnet.commands.preparing import prepare
 from coughnet.commands.simulating import simulate
 from coughnet.commands.training import lopo
+from coughnet.common.arguments import StrPath
 from coughnet.common.errors import InputError, listed
-from coughnet.common.files import StrPath, write_csv
+from coughnet.common.files import write_csv
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import Settings, load_config, only_sections
 
@@ -42,6 +43,13 @@ def selftest(
         workers: How many folds or recordings to run at once.
         overwrite: Replace the run in the folder.
         settings: Changes to the compute settings, by dotted key.
+
+    Notes:
+        `checks.csv` has the times and the differences, and a failed check gives exit status 2. For
+        `cnn`, `rnn`, `generic-solo` and `detector`, one batch's float32 gradients may differ by 2%
+        of their norm, the scores of the same weights by 0.001, and the test AUC after a training
+        without dropout by 0.1. `lopo` and `finetune` may differ by 0.1 in AUC, and `count` by one
+        cough. These limits have not been tried on a real GPU.
     """
     only_sections(settings, "compute")
     given = {"compute.accelerator": "gpu", **(settings or {}), "training.epochs": epochs}

@@ -6,7 +6,7 @@ from pathlib import Path
 from coughnet.commands.personalizing import finetune
 from coughnet.commands.preparing import prepare
 from coughnet.commands.training import lopo_folder, validate
-from coughnet.common.files import StrPath, as_paths
+from coughnet.common.arguments import StrPath, as_paths
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import load_config, load_scenes
 
@@ -46,6 +46,12 @@ def simulate(
         others_per_minute: How many other sounds occur in a minute.
         seed: The seed of every random choice.
         overwrite: Replace the run in the folder.
+
+    Notes:
+        It writes FLAC files, label tracks and a `recordings.csv`. Each person gets one room, one
+        background and their own kinds of other sound. Their sessions use different clips if there
+        are enough, and sounds never overlap. Synthetic sounds are good for trying the software, but
+        not for judging a model.
     """
     sizes = {"people": people, "sessions": sessions, "minutes": minutes, "coughs": coughs_per_scene}
     scenes = load_scenes(design, **sizes, others_per_minute=others_per_minute, seed=seed)

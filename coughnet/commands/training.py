@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coughnet.commands.wording import GROUP_FILES, cohort_line, figure
+from coughnet.common.arguments import StrPath, as_texts
 from coughnet.common.config import Config
-from coughnet.common.files import StrPath, as_texts
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import Settings, load_config, save_config
 
 if TYPE_CHECKING:
+    from coughnet.formats.groups import Groups
     from coughnet.training.hooks import Callbacks, Loggers
+    from coughnet.training.results import Validation
 else:  # Lightning takes seconds to import, and the command line does not need these types.
     Callbacks = Loggers = Any
 
@@ -57,11 +59,10 @@ def train(
     config = load_config(model, settings, extra, epochs=epochs, seed=seed)
     run = RunFolder(out, "train", ["model.ckpt", "progress.ckpt", "logs", *OUTPUTS], overwrite)
 
-    from coughnet.report.validation import write_validation
+    from coughnet.training.experiment import Experiment
     from coughnet.training.hooks import Hooks
-    from coughnet.training.study import Study
 
-    trained = Study(Path(manifest), config, skip_bad, Hooks(callbacks, logger)).train(run)
+    trained = Experiment(Path(manifest), config, skip_bad, Hooks(callbacks, logger)).train(run)
     summary = trained.summary
     lines = [
         f"Trained {trained.model} on {trained.fit.trained_snippets:,} snippets; AUC "
@@ -123,6 +124,38 @@ def lopo(
             them from the fold's name.
         logger: A Lightning logger, or a function that makes one from the fold's name. Each fold
             logs under its own name.
+
+    Notes:
+        ### Figures
+
+        `patients.csv` has each patient's `coughs`, `others` and `auc`, and the `sensitivity` and
+        `specificity` at the operating point. A patient with one class gets no AUC, and is left out
+        of the means. The 95% interval from `auc_low` to `auc_high` comes from 1,000 bootstrap draws
+        of that patient's snippets. It is too narrow if snippets overlap, or if a few coughs all
+        score above every other sound.
+
+        In `summary.json`, `sensitivity_at_0.99` and `sensitivity_at_0.999` are pooled over the
+        patients, and need 100 and 1,000 other sounds. A recordings manifest adds `event_recall`,
+        `event_precision`, `event_f1` and `false_coughs_per_hour`.
+
+        ### Subgroups
+
+        `--by` writes `groups.csv` and `groups.png`, here and in `evaluate` and `score`. It changes
+        no training, so a finished run reuses its folds. The columns that end in `_low` and `_high`
+        are 95% intervals, from 2,000 bootstrap draws of whole patients. They are too narrow with
+        fewer than about ten patients, and differences between groups are not tested.
+
+        A patient may be in several groups, and case and spacing in their names are ignored. A row
+        with an empty cell joins the patient's only group, or else `(not given)`. `prepare` does not
+        copy such columns, so add them, or give the recordings manifest itself.
+
+        ### Reuse
+
+        Of your own model, front end and callbacks, a second run compares the loaded code, the
+        globals and environment variables that it names, the files that it opens, and its output for
+        a fixed sound. Comments do not count. It may miss a library that has changed under the same
+        version, a variable whose name is computed, or a file that only compiled code or another
+        process reads. Add `--overwrite` after such a change.
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed, folds=folds)
     run = lopo_folder(out, overwrite)
@@ -151,15 +184,14 @@ def validate(
 ) -> Result:
     """`lopo` for a config that is already resolved."""
     from coughnet.formats.groups import read_groups
-    from coughnet.report.validation import write_validation
+    from coughnet.training.experiment import Experiment
     from coughnet.training.hooks import Hooks
-    from coughnet.training.study import Study
 
     groups = read_groups(manifest, by)
-    study = Study(manifest, config, skip_bad, Hooks(callbacks, logger))
-    fingerprint = study.run_folds(run, patients, workers, ray)
+    experiment = Experiment(manifest, config, skip_bad, Hooks(callbacks, logger))
+    fingerprint = experiment.run_folds(run, patients, workers, ray)
     with run.lock():  # The tasks of a SLURM array gather into the same folder.
-        validation = replace(study.gather(run, fingerprint), simulated=simulated)
+        validation = replace(experiment.gather(run, fingerprint), simulated=simulated)
         count = config.protocol.folds
         title = f"{validation.model}, {f'{count} folds' if count else 'leave-one-patient-out'}"
         summary = run.finish(write_validation(run.path, title, validation, groups))
@@ -168,6 +200,19 @@ def validate(
         spread = f"{figure(summary['fold_auc_mean'])} ± {figure(summary['fold_auc_sd'])}"
         lines.insert(0, f"AUC over random folds {spread}. Every patient is also in training.")
     return Result(run.path, summary, "\n".join(lines), validation.patients)
+
+
+def write_validation(
+    folder: Path, title: str, validation: "Validation", groups: "Groups | None" = None
+) -> dict[str, Any]:
+    """Write the tables and the report, and return what `summary.json` is to hold."""
+    from coughnet.report.validation import write_validation_report
+    from coughnet.training.analysis import Analysis
+
+    analysis = Analysis(validation, groups)
+    analysis.write_tables(folder)
+    write_validation_report(folder, title, analysis)
+    return analysis.summary
 
 
 def evaluate(
@@ -200,8 +245,7 @@ def evaluate(
     from coughnet.corpora.sources import open_manifest
     from coughnet.formats.groups import read_groups
     from coughnet.models.checkpoint import checkpoint_path, config_of, load_model
-    from coughnet.report.validation import write_validation
-    from coughnet.training.testing import evaluate_checkpoint
+    from coughnet.training.evaluation import evaluate_checkpoint
 
     groups = read_groups(Path(manifest), by)
     model = load_model(checkpoint)

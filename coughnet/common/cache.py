@@ -66,6 +66,14 @@ def hold(file: Path, owner: object) -> None:
             fcntl.flock(descriptor, fcntl.LOCK_SH)
 
 
+def discard(entry: Path, process: int) -> None:
+    """Remove an entry that only this process and its forks know. What stays is evicted later."""
+    if process == os.getpid():
+        with suppress(OSError):
+            entry.unlink()
+            _lock_of(entry).unlink()
+
+
 def _limit_bytes() -> float:
     text = os.environ.get("COUGHNET_CACHE_GB", "").strip()
     gigabytes = number(text) if text else _LIMIT_GB

@@ -1,39 +1,25 @@
 """Write files so that a crash leaves nothing half-done and users' text stays text."""
 
-import hashlib
 import json
-import math
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from coughnet.common.errors import InputError
+from coughnet.common.hashing import digest, plain
 from coughnet.common.text import encodable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-StrPath = str | os.PathLike[str]
-
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,78}[A-Za-z0-9_-])?")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
-
-
-def as_texts(values: Iterable[StrPath] | StrPath) -> list[str]:
-    """A list, also for a caller who passes one value where several may stand."""
-    single = isinstance(values, str | os.PathLike)
-    return [os.fspath(values)] if single else [os.fspath(value) for value in values]  # type: ignore[arg-type,union-attr]
-
-
-def as_paths(values: Iterable[StrPath] | StrPath) -> list[Path]:
-    return [Path(text) for text in as_texts(values)]
 
 
 def remove(path: Path) -> None:
@@ -66,27 +52,9 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(encodable(text), encoding="utf-8", newline="\n")
 
 
-def plain(value: Any) -> Any:
-    """Turn numpy values, paths and tuples into JSON's types, and NaN into None."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
 def write_json(path: Path, value: Any) -> None:
     """Write strict JSON atomically."""
     write_text(path, json.dumps(plain(value), indent=2, ensure_ascii=False) + "\n")
-
-
-def digest(*parts: Any) -> str:
-    """A short, stable fingerprint of JSON-like values."""
-    return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()[:32]
 
 
 def escape_cell(value: Any) -> Any:
@@ -126,13 +94,3 @@ def relative(path: Path, folder: Path) -> str:
     except ValueError:  # On another drive.
         name = str(path.absolute())
     return encodable(name)
-
-
-def refuse_to_replace(out: StrPath, suffix: str, overwrite: bool) -> Path:
-    """The single file that a command is to write."""
-    path = Path(out)
-    if path.is_dir() or path.suffix.lower() != suffix:
-        raise InputError(f"--out is {path}. Give the name of a {suffix} file.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")
-    return path

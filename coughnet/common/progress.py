@@ -40,7 +40,7 @@ def progress_bar(description: str, total: float) -> Iterator[Callable[[float], N
 
 
 @dataclass(frozen=True)
-class Tally:
+class JobProgress:
     """How far a job is, kept in a small file so that any process can tell the progress bar."""
 
     path: Path
@@ -57,29 +57,29 @@ class Tally:
 
 
 @contextmanager
-def watch(description: str, jobs: int, folder: Path | None = None) -> Iterator[list[Tally]]:
-    """A tally for each job, and one progress bar that follows them all.
+def watch(description: str, jobs: int, folder: Path | None = None) -> Iterator[list[JobProgress]]:
+    """Each job's progress, and one bar that follows them all.
 
     Args:
-        folder: Where the tallies are kept; a shared one lets other machines reach them.
+        folder: Where their files are kept; a shared one lets other machines reach them.
     """
     with (
         tempfile.TemporaryDirectory(prefix=".progress-", dir=folder) as scratch,
         progress_bar(description, jobs) as advance,
     ):
-        tallies = [Tally(Path(scratch).resolve() / str(job)) for job in range(jobs)]
+        followed = [JobProgress(Path(scratch).resolve() / str(job)) for job in range(jobs)]
         done, stop = [0.0] * jobs, threading.Event()
 
         def follow() -> None:
             while not stop.wait(0.5):
-                for job, tally in enumerate(tallies):
-                    done[job] = done[job] if done[job] == 1 else tally.read() or done[job]
+                for job, progress in enumerate(followed):
+                    done[job] = done[job] if done[job] == 1 else progress.read() or done[job]
                 advance(sum(done))
 
         watcher = threading.Thread(target=follow, daemon=True)
         watcher.start()
         try:
-            yield tallies
+            yield followed
         finally:
             stop.set()
             watcher.join()

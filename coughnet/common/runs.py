@@ -2,15 +2,18 @@
 
 import io
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filelock import BaseFileLock, FileLock
+from filelock import BaseFileLock, FileLock, Timeout
 
+from coughnet.common.arguments import StrPath
 from coughnet.common.errors import InputError
-from coughnet.common.files import StrPath, digest, plain, remove, unescape_cell, write_json
+from coughnet.common.files import remove, unescape_cell, write_json
+from coughnet.common.hashing import digest, plain
 from coughnet.common.text import TRUTHS, decode, key
 
 if TYPE_CHECKING:
@@ -86,9 +89,7 @@ class RunFolder:
         return self._claim().get("fingerprint") or ""
 
     def _claim(self) -> dict[str, Any]:
-        """What says that coughnet wrote here. A copy made without hidden files has its summary."""
-        found = (_read_json(self.path / name) or {} for name in (_CLAIM, SUMMARY))
-        return next((claim for claim in found if "kind" in claim), {})
+        return _claim(self.path)
 
     def _inventory(self) -> dict[str, str]:
         """The files in the output folders. Label tracks are there to be edited, so with a hash."""
@@ -125,10 +126,32 @@ class RunFolder:
 
     def lock(self) -> BaseFileLock:
         """Held while the folder changes, since several processes may share one run."""
-        return FileLock(self.path / ".lock")
+        return FileLock(self.path / ".lock", is_singleton=True)
+
+    @contextmanager
+    def alone(self) -> Iterator[None]:
+        """Hold the lock for a whole command, and refuse a folder in which another is at work."""
+        new = not self.path.exists()
+        self.path.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(self.lock().acquire(timeout=0))
+            except Timeout:
+                raise InputError(
+                    f"Another `coughnet {self.kind}` is writing to {self.path}. Run this one "
+                    "again when that has finished."
+                ) from None
+            try:
+                yield
+            finally:
+                if new and {file.name for file in self.path.iterdir()} <= {".lock"}:
+                    with suppress(OSError):
+                        remove(self.path)
 
     def reopen(self) -> None:
-        """Mark a run that is being continued as unfinished."""
+        """Mark a run that is being continued as unfinished, but still as this command's."""
+        if "kind" not in (_read_json(self.path / _CLAIM) or {}):
+            write_json(self.path / _CLAIM, {"kind": self.kind})
         remove(self.path / SUMMARY)
 
     def finish(self, figures: dict[str, Any]) -> dict[str, Any]:
@@ -147,6 +170,16 @@ def _read_json(path: Path) -> dict[str, Any] | None:
     return value if isinstance(value, dict) else None
 
 
+def _claim(folder: Path) -> dict[str, Any]:
+    """What says that coughnet wrote here. A copy made without hidden files has its summary."""
+    found = (_read_json(folder / name) or {} for name in (_CLAIM, SUMMARY))
+    return next((claim for claim in found if "kind" in claim), {})
+
+
+def is_run(folder: Path, kind: str) -> bool:
+    return _claim(folder).get("kind") == kind
+
+
 def read_summary(folder: StrPath, kinds: Collection[str]) -> dict[str, Any]:
     """The summary of a finished run of one of the given commands."""
     summary = _read_json(Path(folder) / SUMMARY)
@@ -163,13 +196,17 @@ def read_summary(folder: StrPath, kinds: Collection[str]) -> dict[str, Any]:
 
 
 def read_result_table(
-    path: Path, numeric: Collection[str] = (), flags: Collection[str] = ()
+    path: Path,
+    numeric: Collection[str] = (),
+    flags: Collection[str] = (),
+    later: Collection[str] = (),
 ) -> "pd.DataFrame":
     """Read a table that `write_csv` wrote, even if a spreadsheet has saved it since.
 
     Args:
         numeric: The columns of numbers, which must be there. The others stay text.
         flags: The columns of True and False. One that is absent is False throughout.
+        later: Columns of numbers that an earlier release did not write, and that are then 0.
     """
     import pandas as pd
 
@@ -180,7 +217,7 @@ def read_result_table(
         table = table.rename(columns=unescape_cell)
         for column in table:
             cells = table[column]
-            if column in numeric:
+            if column in numeric or column in later:
                 table[column] = cells.str.replace(",", ".").replace("", "nan").astype(float)
             elif column in flags:
                 table[column] = cells.map(_truth).astype(bool)
@@ -192,7 +229,8 @@ def read_result_table(
         raise InputError(
             f"{path} is missing or was changed ({error}). Run the command that wrote it again."
         ) from error
-    return table.assign(**{flag: False for flag in flags if flag not in table})
+    absent = dict.fromkeys(flags, False) | dict.fromkeys(later, 0.0)
+    return table.assign(**{name: absent[name] for name in absent if name not in table})
 
 
 def _truth(cell: str) -> bool:

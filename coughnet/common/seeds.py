@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from coughnet.common.files import digest
+from coughnet.common.hashing import digest
 
 
 def generator(*purpose: Any) -> np.random.Generator:

@@ -3,19 +3,25 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from coughnet.common.arguments import StrPath, as_paths
 from coughnet.common.config import Config, Data, Extra, Scenes
 from coughnet.common.errors import InputError, listed, suggestion
-from coughnet.common.files import StrPath, as_paths, plain, write_text
+from coughnet.common.files import write_text
+from coughnet.common.hashing import plain
 from coughnet.common.places import shipped
 from coughnet.common.text import read_text
 
 Settings = Mapping[str, Any]
+
+DEFINED_MODELS: set[str] = set()
+"""The names of the model classes that have been imported. Each also stands for a default config."""
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 _PATH_KEYS = ("source", "rooms", "backgrounds", "extra", "without", "start_from")
@@ -25,14 +31,20 @@ _MOST_BASES = 10
 def load_config(
     model: StrPath, settings: Settings | None = None, extra: Sequence[StrPath] = (), **flags: Any
 ) -> Config:
-    """A shipped config by name or a YAML file, with dotted `settings` on top.
+    """A shipped config or a model class by name, or a YAML file, with dotted `settings` on top.
 
     Args:
         extra: Training-only manifests to add to the config's.
         flags: Shorthands from the command line; None means not given.
     """
-    values = _read(model, shipped("configs"))
+    has_config = Path(model).is_file() or (shipped("configs") / f"{model}.yaml").is_file()
+    by_class = not has_config and _names_a_class(str(model))
+    values = {"model": {"name": model}} if by_class else _read(model, shipped("configs"))
     return changed(values, settings, extra, str(model), **flags)
+
+
+def _names_a_class(name: str) -> bool:
+    return name in DEFINED_MODELS or name in metadata.entry_points(group="coughnet.models").names
 
 
 def changed(

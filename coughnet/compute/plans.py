@@ -21,6 +21,8 @@ from coughnet.compute.devices import (
 )
 from coughnet.compute.workers import Workers
 
+_MOST_THREADED = 4
+
 _log = logging.getLogger(__name__)
 
 
@@ -99,7 +101,7 @@ def plan_here(compute: Compute, model: nn.Module | None, trains: bool = True) ->
     chosen = settled(compute, model, trains)
     gpus = int(chosen.devices) if chosen.accelerator == "cuda" else 0
     plan = _plan(compute, chosen.model_copy(update={"devices": 1}), model)
-    return replace(plan, workers=Workers(gpus=gpus))
+    return replace(plan, workers=Workers(gpus=gpus, model_class=type(model) if model else None))
 
 
 @contextmanager
@@ -126,7 +128,12 @@ def planned(
     usual = max(joblib.cpu_count() // (compute.threads or 1), 1)
     if plan.compute.accelerator != "cpu":
         usual = min(usual, max(plan.workers.gpus, 1) * compute.workers_per_gpu)
-    yield replace(plan, workers=replace(plan.workers, count=workers or usual)).for_jobs(jobs)
+    count = min(workers or usual, jobs)
+    # A network scores outside the interpreter lock, but many threads would still queue for it.
+    light = is_network(model) and plan.compute.accelerator == "cpu" and (compute.threads or 1) == 1
+    threaded = not trains and light and count <= _MOST_THREADED
+    chosen = replace(plan.workers, count=count, scoring=not trains, threaded=threaded)
+    yield replace(plan, workers=chosen).for_jobs(jobs)
 
 
 def _on_cluster(
@@ -144,10 +151,10 @@ def _on_cluster(
     share = 1 / compute.workers_per_gpu if on_gpu else 0.0
     accelerator = compute.accelerator if on_gpu or compute.accelerator == "mps" else "cpu"
     wanted = compute.model_copy(update={"accelerator": accelerator, "devices": 1})
-    asked = Workers(ray=address, gpu_share=share)
+    asked = Workers(ray=address, gpu_share=share, model_class=type(model) if model else None)
     ((_, plan),) = asked.map(_plan_there, [(wanted, model, trains)])
     if plan.compute.accelerator != "cuda":
-        return replace(plan, workers=Workers(cores, address))
+        return replace(plan, workers=replace(asked, count=cores, gpu_share=0.0))
     return replace(plan, workers=replace(asked, count=min(cores, gpus * compute.workers_per_gpu)))
 
 

@@ -10,19 +10,19 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from logging.handlers import BufferingHandler
 from typing import Any, TypeVar
 
 from coughnet.common.errors import InputError
 from coughnet.compute.cluster import map_on_cluster
+from coughnet.compute.startup import import_for_scoring, keep_freed_memory
+from coughnet.compute.threads import as_finished
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-# Without these, glibc hands each batch's activations back to the system and faults them in anew.
-_MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
 
 _log = logging.getLogger(__name__)
 
@@ -36,12 +36,18 @@ class Workers:
         ray: The address of a Ray cluster to use instead of local processes.
         gpus: How many local CUDA devices the workers are spread over.
         gpu_share: How much of a GPU a job on Ray takes.
+        scoring: Whether the jobs run no Trainer, so that a worker can start with fewer imports.
+        threaded: Whether the workers are threads of this process, which need no start at all.
+        model_class: Sent with each job, so that workers know a class that a script defined.
     """
 
     count: int = 1
     ray: str | None = None
     gpus: int = 0
     gpu_share: float = 0.0
+    scoring: bool = False
+    threaded: bool = False
+    model_class: type | None = field(default=None, compare=False)
 
     def cores_each(self, threads: int | None) -> int:
         """How many threads of work each worker can run with no core shared; one on Ray."""
@@ -53,15 +59,17 @@ class Workers:
         self, task: Callable[[Job], Outcome], jobs: Iterable[Job]
     ) -> Iterator[tuple[int, Outcome]]:
         """Yield each job's number and `task(job)` as they finish. Jobs are made as needed."""
-        remote = functools.partial(_with_warnings, task)
+        remote = functools.partial(_with_warnings, task, self.model_class)
         if self.ray is not None:
             return _relayed(map_on_cluster(self.ray, remote, enumerate(jobs), self.gpu_share))
+        if self.count > 1 and self.threaded:
+            return as_finished(task, jobs, self.count)
         if self.count > 1:
             return _relayed(self._on_processes(remote, enumerate(jobs)))
         return enumerate(map(task, jobs))
 
     def _environment(self, slot: int) -> dict[str, str]:
-        environment = _MALLOC | dict.fromkeys(_THREAD_VARIABLES, "1")
+        environment = dict.fromkeys(_THREAD_VARIABLES, "1")
         if self.gpus:
             name = ("HIP" if "HIP_VISIBLE_DEVICES" in os.environ else "CUDA") + "_VISIBLE_DEVICES"
             given = os.environ.get(name)  # A scheduler may have handed out any of the GPUs.
@@ -77,7 +85,10 @@ class Workers:
 
         pools = [  # One process each, since a shared pool could hand a job to any of them.
             loky.ProcessPoolExecutor(
-                1, initializer=_follow_parent, initargs=(os.getpid(),), env=self._environment(slot)
+                1,
+                initializer=_start,
+                initargs=(os.getpid(), self.scoring),
+                env=self._environment(slot),
             )
             for slot in range(self.count)
         ]
@@ -104,7 +115,9 @@ class Workers:
                 pool.shutdown(kill_workers=True)
 
 
-def _with_warnings(task: Callable[[Job], Outcome], job: Job) -> tuple[Outcome, list[str]]:
+def _with_warnings(
+    task: Callable[[Job], Outcome], _: type | None, job: Job
+) -> tuple[Outcome, list[str]]:
     """A worker's own log does not reach the user, so its warnings travel with the outcome."""
     collector = BufferingHandler(sys.maxsize)
     collector.setLevel(logging.WARNING)
@@ -125,7 +138,7 @@ def _relayed(
             yield number, outcome
 
 
-def _follow_parent(parent: int) -> None:
+def _start(parent: int, scoring: bool) -> None:
     """End this worker when the command is killed; Ctrl-C is the command's to handle."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
@@ -135,3 +148,6 @@ def _follow_parent(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=follow, daemon=True).start()
+    keep_freed_memory()
+    if scoring:
+        import_for_scoring()

@@ -5,14 +5,14 @@ from pathlib import Path
 from coughnet.audio.folders import list_folder
 from coughnet.common.errors import InputError
 from coughnet.common.text import number
-from coughnet.corpora.cutting import Clip, Harvest, Options, cut_clips
+from coughnet.corpora.cutting import Clip, FoundSnippets, Options, cut_clips
 from coughnet.formats.tables import read_table
 
 # Each kind of sound was recorded in two manners; these stand in for two sessions.
 _SECOND_TAKE = ("cough-shallow", "breathing-shallow", "counting-fast", "vowel-e")
 
 
-def coswara(source: Path, options: Options) -> Harvest:
+def coswara(source: Path, options: Options) -> FoundSnippets:
     if not (source / "Extracted_data").is_dir():
         raise InputError(f"{source} has no Extracted_data folder. Give Coswara's top folder.")
     quality: dict[str, float | None] = {}

@@ -43,20 +43,22 @@ class Options:
 
 
 @dataclass
-class Harvest:
+class FoundSnippets:
     """Manifest rows, with `path` absolute, and what was passed over and why."""
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     skipped: list[tuple[Path, str]] = field(default_factory=list)
 
-    def gather(self, cut: Callable[[Item], "Harvest"], items: Sequence[Item]) -> "Harvest":
+    def gather(
+        self, cut: Callable[[Item], "FoundSnippets"], items: Sequence[Item]
+    ) -> "FoundSnippets":
         """Add what `cut` finds in each item; unreadable audio is noted and passed over."""
 
-        def attempt(item: Item) -> Harvest:
+        def attempt(item: Item) -> FoundSnippets:
             try:
                 return cut(item)
             except AudioError as error:
-                return Harvest(skipped=[(error.path, error.reason)])
+                return FoundSnippets(skipped=[(error.path, error.reason)])
 
         for part in for_each(attempt, items, "Finding snippets"):
             self.rows += part.rows
@@ -108,11 +110,11 @@ def sharpest(sounds: Sequence[Sound], most: int) -> list[Sound]:
     return sorted(chosen, key=lambda sound: sound.start)
 
 
-def cut_clip(clip: Clip, options: Options) -> Harvest:
+def cut_clip(clip: Clip, options: Options) -> FoundSnippets:
     """A snippet for each cough of a cough clip, or for the most marked sounds of any other."""
     level = file_envelope(clip.file)
     if level.max(initial=AUDIBLE_DB) <= AUDIBLE_DB:
-        return Harvest(skipped=[(clip.file, "is silent")])
+        return FoundSnippets(skipped=[(clip.file, "is silent")])
     # A quiet step in front lets a sound that begins with the file count as an onset.
     led = np.concatenate([[np.quantile(level, 0.1)], level])
     if clip.label:
@@ -126,15 +128,17 @@ def cut_clip(clip: Clip, options: Options) -> Harvest:
     if len(level) * STEP_S <= _READY_CUT_S and (not sounds or sounds[0].start < 0.5):
         sounds, starts = sounds[:1] or [Sound(0.0, len(level) * STEP_S, 0.0, 0.0)], [0.0]
     if not sounds:
-        return Harvest(skipped=[(clip.file, "has no clear cough onset")])
+        return FoundSnippets(skipped=[(clip.file, "has no clear cough onset")])
     rows = [
         {"path": clip.file, "start": start, "label": clip.label, "patient": clip.patient}
         | {**clip.columns, "sound": clip.sound, "onset_source": "automatic"}
         | {"onset": round(sound.start, 3), "offset": round(sound.end, 3)}
         for sound, start in zip(sounds, starts, strict=True)
     ]
-    return Harvest(lengthened(rows, len(level) * STEP_S, options.duration_s))
+    return FoundSnippets(lengthened(rows, len(level) * STEP_S, options.duration_s))
 
 
-def cut_clips(clips: Sequence[Clip], options: Options, skipped: list[tuple[Path, str]]) -> Harvest:
-    return Harvest(skipped=skipped).gather(lambda clip: cut_clip(clip, options), clips)
+def cut_clips(
+    clips: Sequence[Clip], options: Options, skipped: list[tuple[Path, str]]
+) -> FoundSnippets:
+    return FoundSnippets(skipped=skipped).gather(lambda clip: cut_clip(clip, options), clips)

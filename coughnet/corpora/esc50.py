@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 
 from coughnet.common.text import read_text
-from coughnet.corpora.cutting import Clip, Harvest, Options, cut_clips
+from coughnet.corpora.cutting import Clip, FoundSnippets, Options, cut_clips
 from coughnet.formats.tables import read_table
 
 
-def esc50(source: Path, options: Options) -> Harvest:
+def esc50(source: Path, options: Options) -> FoundSnippets:
     meta = read_table(source / "meta" / "esc50.csv", ["filename", "category", "src_file"])
     if "licence" not in meta:
         meta["licence"] = _licences(source, list(meta["filename"]))

@@ -5,13 +5,13 @@ from pathlib import Path
 from coughnet.audio.folders import list_folder
 from coughnet.common.errors import InputError, listed
 from coughnet.common.text import tidy
-from coughnet.corpora.cutting import Clip, Harvest, Options, cut_clips
+from coughnet.corpora.cutting import Clip, FoundSnippets, Options, cut_clips
 from coughnet.formats.ids import patient_from_path
 from coughnet.formats.manifest import PARTNER
 from coughnet.formats.vocabulary import UNCLEAR_CURE, Vocabulary
 
 
-def folders(source: Path, options: Options) -> Harvest:
+def folders(source: Path, options: Options) -> FoundSnippets:
     """`patient/label/file` or `patient/session/label/file`; a label may be any sound's name."""
     vocabulary = Vocabulary(options.cough_labels, options.other_labels)
     listing, clips, unclear = list_folder(source), [], set()
@@ -33,7 +33,7 @@ def folders(source: Path, options: Options) -> Harvest:
     return cut_clips(clips, options, skipped)
 
 
-def clips(source: Path, options: Options) -> Harvest:
+def clips(source: Path, options: Options) -> FoundSnippets:
     """Clips of one class. A subfolder, or else each file, counts as one person."""
     if options.label not in ("cough", "other"):
         raise InputError("The clips layout needs to know the class. Add --label cough or other.")

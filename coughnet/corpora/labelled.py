@@ -15,7 +15,7 @@ from coughnet.common.seeds import generator
 from coughnet.common.text import read_bytes, tidy
 from coughnet.corpora.cutting import (
     AUDIBLE_DB,
-    Harvest,
+    FoundSnippets,
     Options,
     file_envelope,
     sharpest,
@@ -37,19 +37,19 @@ _REDRAWS = 8
 _log = logging.getLogger(__name__)
 
 
-def labelled(source: Path, options: Options) -> Harvest:
+def labelled(source: Path, options: Options) -> FoundSnippets:
     """From a recordings manifest, or a folder where each label file is named like its audio."""
-    harvest = Harvest()
+    snippets = FoundSnippets()
     if source.is_dir():
-        found = _pair_files(source, options, harvest.skipped)
+        found = _pair_files(source, options, snippets.skipped)
     else:
         found = read_recordings(source, True)
     references = References(found, Vocabulary(options.cough_labels, options.other_labels))
     tracks, problems = [], []
 
-    def unusable(recording: Recording, error: InputError) -> Harvest:
+    def unusable(recording: Recording, error: InputError) -> FoundSnippets:
         problems.append(str(error))
-        return Harvest(skipped=[(recording.file, f"has an unusable label file: {error}")])
+        return FoundSnippets(skipped=[(recording.file, f"has an unusable label file: {error}")])
 
     def require_usable() -> None:
         if problems and not options.skip_bad:
@@ -57,7 +57,7 @@ def labelled(source: Path, options: Options) -> Harvest:
             heading = "Some label files cannot be used:"
             raise InputError(listed(heading, sorted(set(problems)), cure))
 
-    def cut(pair: tuple[Recording, Track]) -> Harvest:
+    def cut(pair: tuple[Recording, Track]) -> FoundSnippets:
         recording, track = pair
         level = file_envelope(recording.file)
         try:
@@ -68,16 +68,16 @@ def labelled(source: Path, options: Options) -> Harvest:
 
     for recording in found:
         if recording.labels is None:
-            harvest.skipped.append((recording.file, "has no label file"))
+            snippets.skipped.append((recording.file, "has no label file"))
             continue
         try:
             tracks.append((recording, references.track(recording.labels, recording.file)))
         except InputError as error:
-            harvest.skipped += unusable(recording, error).skipped
+            snippets.skipped += unusable(recording, error).skipped
     require_usable()  # Before the audio, which takes far longer to read.
-    harvest.gather(cut, tracks)
+    snippets.gather(cut, tracks)
     require_usable()
-    return harvest
+    return snippets
 
 
 def _pair_files(source: Path, options: Options, skipped: list[tuple[Path, str]]) -> list[Recording]:
@@ -147,7 +147,7 @@ class _Spans:
         return begun > 0 and self.reach[begun - 1] > first
 
 
-def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options) -> Harvest:
+def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options) -> FoundSnippets:
     rng = generator(options.seed, recording.patient, tidy(recording.file.name))
     partner, any_cough = _Spans(track.partner), _Spans(track.coughs + track.partner)
     wanted = [(event, 1, "label") for event in track.coughs]
@@ -177,9 +177,9 @@ def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options
     if track.partner:
         dropped["cough(s) of a partner"] += len(track.partner)
     if not wanted:
-        return Harvest(skipped=[(recording.file, "has no label and no sound")])
+        return FoundSnippets(skipped=[(recording.file, "has no label and no sound")])
     rows = lengthened(rows, len(level) * STEP_S, options.duration_s, track.coughs, track.partner)
-    return Harvest(rows, [(recording.file, f"has {n} {what}") for what, n in dropped.items()])
+    return FoundSnippets(rows, [(recording.file, f"has {n} {what}") for what, n in dropped.items()])
 
 
 def _other_sounds(level: np.ndarray, track: Track, options: Options) -> list[tuple[Event, str]]:

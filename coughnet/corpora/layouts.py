@@ -5,17 +5,17 @@ from pathlib import Path
 
 from coughnet.common.errors import InputError, grouped, listed, suggestion
 from coughnet.corpora.coswara import coswara
-from coughnet.corpora.cutting import Harvest, Options
+from coughnet.corpora.cutting import FoundSnippets, Options
 from coughnet.corpora.esc50 import esc50
 from coughnet.corpora.folders import clips, folders
 from coughnet.corpora.labelled import labelled
 
-_RECIPES: dict[str, Callable[[Path, Options], Harvest]] = {
+_RECIPES: dict[str, Callable[[Path, Options], FoundSnippets]] = {
     recipe.__name__: recipe for recipe in (labelled, folders, clips, coswara, esc50)
 }
 
 
-def harvest(layout: str, source: Path, options: Options) -> Harvest:
+def find_snippets(layout: str, source: Path, options: Options) -> FoundSnippets:
     """The snippets of a corpus; at least one."""
     if layout not in _RECIPES:
         raise InputError(f"There is no layout '{layout}'. {suggestion(layout, _RECIPES)}")

@@ -1,7 +1,7 @@
 """Open a source of labelled audio as snippets, whether it is a manifest or a corpus."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,15 +12,18 @@ import numpy as np
 from coughnet.audio.decode import AudioError
 from coughnet.audio.folders import list_folder
 from coughnet.audio.stream import stream
+from coughnet.common.arguments import StrPath
 from coughnet.common.cache import cached
 from coughnet.common.config import Extra
 from coughnet.common.errors import InputError, grouped, listed
-from coughnet.common.files import StrPath, digest, write_csv
+from coughnet.common.files import write_csv
+from coughnet.common.hashing import digest
 from coughnet.common.text import TRUTHS, key
 from coughnet.corpora.cutting import Options
-from coughnet.corpora.layouts import harvest
+from coughnet.corpora.layouts import find_snippets
 from coughnet.formats.cohort import Cohort, open_cohort
 from coughnet.formats.ids import folded
+from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX, audio_id_of
 from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.formats.tables import read_table
 from coughnet.formats.vocabulary import read_track
@@ -100,7 +103,7 @@ def _harvested(extra: Extra, files: Sequence[Path]) -> Cohort:
 
     def write(path: Path) -> None:
         assert extra.layout is not None
-        found = harvest(extra.layout, extra.source, options)
+        found = find_snippets(extra.layout, extra.source, options)
         if found.skipped:
             heading = f"Passed over in {extra.source} (`coughnet prepare` lists them all):"
             _log.info(listed(heading, grouped(found.skipped)))
@@ -115,7 +118,9 @@ def _harvested(extra: Extra, files: Sequence[Path]) -> Cohort:
 
 def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
     listed_in = read_recordings(extra.source, need_labels=True)
-    marks = read_table(extra.source, [], ["corrected"]).get("corrected", ())
+    said = read_table(extra.source, [], ["corrected"])
+    _require_same_audio(listed_in, said.get(AUDIO_ID, ()), extra.source)
+    marks = said.get("corrected", ())
     if untouched := sum(TRUTHS.get(key(mark)) is False for mark in marks):
         _log.warning(
             "%d recording(s) of %s have the track that `count` wrote, with no correction. The "
@@ -142,6 +147,17 @@ def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
     table = table.drop(columns="phases", errors="ignore")  # Its paths start in the cache.
     cohort = replace(cohort, path=extra.source, table=table, skipped=skipped)
     return Source(cohort, "recording", usable)
+
+
+def _require_same_audio(recordings: Sequence[Recording], ids: Iterable[str], table: Path) -> None:
+    """A count's table says which audio each of its tracks describes."""
+    if replaced := [
+        f"{each.name} holds other audio than {each.labels} describes"
+        for each, audio_id in zip(recordings, ids, strict=False)
+        if audio_id.startswith(ID_PREFIX) and audio_id_of(each.file) not in (None, audio_id)
+    ]:
+        cure = "Count again, and take the rows from the new recordings.csv."
+        raise InputError(listed(f"{table} is out of date:", replaced, cure))
 
 
 def _problem(recording: Recording) -> str:

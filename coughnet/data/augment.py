@@ -1,151 +1,246 @@
-"""Vary training snippets as homes and microphones do. Both classes get the same treatment.
+"""Vary training audio as homes and microphones do, a batch at a time on the training device.
 
-It works on waveforms, so it serves every front end. No patient's audio is mixed into another's:
-a copy depends on its own snippet and `MARGIN_S` around it, and leaves a fold together with it.
+It works on waveforms at any rate, so it serves every model, and both classes get the same
+treatment. Every random choice is numpy's, so that all devices make the same batches.
 """
 
 import functools
 import hashlib
+import math
 
 import numpy as np
+import torch
 from scipy import fft
+from torch import Tensor
+from torch.nn import functional as F
 
-from coughnet.audio.acoustics import (
-    RESPONSE_S,
-    coloured_noise,
-    loudest_rms,
-    read_rooms,
-    read_sounds,
-    synthetic_room,
-)
-from coughnet.audio.onsets import envelope_db, sharpest_onset_s
-from coughnet.common.code import code_fingerprint
+from coughnet.audio.acoustics import coloured_noise, read_rooms, read_sounds, synthetic_room
 from coughnet.common.config import Augment
 from coughnet.common.seeds import generator
+from coughnet.compute.devices import to_device
+from coughnet.data.audio import FADE_S, Clips, cuts
 
-MARGIN_S = 0.8
-"""How much audio the augmenter wants on either side of a snippet."""
-
-_RING_IN_S = 0.3
-_SYNTHETIC_ROOMS = 64
-_COLOUR_KNOTS = 7
-
-
-@functools.cache
-def _code() -> str:
-    return code_fingerprint(Augmenter)
+# A waveform is mixed with a lead, in which the room begins to ring, and a tail that fades out.
+_LEAD_S, _DRY_LEAD_S, _TAIL_S = 0.62, 0.05, 0.02
+_SYNTHETIC_ROOMS, _MEASURED_SHARE = 192, 0.35
+_SPEEDS, _SPEEDS_PER_BATCH = 13, 4  # Each speed in a batch costs a Fourier transform of its own.
+_CURVE_POINTS, _COLOUR_KNOTS = 513, 9
+_MUTED_S = 1 / 16
+_NO_CUTS = cuts(np.arange(0))
 
 
 class Augmenter:
-    """Turns a snippet with its surroundings into varied copies.
+    """Cuts sounds out of clips, and mixes them into waveforms of `samples` each."""
 
-    Args:
-        surround: How many samples each copy keeps on either side of the snippet. Such copies are
-            not shifted, as that could move a neighbouring cough into the first half.
-    """
+    def __init__(self, settings: Augment, sample_rate: int, samples: int) -> None:
+        self.settings, self.rate, self.samples = settings, sample_rate, samples
+        tail = round(_TAIL_S * sample_rate)
+        lead = round((_LEAD_S if settings.reverb else _DRY_LEAD_S) * sample_rate)
+        self._size = 2 * fft.next_fast_len(math.ceil((lead + samples + tail) / 2), real=True)
+        self._lead = self._size - samples - tail
+        speeds = (1 + settings.speed) ** np.linspace(-1, 1, _SPEEDS)
+        self._sizes = np.array([2 * fft.next_fast_len(round(s * self._size / 2)) for s in speeds])
+        self.longest = int(self._sizes.max())
+        self._measured = read_rooms(settings.rooms, sample_rate)
+        self._recorded = read_sounds(settings.backgrounds, sample_rate)
+        self.use_device(torch.device("cpu"), 0.0)
 
-    def __init__(
-        self, settings: Augment, sample_rate: int, samples: int, surround: int = 0
-    ) -> None:
-        self.settings, self.rate, self.surround = settings, sample_rate, surround
-        self.half_s, self.samples = samples / sample_rate / 2, samples + 2 * surround
-        self.margin, self.ring_in = round(MARGIN_S * sample_rate), round(_RING_IN_S * sample_rate)
-        self.size = fft.next_fast_len(self.samples + round(RESPONSE_S * sample_rate), real=True)
-        rng = generator("acoustics")
-        measured = read_rooms(settings.rooms, sample_rate)
-        self.recorded = read_sounds(settings.backgrounds, sample_rate)
-        content = hashlib.sha256(b"".join(sound.tobytes() for sound in measured + self.recorded))
-        described = settings.model_dump(exclude={"rooms", "backgrounds", "copies"})
-        self.identity = [_code(), described, content.hexdigest()]
-        if settings.reverb:
-            rooms = [synthetic_room(rng, sample_rate) for _ in range(_SYNTHETIC_ROOMS)]
-            rooms += measured * max(_SYNTHETIC_ROOMS // max(len(measured), 1), 1)
-            self.rooms = np.stack([fft.rfft(room, self.size) for room in rooms])
-        if settings.noise:
-            slopes = np.linspace(0, 2.5, 6)
-            self.synthetic = [coloured_noise(rng, 20 * samples, slope) for slope in slopes]
-        self.hertz = fft.rfftfreq(self.size, 1 / sample_rate).astype(np.float32)
-        place = np.log1p(self.hertz / 400) / np.log1p(self.hertz[-1] / 400) * (_COLOUR_KNOTS - 1)
-        knots = np.arange(_COLOUR_KNOTS, dtype=np.float32)[:, None]
-        self.bumps = np.exp(-2 * (place - knots) ** 2)
+    @property
+    def identity(self) -> list[object]:
+        """All that the waveforms depend on besides the code, wherever the files lie."""
+        heard = hashlib.sha256(b"".join(x.tobytes() for x in self._measured + self._recorded))
+        described = self.settings.model_dump(exclude={"rooms", "backgrounds", "copies"})
+        return [described, heard.hexdigest()]
 
-    def unaltered(self, context: np.ndarray) -> np.ndarray:
-        """The stretch of a snippet's context that its copies are variations of."""
-        return context[self.margin - self.surround :][: self.samples]
+    def use_device(self, device: torch.device, memory_share: float) -> None:
+        self.device, self._memory_share = device, memory_share
+        for table in ("_rooms", "_backgrounds", "_curves"):
+            vars(self).pop(table, None)
 
     def __call__(
-        self, context: np.ndarray, backwards: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """From a snippet with `margin` samples on either side to `(copies, samples)`.
+        self,
+        clips: Clips,
+        sounds: np.ndarray,
+        rng: np.random.Generator,
+        overlaps: np.ndarray = _NO_CUTS,
+        steady: np.ndarray = _NO_CUTS,
+    ) -> tuple[Tensor, np.ndarray]:
+        """A waveform for each of the `sounds`, and the speed at which that sound is played.
 
         Args:
-            backwards: For each copy, whether to reverse it. A reversed cough is no cough, yet has
-                a cough's spectrum and its corpus's channel, so neither works as a shortcut.
+            sounds: A table of `cuts`, as are the others.
+            overlaps: More sounds to mix into these waveforms.
+            steady: None, or for each waveform a stretch of the clips that can be its background.
         """
-        copies = len(backwards)
-        sounds = self._filter(self._place(context, backwards, rng), rng)
-        original = loudest_rms(self.unaltered(context), self.rate)
-        sounds /= np.maximum(loudest_rms(sounds, self.rate), 1e-9)[:, None]
-        for sound in sounds:
-            if rng.random() < self.settings.masking:
-                first = rng.integers(self.samples)
-                sound[first : first + rng.integers(self.rate // 16)] = 0
-            if rng.random() < self.settings.noise:
-                self._add_background(sound, rng)
-        gain_db = rng.uniform(-1, 1, (copies, 1)) * self.settings.level_db
-        sounds *= (original * 10 ** (gain_db / 20)).astype(np.float32)
-        full_scale = max(1.0, float(np.abs(context).max()))
-        return sounds.clip(-full_scale, full_scale)
+        count, settings = len(sounds), self.settings
+        noisy = self._some(settings.noise, count, rng)
+        own = noisy & self._some(0.5 if len(steady) else 0, count, rng)
+        backgrounds = np.concatenate([steady[own[: len(steady)]], self._noise(noisy & ~own, rng)])
+        low, high = settings.snr_db
+        backgrounds["level_db"] = -low - (high - low) * rng.random(len(backgrounds)) ** 1.5
+        layers = np.concatenate([sounds, overlaps, backgrounds])
+        stored = np.arange(len(layers)) >= count + len(overlaps) + own.sum()
+        sizes = np.where(stored, self._size, self._draw_sizes(len(layers), rng))
+        spectra, levels = self._spectra(clips, layers, sizes, stored, rng)
+        waveform = self._put(layers["waveform"])
+        scale = self._put(10 ** (layers["level_db"] / 20) * self._size / sizes)
+        scale *= levels[waveform] / levels
+        spectra = self._filtered(spectra, self._responses(layers["waveform"], rng), scale)
+        mixed = spectra[:count].index_add_(0, waveform[count:], spectra[count:])
+        return self._recorded_as(torch.view_as_complex(mixed), rng), sizes[:count] / self._size
 
-    def _place(
-        self, context: np.ndarray, backwards: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Change the speed and move the onset within the first half, with a lead for reverb."""
-        copies, half_s = len(backwards), self.half_s
-        onset_s = sharpest_onset_s(envelope_db(context, self.rate), MARGIN_S, MARGIN_S + half_s)
-        moved = rng.random(copies) < (0 if self.surround else self.settings.shift)
-        target_s = np.where(moved, rng.uniform(0.01, half_s - 0.01, copies), onset_s - MARGIN_S)
-        speed = (1 + self.settings.speed) ** rng.uniform(-1, 1, copies)
-        step = np.where(backwards, -speed, speed)
-        origin = (onset_s + 0.3 * backwards) * self.rate - step * target_s * self.rate
-        ticks = np.arange(-self.ring_in, self.samples, dtype=np.float32) - self.surround
-        # Reading from a four times finer grid keeps the top of the band at any speed.
-        size = fft.next_fast_len(len(context), real=True)
-        fine = 4 * fft.irfft(fft.rfft(context, size), 4 * size)[: 4 * len(context)]
-        fine[[0, -1]] = 0
-        at = (4 * step).astype(np.float32)[:, None] * ticks + (4 * origin).astype(np.float32)[
-            :, None
-        ]
-        whole = np.floor(at)
-        index = whole.astype(np.int32)
-        left = fine.take(index, mode="clip")
-        return left + (fine.take(index + 1, mode="clip") - left) * (at - whole)
+    def _put(self, array: np.ndarray) -> Tensor:
+        dtype = np.float32 if array.dtype == np.float64 else array.dtype
+        return to_device(torch.from_numpy(np.array(array, dtype)), self.device)
 
-    def _filter(self, sounds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Room, microphone colouring, band limits and a masked band, in one pass."""
-        settings, copies = self.settings, len(sounds)
-        spectra = fft.rfft(sounds, self.size)
-        colour_db = settings.colour_db * rng.uniform(-1, 1, (copies, _COLOUR_KNOTS))
-        gains = np.exp((colour_db * np.log(10) / 20).astype(np.float32) @ self.bumps)
-        for spectrum, gain in zip(spectra, gains, strict=True):
-            if rng.random() < settings.reverb:
-                spectrum *= self.rooms[rng.integers(len(self.rooms))]
-            if rng.random() < settings.band_limit:
-                low = np.square(self.hertz / np.float32(rng.uniform(40, 400)))
-                gain *= low / (1 + low)
-            if rng.random() < settings.band_limit:
-                high = self.hertz / np.float32(rng.uniform(0.65, 1.0) * self.hertz[-1])
-                gain /= 1 + np.square(np.square(np.square(np.square(high))))
-            if rng.random() < settings.masking:
-                centre = np.float32(rng.uniform(0.04, 1.0) * self.hertz[-1])
-                gain *= 1 - 0.95 * np.exp(-np.square((self.hertz / centre - 1) / 0.1))
-        spectra *= gains
-        return fft.irfft(spectra, self.size)[:, self.ring_in : self.ring_in + self.samples].copy()
+    @staticmethod
+    def _some(share: float, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.random(count) < share
 
-    def _add_background(self, sound: np.ndarray, rng: np.random.Generator) -> None:
-        pool = self.recorded if self.recorded and rng.random() < 0.7 else self.synthetic
-        source = pool[rng.integers(len(pool))]
-        first = rng.integers(max(len(source) - self.samples, 1))
-        noise = np.resize(source[first : first + self.samples], self.samples)
-        level = 10 ** (-rng.uniform(*self.settings.snr_db) / 20)
-        sound += noise * np.float32(level / max(float(loudest_rms(noise, self.rate)), 1e-9))
+    def _noise(self, wanted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Cuts of the stored backgrounds. Where there are recorded ones, half are of those."""
+        if not (count := int(wanted.sum())):
+            return _NO_CUTS
+        sizes, recorded = self._backgrounds.sizes, len(self._recorded)
+        first, last = np.array([[0, recorded], [recorded, len(sizes)]])[
+            self._some(0.5 if recorded else 1, count, rng).astype(int)
+        ].T
+        clip = rng.integers(first, last)
+        anchor = self._lead + rng.random(count) * (sizes[clip] - self._size)
+        return cuts(clip, anchor_s=anchor / self.rate, waveform=np.flatnonzero(wanted))
+
+    def _draw_sizes(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """How many samples each sound is cut with. Speeds near the true one are the likeliest."""
+        spread = (np.arange(_SPEEDS_PER_BATCH) + rng.random(_SPEEDS_PER_BATCH)) / _SPEEDS_PER_BATCH
+        triangular = np.sign(spread - 0.5) * (1 - np.sqrt(1 - 2 * np.abs(spread - 0.5)))
+        return rng.choice(
+            self._sizes[np.rint((triangular + 1) * (_SPEEDS // 2)).astype(int)], count
+        )
+
+    def _spectra(
+        self,
+        clips: Clips,
+        layers: np.ndarray,
+        sizes: np.ndarray,
+        stored: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[Tensor, Tensor]:
+        """Each layer's spectrum `(layers, bins, 2)`, and the amplitude of its loudest 100 ms.
+
+        A spectrum that is cut or padded to the common size is the sound at its new speed.
+        """
+        at = (self._lead + layers["at_s"] * self.rate) / self._size
+        before = np.where(layers["backwards"], 1 - at, at) * sizes
+        firsts = np.rint(layers["anchor_s"] * self.rate - before).astype(np.int64)
+        muted = self._some(self.settings.masking, len(layers), rng) * rng.random(len(layers))
+        gaps = np.stack([rng.uniform(self._lead / self._size, 1, len(layers)) * sizes, muted], 1)
+        spectra = torch.zeros(len(layers), self._size // 2 + 1, 2, device=self.device)
+        levels = torch.zeros(len(layers), device=self.device)
+        for size, is_stored in sorted(set(zip(sizes.tolist(), stored.tolist(), strict=True))):
+            rows = np.flatnonzero((sizes == size) & (stored == is_stored))
+            source = self._backgrounds if is_stored else clips
+            sounds = self._cut(
+                source, layers[rows], firsts[rows], size, gaps[rows] * (not is_stored)
+            )
+            spectrum = torch.view_as_real(torch.fft.rfft(sounds))[:, : spectra.shape[1]]
+            places, frame = self._put(rows), self.rate // 10
+            spectra[places, : spectrum.shape[1]] = spectrum
+            levels[places] = sounds.unfold(1, frame, frame).norm(dim=2).amax(1)
+        if layers["backwards"].any():
+            spectra[..., 1] *= self._put(np.where(layers["backwards"], -1.0, 1.0))[:, None]
+        return spectra, levels.clamp_min(1e-6)
+
+    def _cut(
+        self, clips: Clips, layers: np.ndarray, firsts: np.ndarray, size: int, gaps: np.ndarray
+    ) -> Tensor:
+        """Windows that fade in and out at their limits, each with a muted moment or none."""
+        low = np.maximum(np.maximum(layers["low_s"], 0) * self.rate - firsts, 0)
+        high = np.minimum(layers["high_s"] * self.rate, clips.sizes[layers["clip"]]) - firsts
+        columns = [low, np.minimum(high, size), layers["fade_s"] * self.rate, *gaps.T]
+        low, high, fade, gap, length = self._put(np.stack(columns)[..., None])
+        ticks = torch.arange(size, dtype=torch.float32, device=self.device)
+        sounds = clips.windows(layers["clip"], firsts, size)
+        sounds *= (ticks - low).div_(FADE_S * self.rate).clamp_(0, 1)
+        sounds *= (high - ticks).div_(fade).clamp_(0, 1)
+        muted = (gap + ticks[: round(_MUTED_S * self.rate)] * length).long().clamp_max(size - 1)
+        return sounds.scatter_(1, muted * (length > 0), 0.0)
+
+    def _responses(self, waveform: np.ndarray, rng: np.random.Generator) -> Tensor:
+        """Each layer's frequency response, at `_CURVE_POINTS` even steps up to the highest.
+
+        Colouring and muffling are a sound's own. The band limits and the notch are its recorder's.
+        """
+        settings, layers, count, top = (
+            self.settings,
+            len(waveform),
+            waveform.max() + 1,
+            self.rate / 2,
+        )
+
+        def sometimes(share: float, size: int, low: float, high: float) -> np.ndarray:
+            return self._some(share, size, rng) * rng.uniform(low, high, size)
+
+        high_pass = sometimes(settings.band_limit, count, 40, 400)
+        low_pass = sometimes(settings.band_limit, count, 1 / top, 1 / (0.65 * top))
+        notch = sometimes(settings.masking, count, 0.04 * top, top) + 1e-6
+        corner = 400 * 5 ** rng.random(layers)  # 400 to 2,000 Hz, with 6 to 15 dB an octave.
+        order = sometimes(settings.muffle, layers, 1, 2.5)
+        drawn = [high_pass[waveform], low_pass[waveform], notch[waveform], corner, order]
+        high_passed, low_passed, notched, corners, orders = self._put(np.stack(drawn)[..., None])
+        strength = settings.colour_db * np.log(10) / 20 * rng.uniform(0.3, 1, (layers, 1))
+        hertz, bumps = self._curves[0], self._curves[1:]
+        gains = (self._put(strength * rng.uniform(-1, 1, (layers, len(bumps)))) @ bumps).exp()
+        gains *= (1 + (hertz / corners) ** (2 * orders)).rsqrt()
+        gains /= (1 + (high_passed / hertz).square()) * (1 + (hertz * low_passed) ** 16)
+        return gains * (1 - 0.9 / (1 + (10 * (hertz / notched - 1)) ** 4))
+
+    @staticmethod
+    def _filtered(spectra: Tensor, responses: Tensor, scale: Tensor) -> Tensor:
+        """No filter changes a layer's power, so that the levels hold as they were drawn."""
+        gains = F.interpolate(responses[None], spectra.shape[1], mode="linear", align_corners=True)
+        wanted = spectra.flatten(1).norm(dim=1) * scale
+        torch.view_as_complex(spectra).mul_(gains[0])
+        found = spectra.flatten(1).norm(dim=1).clamp_min(1e-20)
+        return spectra.mul_((wanted / found)[:, None, None])
+
+    def _recorded_as(self, spectra: Tensor, rng: np.random.Generator) -> Tensor:
+        """The waveforms after the room, the microphone's clipping and the recording level."""
+        count, settings = len(spectra), self.settings
+        if settings.reverb:
+            measured = self._some(_MEASURED_SHARE if self._measured else 0, count, rng)
+            first = np.where(measured, 1 + _SYNTHETIC_ROOMS, 1)
+            room = first + rng.integers(np.where(measured, len(self._measured), _SYNTHETIC_ROOMS))
+            spectra *= self._rooms[self._put(room * self._some(settings.reverb, count, rng))]
+        sounds = torch.fft.irfft(spectra, self._size)[:, self._lead : self._lead + self.samples]
+        kept = np.where(self._some(settings.clipping, count, rng), rng.uniform(0.15, 0.7, count), 1)
+        gain = 10 ** (settings.level_db * rng.uniform(-1, 1, count) / 20)
+        share, gains = self._put(np.stack([kept, gain])[..., None])
+        peak = sounds.abs().amax(1, keepdim=True) * share
+        # No gain drives a sound past full scale.
+        return sounds.clamp(-peak, peak).mul_(gains.minimum(peak.reciprocal().clamp_min(1)))
+
+    @functools.cached_property
+    def _rooms(self) -> Tensor:
+        """The spectra of no room, of the synthetic ones and of the measured ones."""
+        rng = generator("acoustics")
+        rooms = [synthetic_room(rng, self.rate) for _ in range(_SYNTHETIC_ROOMS)]
+        rooms = [np.ones(1, np.float32), *rooms, *self._measured]
+        return self._put(np.stack([fft.rfft(room, self._size) for room in rooms]))
+
+    @functools.cached_property
+    def _backgrounds(self) -> Clips:
+        """The recorded ones, looped if they are short, and then coloured noises."""
+        rng = generator("acoustics")
+        noises = [coloured_noise(rng, 8 * self._size, slope) for slope in np.linspace(0, 2.5, 6)]
+        looped = [np.resize(x, self._size) if len(x) < self._size else x for x in self._recorded]
+        clips = Clips([*looped, *noises])
+        clips.use_device(self.device, self._memory_share, self._size)
+        return clips
+
+    @functools.cached_property
+    def _curves(self) -> Tensor:
+        """The frequencies of a response, and then the bumps and the tilt that colour a sound."""
+        hertz = np.linspace(1e-3, self.rate / 2, _CURVE_POINTS)
+        place = np.log1p(hertz / 400) / np.log1p(hertz[-1] / 400) * (_COLOUR_KNOTS - 1)
+        bumps = np.exp(-2 * (place - np.arange(_COLOUR_KNOTS)[:, None]).clip(-4, 4) ** 2)
+        return self._put(np.vstack([hertz, bumps, np.linspace(-1, 1, _CURVE_POINTS)]))

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from coughnet.data.bank import Bank
+from coughnet.data.mapped import MappedArray
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,13 @@ class Examples:
         weights: How much each example counts in a fit.
     """
 
-    banks: Sequence[np.ndarray | Bank]
+    banks: Sequence[np.ndarray | MappedArray]
     index: np.ndarray
     rows: pd.DataFrame
     weights: np.ndarray
 
     @classmethod
-    def of(cls, features: np.ndarray | Bank, rows: pd.DataFrame) -> "Examples":
+    def of(cls, features: np.ndarray | MappedArray, rows: pd.DataFrame) -> "Examples":
         """All of one feature array, equally weighted."""
         count = len(rows)
         return cls([features], np.arange(count), rows, np.ones(count, np.float32))

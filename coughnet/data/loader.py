@@ -1,7 +1,7 @@
 """Loaders of snippets. A batch is one gather from an array; no Python runs per snippet."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from coughnet.common.seeds import generator
 from coughnet.compute.devices import free_bytes, to_device
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
+from coughnet.data.record import UNKNOWN, Record
 
 Summing = Callable[[Tensor], Tensor]
 """Adds a tensor up over all processes of a training."""
@@ -40,15 +41,23 @@ class Loader:
     Attributes:
         examples: The snippets that the batches are made of, or are cut around.
         epoch: Rises with each pass, unless a Trainer sets it.
+        resume_at: The batch with which the next pass begins, where a run was broken off.
         frontend: The identity of the front end that made the features, where it is known.
+        excerpts: The whole recordings behind the snippets, where a frame detector needs them.
+        mixed_in: The files of the backgrounds and rooms that the batches may hold.
+        left_out: The manifest's rows of the patients whom the model must not know.
     """
 
     batch_sampler = None  # Lightning expects one beside a sampler.
+    excerpts: Sequence[Excerpt] = ()
+    mixed_in: pd.DataFrame | None = None
+    left_out: pd.DataFrame | None = None
 
     def __init__(self, examples: Examples, batch_size: int, seed: int | None) -> None:
         self.examples, self.batch_size, self.seed = examples, batch_size, seed
-        self.epoch, self.rank, self.processes = 0, 0, 1
+        self.epoch, self.resume_at, self.rank, self.processes = 0, 0, 0, 1
         self.frontend: dict[str, Any] | None = None
+        self._observed: Tensor | None = None
 
     @property
     def sampler(self) -> "Loader":
@@ -58,12 +67,22 @@ class Loader:
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
 
-    def __len__(self) -> int:
-        raise NotImplementedError
+    @property
+    def dataset(self) -> Sized:
+        """What an epoch goes through. Lightning's tuner asks for its length."""
+        return self.examples
 
-    def _next_epoch(self) -> int:
-        self.epoch += 1
-        return self.epoch - 1
+    def __len__(self) -> int:
+        return math.ceil(len(self.dataset) / self.batch_size)
+
+    def _next_pass(self) -> tuple[int, range]:
+        """Its epoch, and the numbers of its batches.
+
+        A generator calls this at its first batch, after Lightning has set the epoch.
+        """
+        epoch, numbers = self.epoch, range(self.resume_at, len(self))
+        self.epoch, self.resume_at = epoch + 1, 0
+        return epoch, numbers
 
     def use_device(self, device: torch.device, memory_share: float) -> None:
         """Make the batches on this device, as far as that share of its free memory allows."""
@@ -75,11 +94,30 @@ class Loader:
     def observe(self, batch: Any, logits: Tensor) -> None:
         """Note how the model scored a batch, for hard-negative mining."""
 
+    def _note(self, size: int, positions: Tensor, values: Tensor, counts: Tensor) -> None:
+        if self._observed is None:
+            self._observed = torch.zeros(2, size, dtype=torch.float32)
+        self._observed = self._observed.to(values.device)
+        self._observed.index_add_(1, positions, torch.stack([values, counts]).float())
+
     def end_epoch(self, summed: Summing) -> None:
         """Let what was observed shape the next epoch."""
+        if self._observed is not None:
+            self._mine(summed(self._observed).cpu())
+            self._observed = None
+
+    def _mine(self, observed: Tensor) -> None:
+        """Take on an epoch's sums of scores and their counts, `(2, positions)`."""
+
+    def label(self, epoch: int, find: Callable[[np.ndarray], np.ndarray]) -> None:
+        """If it is due, label the audio that is only known to hold coughs by this function."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """What has been learnt about the data, so that a resumed run can go on from it."""
+        return {"observed": self._observed}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from what earlier epochs observed."""
+        self._observed = state.get("observed")
 
 
 class SnippetLoader(Loader):
@@ -88,7 +126,6 @@ class SnippetLoader(Loader):
     Args:
         hard_share: In each epoch after the first, this share of the other sounds, those that
             scored lowest, is replaced by repeats of those that scored high.
-        excerpts: The whole recordings that the snippets were cut from, where they are labelled.
     """
 
     def __init__(
@@ -104,7 +141,6 @@ class SnippetLoader(Loader):
         self._labels = torch.from_numpy(examples.rows["label"].to_numpy(np.float32, copy=True))
         self._device = torch.device("cpu")
         self._resident: Tensor | None = None
-        self._observed: Tensor | None = None
         self._alarm: Tensor | None = None
 
     def use_device(self, device: torch.device, memory_share: float) -> None:
@@ -117,12 +153,8 @@ class SnippetLoader(Loader):
                 self._resident[first : first + len(chunk)] = chunk.to(device)
                 first += len(chunk)
 
-    def __len__(self) -> int:
-        return math.ceil(len(self.examples) / self.batch_size)
-
     def __iter__(self) -> Iterator[Batch]:
-        # The body of a generator runs at the first batch, after Lightning has set the epoch.
-        epoch = self._next_epoch()
+        epoch, numbers = self._next_pass()
         order = self.visits(epoch)
         if self.seed is not None:
             order = generator(self.seed, "epoch", epoch).permutation(order)
@@ -132,7 +164,7 @@ class SnippetLoader(Loader):
             to_device(each, self._device)
             for each in (self._labels, weights, torch.from_numpy(order))
         )
-        for first in range(0, len(order), self.batch_size):
+        for first in (number * self.batch_size for number in numbers):
             last = min(first + self.batch_size, len(order))
             counted = first + self.rank < last
             own = (
@@ -164,25 +196,32 @@ class SnippetLoader(Loader):
         return visits
 
     def observe(self, batch: Batch, logits: Tensor) -> None:
-        if not self.hard_share:
-            return
-        counted = (batch.weights > 0).float()
-        if self._observed is None:
-            self._observed = counted.new_zeros(2, len(self.examples))
-        self._observed.index_add_(1, batch.positions, torch.stack([logits * counted, counted]))
+        if self.hard_share:
+            counted = batch.weights > 0
+            self._note(len(self.examples), batch.positions, logits * counted, counted)
 
-    def end_epoch(self, summed: Summing) -> None:
-        if self._observed is not None:
-            sums, counts = summed(self._observed).cpu()
-            earlier = 0.5 if self._alarm is None else self._alarm
-            self._alarm = torch.where(counts > 0, (sums / counts).sigmoid(), earlier)
-            self._observed = None
+    def _mine(self, observed: Tensor) -> None:
+        sums, counts = observed
+        earlier = 0.5 if self._alarm is None else self._alarm
+        self._alarm = torch.where(counts > 0, (sums / counts).sigmoid(), earlier)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"alarm": self._alarm}
+        return super().state_dict() | {"alarm": self._alarm}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
         self._alarm = None if state["alarm"] is None else state["alarm"].cpu()
+
+
+def record_of(loaders: Sequence[Any]) -> Record:
+    """What a model learns from with these loaders. A user's own does not tell."""
+    own = [each for each in loaders if isinstance(each, Loader) and "marks" in each.examples.rows]
+    record = Record(training_data=UNKNOWN) if len(own) < len(loaders) else Record()
+    if not own:
+        return record
+    columns = ["patient", "content", "marks"]
+    rows = pd.concat(each.examples.rows[columns].drop_duplicates(columns[:2]) for each in own)
+    return record | Record.of_rows(rows, own[0].mixed_in)
 
 
 def examples_of(loader: Any) -> Examples:
@@ -190,6 +229,6 @@ def examples_of(loader: Any) -> Examples:
     if isinstance(loader, Loader):
         return loader.examples
     features, labels = (
-        torch.cat(part).cpu() for part in zip(*(b[:2] for b in loader), strict=True)
+        torch.cat(part).float().cpu() for part in zip(*(b[:2] for b in loader), strict=True)
     )
     return Examples.of(features.numpy(), pd.DataFrame({"label": labels.long().numpy()}))

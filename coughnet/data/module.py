@@ -2,20 +2,25 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import torch
 from pytorch_lightning import LightningDataModule, LightningModule
 
-from coughnet.common.config import Config
-from coughnet.common.errors import InputError, listed
-from coughnet.common.files import StrPath, as_texts
+from coughnet.common.arguments import StrPath, as_texts
+from coughnet.common.code import Snapshot
+from coughnet.common.config import Config, default_config
+from coughnet.common.errors import InputError
 from coughnet.common.settings import Settings, changed
+from coughnet.compute.devices import settled
 from coughnet.corpora.sources import Source, open_manifest
-from coughnet.data.crops.loader import CropLoader
-from coughnet.data.loader import Loader, SnippetLoader
-from coughnet.data.pool import Pool, Sources, Split
+from coughnet.data.dataset import RunDataset, Sources, Split
+from coughnet.data.loader import Loader, SnippetLoader, record_of
+from coughnet.data.record import note_in_parts, record_in
 from coughnet.data.splits import Fold, fold_without, make_folds
+from coughnet.data.tasks import Task
 from coughnet.features.logmel import LogMel
 from coughnet.formats.ids import require_patients
 
@@ -32,7 +37,7 @@ class _Opened:
     source: Source | None = None
     key: Any = None
     sources: Sources | None = None
-    pool: Pool | None = field(default=None, repr=False)
+    dataset: RunDataset | None = field(default=None, repr=False)
 
 
 class CoughDataModule(LightningDataModule):
@@ -79,7 +84,18 @@ class CoughDataModule(LightningDataModule):
         self._split: Split | None = None
         self._config = self._resolved(model)
         self._memory_share = 0.25
-        self._frontend: dict[str, Any] | None = None
+        self._task = Task(LogMel())
+
+    @property
+    def batch_size(self) -> int:
+        """Examples per training batch. Lightning's tuner sets it too."""
+        return self._resolved(self._paired).training.batch_size
+
+    @batch_size.setter
+    def batch_size(self, size: int) -> None:
+        settings, extra, flags = self._changes
+        self._changes = settings, extra, flags | {"batch_size": size}
+        self._config = self._resolved(self._paired)
 
     def folds(self) -> Iterator["CoughDataModule"]:
         """A data module for each fold of `lopo`: one per patient, or `protocol.folds` of them."""
@@ -93,29 +109,32 @@ class CoughDataModule(LightningDataModule):
     def prepare_data(self) -> None:
         """Check the manifest and its audio, and fill the feature cache."""
         if not self._is_sealed:
-            self._pool()
+            self._dataset()
 
     def setup(self, stage: str) -> None:
         if self._is_sealed:
             return
-        pool, cohort = self._pool(), self._source().cohort
+        dataset, cohort = self._dataset(), self._source().cohort
         require_patients(self.leave_out, cohort.patients, cohort.path)
         if stage == "fit":
             self._require_unseen()
         config, fold = self._config, self._fold
         if fold is None or fold.patients:
             fold = fold_without(cohort.rows, self.leave_out, config.protocol, config.seed)
-        self._split = pool.split(fold) if stage in ("fit", "validate") else pool.test_only(fold)
+        self._split = (
+            dataset.split(fold) if stage in ("fit", "validate") else dataset.test_only(fold)
+        )
 
     def train_dataloader(self) -> Loader:
         split, config = self._ready("fit"), self._config
+        weights = [1.0, *(extra.weight for extra in config.data.extra)]
+        loader = self._task.loader(split.train, split.train_audio, weights, config)
+        loader.mixed_in, loader.left_out = split.mixed_in, split.left_out
         if self.trainer is not None and not self.trainer.state.stopped and not self._is_sealed:
             self._require_unseen()  # Only now has the Trainer restored its `ckpt_path`.
-        if split.train_audio:
-            weights = [1.0, *(extra.weight for extra in config.data.extra)]
-            return self._placed(CropLoader(split.train, split.train_audio, weights, config))
-        size, hard_share = config.training.batch_size, config.training.hard_negative_share
-        return self._placed(SnippetLoader(split.train, size, config.seed, hard_share))
+            if not hasattr(self._paired, "card"):
+                note_in_parts(self._paired, record_of([loader, self.val_dataloader()]))
+        return self._placed(loader)
 
     def val_dataloader(self) -> Loader:
         split = self._ready("fit")
@@ -131,7 +150,7 @@ class CoughDataModule(LightningDataModule):
         if not len(test):
             raise InputError("There is nothing to test on. Give the data module leave_out=[...].")
         loader = SnippetLoader(test, _SCORING_BATCH)
-        loader.frontend = self._frontend
+        loader.frontend = self._task.frontend.identity
         return loader
 
     def _ready(self, stage: str) -> Split:
@@ -141,7 +160,7 @@ class CoughDataModule(LightningDataModule):
         return self._split
 
     def _placed(self, loader: AnyLoader) -> AnyLoader:
-        loader.frontend = self._frontend
+        loader.frontend = self._task.frontend.identity
         if self.trainer is not None:
             loader.rank, loader.processes = self.trainer.global_rank, self.trainer.world_size
             loader.use_device(self.trainer.strategy.root_device, self._memory_share)
@@ -152,7 +171,7 @@ class CoughDataModule(LightningDataModule):
         return self._model if self.trainer is None else self.trainer.lightning_module
 
     def _resolved(self, model: Any) -> Config:
-        base = getattr(model, "run_config", None) or Config(model={"name": "cnn"})
+        base = getattr(model, "run_config", None) or default_config("cnn")
         settings, extra, flags = self._changes
         return changed(base.model_dump(mode="json"), settings, extra, "the data module", **flags)
 
@@ -168,32 +187,34 @@ class CoughDataModule(LightningDataModule):
             lowest = int(self._source().cohort.rows["sample_rate"].min())
             model.use_sample_rate(min(lowest, _HIGHEST_NATIVE_RATE))
         self._config = self._resolved(model)
-        # A copy, because features are computed on the CPU wherever the model is.
-        frontend = copy.deepcopy(getattr(model, "frontend", None) or LogMel()).cpu()
-        crops = getattr(model, "marks_onsets", False)
-        self._frontend = frontend.identity
-        key = (self._config, frontend.identity, crops)
+        self._task = task = _task_of(model)
+        code = Snapshot({"front end": task.frontend}).parts
+        key = (self._config, task.frontend.identity, code, type(task))
         if opened.sources is None or opened.key != key:
-            sources = Sources(self._source(), self._config, frontend, crops, self.skip_bad)
-            opened.key, opened.sources, opened.pool = key, sources, None
+            sources = Sources(self._source(), self._config, task, self.skip_bad)
+            opened.key, opened.sources, opened.dataset = key, sources, None
         return opened.sources
 
-    def _pool(self) -> Pool:
+    def _dataset(self) -> RunDataset:
         sources = self._sources()
-        if self._opened.pool is None:
-            self._opened.pool = sources.pool()
-        return self._opened.pool
+        if self._opened.dataset is None:
+            self._opened.dataset = sources.dataset(self._training_device())
+        return self._opened.dataset
 
-    def _seen(self, model: Any = None) -> list[str]:
-        """The manifest's patients whom a model already knows; by default the module's own."""
-        card = getattr(model or self._model, "card", None)
-        return card.knows(self._source().cohort.rows) if card else []
+    def _training_device(self) -> torch.device:
+        if self.trainer is not None:
+            return self.trainer.strategy.root_device
+        with suppress(InputError):  # The GPU that the config names may be a cluster's.
+            return torch.device(settled(self._config.compute, self._model, False).accelerator)
+        return torch.device("cpu")
+
+    def _seen(self) -> list[str]:
+        """The manifest's patients whom the module's model already knows."""
+        return record_in(self._model).knows(self._source().cohort.rows)
 
     def _require_unseen(self) -> None:
-        if seen := [patient for patient in self._seen(self._paired) if patient in self.leave_out]:
-            cure = "Start from other weights, or make a new model for each fold."
-            heading = "The model was already trained on patients who are to be left out:"
-            raise InputError(listed(heading, seen, cure))
+        rows = self._source().cohort.rows
+        record_in(self._paired).require_unseen(rows[rows["patient"].isin(self.leave_out)])
 
     def _all_folds(self) -> list[Fold]:
         config, rows = self._resolved(self._paired), self._source().cohort.rows
@@ -215,3 +236,10 @@ class CoughDataModule(LightningDataModule):
     @property
     def _is_sealed(self) -> bool:
         return self._split is not None and self._opened.source is None
+
+
+def _task_of(model: Any) -> Task:
+    """A model that is not coughnet's gets snippets, through its front end if it has one."""
+    if hasattr(model, "training_task"):
+        return model.training_task()
+    return Task(copy.deepcopy(getattr(model, "frontend", None) or LogMel()).cpu())

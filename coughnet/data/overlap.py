@@ -3,18 +3,37 @@
 import numpy as np
 import pandas as pd
 
-from coughnet.data.augment import MARGIN_S
+from coughnet.formats import marks
+
+MARGIN_S = 0.8
+"""How much audio on either side of a snippet its augmented copies may hold."""
 
 _ROUNDING_S = 1e-6
+
+
+def shares_recording(rows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
+    """Which `rows` lie in a file of `others`, in a copy of one, or in one that overlaps one."""
+    return marks.holding(rows, np.sort(marks.bare(marks.of_rows(others))))
+
+
+def shares_coughs(rows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
+    """Which `rows` lie in a recording of `others`, or in one with a cough that those hold too."""
+    heard = np.isin(rows.get("mark", 0), marks.bare(marks.of_rows(others))) & (rows["label"] == 1)
+    return rows["recording"].isin([*others["recording"], *rows["recording"][heard]]).to_numpy()
 
 
 def shares_audio(rows: pd.DataFrame, others: pd.DataFrame, within_s: float) -> np.ndarray:
     """Which `rows` are a copy of one of `others`, or start this near it in the same recording."""
     audible = others[others["snippet"] != 0]
     shared = rows["snippet"].isin(audible["snippet"]).to_numpy(copy=True)
-    candidates = np.flatnonzero(rows["recording"].isin(audible["recording"]))
+    same = rows["recording"].isin(audible["recording"]).to_numpy()
+    if "mark" in rows:
+        shared |= rows["mark"].isin(others["mark"][others["mark"] != 0]).to_numpy() & ~same
+    if within_s == np.inf:
+        shared |= shares_recording(rows, others)
+    candidates = np.flatnonzero(same)
     theirs = audible.groupby("recording")["start"]
-    for recording, at in rows.iloc[candidates].groupby("recording").indices.items():
+    for recording, at in rows[["recording"]].iloc[candidates].groupby("recording").indices.items():
         starts = np.sort(theirs.get_group(recording).to_numpy())
         own, reach = rows["start"].to_numpy()[candidates[at]], within_s - _ROUNDING_S
         near = np.searchsorted(starts, own + reach) > np.searchsorted(starts, own - reach)
@@ -42,9 +61,9 @@ def under_two_patients(rows: pd.DataFrame, within_s: float = 1.0) -> dict[int, s
     audible = rows[rows["snippet"] != 0]
     several = [
         audible.groupby(column)["patient"].transform("nunique") > 1
-        for column in ("snippet", "recording")
+        for column in ("snippet", "recording", "mark")
     ]
-    suspects = audible[several[0] | several[1]]
+    suspects = audible[several[0] | several[1] | (several[2] & (audible["mark"] != 0))]
     problems = {}
     for patient in suspects["patient"].unique():
         own = suspects["patient"] == patient

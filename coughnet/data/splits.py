@@ -13,9 +13,10 @@ import pandas as pd
 
 from coughnet.common.config import Protocol
 from coughnet.common.errors import InputError
-from coughnet.common.files import digest, safe_name
+from coughnet.common.files import safe_name
+from coughnet.common.hashing import digest
 from coughnet.common.seeds import generator
-from coughnet.data.overlap import clusters, shares_audio
+from coughnet.data.overlap import clusters, shares_audio, shares_recording
 from coughnet.formats.ids import folded
 
 
@@ -107,16 +108,20 @@ def _patient_fold(
 
 def belongs_to(rows: pd.DataFrame, patients: list[str], within_s: float) -> np.ndarray:
     """The rows with these patients' ids, in any spelling, or with their audio under any id."""
-    wanted = {folded(patient) for patient in patients}
-    same = [patient for patient in rows["patient"].unique() if folded(patient) in wanted]
-    theirs = rows["patient"].isin(same).to_numpy()
+    theirs = _named(rows, patients)
     return theirs | shares_audio(rows, rows[theirs], within_s)
 
 
-def training_split(
+def _named(rows: pd.DataFrame, patients: Sequence[str]) -> np.ndarray:
+    wanted = {folded(patient) for patient in patients}
+    same = [patient for patient in rows["patient"].unique() if folded(patient) in wanted]
+    return rows["patient"].isin(same).to_numpy()
+
+
+def untested(
     rows: pd.DataFrame, fold: Fold, protocol: Protocol, seed: int, duration_s: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The positions that train and that validate, given what a fold tests.
+) -> np.ndarray:
+    """A mask of the rows that have nothing to do with what a fold tests.
 
     Args:
         rows: The cohort's rows (`source` 0), then those of training-only manifests.
@@ -127,13 +132,34 @@ def training_split(
     held[fold.test] = True
     free = ~held & ~belongs_to(rows, list(fold.patients), duration_s)
     free &= ~shares_audio(rows, rows.iloc[fold.test], duration_s)
+    tested = tested_rows(rows, fold)
+    related, same = shares_recording(rows, tested), rows["recording"].isin(tested["recording"])
+    if not fold.patients:  # Here the rest of a test snippet's recording is meant to train.
+        return free & (own | same.to_numpy() | ~related)
+    if rows["label"][free & ~related].nunique() < 2:  # As when one file holds all patients.
+        related &= ~(own & same.to_numpy())
+    return free & ~related
+
+
+def tested_rows(rows: pd.DataFrame, fold: Fold) -> pd.DataFrame:
+    """All the left-out patients' rows, scored or not, or else the test snippets."""
+    if not fold.patients:
+        return rows.iloc[fold.test]
+    return rows[_named(rows, fold.patients)]
+
+
+def training_split(
+    rows: pd.DataFrame, fold: Fold, protocol: Protocol, seed: int, duration_s: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions that train and that validate, given what a fold tests."""
+    free = untested(rows, fold, protocol, seed, duration_s)
     if protocol.cap_per_class:
         free[free] = draw_per_class(rows[free], protocol.cap_per_class, seed, "cap")
     if protocol.cap_per_patient:  # Drawn as if of one class, so that both keep their shares.
         unlabelled = rows[free].assign(label=0)
         free[free] = draw_per_class(unlabelled, protocol.cap_per_patient, seed, "patient cap")
     positions = np.flatnonzero(free)
-    validating = _validation(rows.iloc[positions], protocol, seed, duration_s)
+    validating = _validation(rows, free, protocol, seed, duration_s)
     train = positions[~validating]
     classes = set(rows["label"].to_numpy()[train])
     if len(classes) < 2:
@@ -146,17 +172,22 @@ def training_split(
     return train, positions[validating]
 
 
-def _validation(rows: pd.DataFrame, protocol: Protocol, seed: int, duration_s: float) -> np.ndarray:
+def _validation(
+    rows: pd.DataFrame, free: np.ndarray, protocol: Protocol, seed: int, duration_s: float
+) -> np.ndarray:
+    """Which of the `free` rows validate. Few columns are copied, as there may be a million rows."""
     fraction = protocol.validation_fraction
     if protocol.validation_by == "patient":
         chosen = []
-        for _, patients in rows.groupby("source")["patient"]:
+        for _, patients in rows["patient"][free].groupby(rows["source"][free]):
             # Ranking by hash keeps the choice nearly the same in all folds, and so their scales.
             ranked = sorted(patients.unique(), key=lambda name: digest(seed, folded(name)))
             chosen += ranked[: math.floor(len(ranked) * fraction)]
         if chosen:
-            return belongs_to(rows, chosen, duration_s)
+            theirs = _named(rows, chosen) & free
+            return (theirs | shares_audio(rows, rows[theirs], duration_s))[free]
     # Overlapping snippets stay together, or the model would be validated on audio it has seen.
+    rows = rows[["recording", "start", "label"]][free]
     cluster = clusters(rows, duration_s)
     sizes, has_cough = np.bincount(cluster), np.bincount(cluster, rows["label"]) > 0
     validating = np.zeros(len(sizes), bool)

@@ -1,1 +1,1 @@
-"""Gate, scan and count long recordings."""
+"""Find the coughs in one recording of any length, and compare them with its labels."""

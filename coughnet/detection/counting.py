@@ -2,29 +2,33 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-from coughnet.audio.decode import AudioError, open_audio
+from coughnet.audio.decode import AudioError, container_facts
 from coughnet.audio.stream import stream, windows
 from coughnet.common.config import Compute
 from coughnet.common.files import atomic
-from coughnet.common.progress import Tally
+from coughnet.common.progress import JobProgress
 from coughnet.compute.threads import thread_limit
 from coughnet.detection.detections import Findings
 from coughnet.detection.isa import SUMMARY_CLIP_S, Isa
 from coughnet.detection.scan import Scanner
 from coughnet.detection.seconds import SecondsScanner
+from coughnet.detection.whose import attributed
+from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
+from coughnet.models.speakers import Speakers
 
 CLIP_RATE = 16000
 _CLIP_LEAD_S = 0.3
 
 
 @dataclass(frozen=True)
-class Trained:
+class ModelMethod:
     """A model, and the `method` by which it counts: model, frames or seconds.
 
     Attributes:
@@ -46,9 +50,9 @@ class CountJob:
     """
 
     file: Path
-    detector: Trained | Isa
+    detector: ModelMethod | Isa
     compute: Compute
-    tally: Tally
+    tally: JobProgress
     cores: int = 1
 
 
@@ -65,21 +69,46 @@ def count_recording(job: CountJob) -> Findings | AudioError:
     return found if found.seconds else AudioError(job.file, "is empty")
 
 
-def _scan(job: CountJob, trained: Trained) -> Findings:
-    model = load_model(trained.checkpoint).to(job.compute.accelerator)
-    kind = SecondsScanner if trained.method == "seconds" else Scanner
-    scanner = kind(model, trained.threshold, trained.method == "frames", job.cores)
-    faults: list[str] = []
-    return replace(scanner.scan(_followed(job, model.frontend.sample_rate, faults)), faults=faults)
+def _scan(job: CountJob, how: ModelMethod) -> Findings:
+    if job.compute.accelerator == "cpu":
+        status = how.checkpoint.stat()
+        model = _last_model(how, status.st_mtime_ns, status.st_ino)
+    else:  # A GPU's memory is given back after each file.
+        model = _for_counting(how).to(job.compute.accelerator)
+    kind = SecondsScanner if how.method == "seconds" else Scanner
+    scanner = kind(model, how.threshold, how.method == "frames", job.cores)
+    notes = Findings()
+    found = scanner.scan(_followed(job, model.frontend.sample_rate, notes))
+    if model.card.speakers:
+        found = attributed(found, job.file, Speakers(**model.card.speakers))
+    return replace(found, faults=notes.faults, muted=notes.muted)
 
 
-def _followed(job: CountJob, rate: int, faults: list[str]) -> Iterator[np.ndarray]:
-    with open_audio(job.file) as decoder:
-        total = (decoder.seconds or np.inf) * rate
-    done = 0
-    for number, block in enumerate(stream(job.file, rate, faults)):
+def _for_counting(how: ModelMethod) -> CoughModel:
+    model = load_model(how.checkpoint)
+    for layer in list(model.modules()):
+        if fold := getattr(layer, "fold_batch_norm", None):
+            fold()
+    return model
+
+
+@lru_cache(maxsize=1)
+def _last_model(how: ModelMethod, *_: int) -> CoughModel:
+    """Opening a model takes longer than counting a file of a minute. The rest is its version."""
+    return _for_counting(how)
+
+
+def _followed(job: CountJob, rate: int, notes: Findings) -> Iterator[np.ndarray]:
+    facts = container_facts(job.file)
+    total, done = (facts.seconds or np.inf) * rate, 0
+    if facts.sample_rate and facts.sample_rate < rate:
+        notes.faults.append(
+            f"has less bandwidth than the model, which hears up to {rate // 2} Hz and may miss "
+            f"coughs; use a model whose sample rate is at most {facts.sample_rate} Hz"
+        )
+    for number, block in enumerate(stream(job.file, rate, notes.faults, notes.muted)):
         done += len(block)
-        if number % 64 == 63:
+        if number % 256 == 255:
             job.tally(min(done / total, 0.99))
         yield block
 

@@ -12,6 +12,7 @@ class Detection:
     Attributes:
         peak_db: The loudest 10 ms, relative to full scale.
         energy: The integral of the squared signal, in full scale squared times seconds.
+        whose: One of `WHOSE_CODES`, or NaN if it was not attributed.
     """
 
     start: float
@@ -19,6 +20,7 @@ class Detection:
     score: float
     peak_db: float
     energy: float
+    whose: float = np.nan
 
     @classmethod
     def measured(
@@ -45,7 +47,9 @@ class Findings:
         near_misses: The other sounds that were scored, which stayed under the threshold.
         gated_seconds: The seconds that the gate let through; None if there was no gate.
         activation_peaks: For ISA, the activation, start and score of each peak in any of the three.
+        muted: The start and end of each stretch of digital silence.
         faults: What was wrong with the file, but did not stop it from being read.
+        attributed: Whether the model tells the patient's coughs from a partner's.
     """
 
     seconds: float = 0.0
@@ -54,3 +58,5 @@ class Findings:
     gated_seconds: list[int] | None = None
     activation_peaks: list[tuple[int, float, float]] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    muted: list[tuple[float, float]] = field(default_factory=list)
+    attributed: bool = False

@@ -55,7 +55,7 @@ def _scan(
 def count_events(
     model: CoughModel, threshold: float, recordings: Iterable[Recording]
 ) -> dict[str, EventCounts]:
-    """For each patient, what `count` and `score` would give."""
+    """For each patient, what `count` and `score` would give if no cough were attributed."""
     totals: dict[str, EventCounts] = {}
     for recording in recordings:
         found, truth, partner = _scan(model, threshold, recording)

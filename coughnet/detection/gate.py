@@ -6,22 +6,22 @@ own sound just then. What it fails to predict is an event. Only ratios count, so
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import uniform_filter1d
 
 RATE = 8000
 FRAME_S = 0.02
 EVENT_DB = 7.0
 """A second with a frame above this counts as an event."""
-STIRRING_DB = 3.0
+ACTIVE_DB = 3.0
 """The detector listens wherever a frame is above this, which steady noise alone hardly reaches."""
 
 _ORDER = 4
 _STEP, _CONTEXT = 100, 150  # Frames: a predictor per 2 s, fitted on 3 s more on either side.
 _SMOOTH_FRAMES = 3
 _FAINTEST = 1e-12
+_FRAMES_IN_CACHE = 400
 
 
-def surprise_db(samples: np.ndarray, first_s: float = 0.0, last_s: float = 1e9) -> np.ndarray:
+def rise_db(samples: np.ndarray, first_s: float = 0.0, last_s: float = 1e9) -> np.ndarray:
     """For each 20 ms frame of 8 kHz audio, its prediction error over that of the background.
 
     Args:
@@ -30,10 +30,7 @@ def surprise_db(samples: np.ndarray, first_s: float = 0.0, last_s: float = 1e9) 
     recorded = slice(max(round(first_s / FRAME_S), 0), round(last_s / FRAME_S))
     size = round(FRAME_S * RATE)
     count = len(samples) // size
-    frames = samples[: count * size].reshape(count, size) * np.hanning(size + 2)[1:-1]
-    lags = np.stack(
-        [np.einsum("ij,ij->i", frames[:, k:], frames[:, : size - k]) for k in range(_ORDER + 1)], 1
-    )
+    lags = _lags(samples[: count * size].reshape(count, size))
     lags[:, 0] += _FAINTEST
     spare = -count % _STEP
     inside = np.zeros(count, bool)
@@ -53,4 +50,23 @@ def surprise_db(samples: np.ndarray, first_s: float = 0.0, last_s: float = 1e9) 
     pairs = inverse[:, :, None] * inverse[:, None] / inverse[:, :1, None]
     weights = np.stack([pairs[:, toeplitz == k].sum(1) for k in range(_ORDER + 1)], 1)
     error = np.einsum("ij,ij->i", lags, np.repeat(weights, _STEP, axis=0)[:count])
-    return 10 * np.log10(np.maximum(uniform_filter1d(error, _SMOOTH_FRAMES), 1e-6))
+    error = np.convolve(
+        np.pad(error, _SMOOTH_FRAMES // 2, "edge"), np.ones(_SMOOTH_FRAMES), "valid"
+    )
+    return 10 * np.log10(np.maximum(error / _SMOOTH_FRAMES, 1e-6))
+
+
+def _lags(frames: np.ndarray) -> np.ndarray:
+    """The first values of each windowed frame's autocorrelation."""
+    size, lags = frames.shape[1], np.empty((len(frames), _ORDER + 1))
+    window = np.hanning(size + 2)[1:-1]
+    padded = np.zeros((_FRAMES_IN_CACHE, size + _ORDER))
+    shifted = sliding_window_view(padded, size, axis=1)
+    for first in range(0, len(frames), _FRAMES_IN_CACHE):
+        part = frames[first : first + _FRAMES_IN_CACHE]
+        own = padded[: len(part), :size]
+        own[:] = part
+        own *= window
+        products = shifted[: len(part), :, None] @ own[:, None, :, None]
+        lags[first : first + len(part)] = products[..., 0, 0]
+    return lags

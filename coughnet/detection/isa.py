@@ -51,7 +51,7 @@ class Isa:
             rate = min(decoder.sample_rate, _HIGHEST_RATE)
         hop, found = round(_HOP_S * rate), Findings()
         gram = np.zeros((hop * _HOPS_PER_WINDOW // 2 + 1,) * 2)
-        for samples, spectra in _spectrogram(stream(path, rate, found.faults), hop):
+        for samples, spectra in _spectrogram(stream(path, rate, found.faults, found.muted), hop):
             gram += spectra.T @ spectra
             found.seconds += samples / rate
         if not found.seconds:

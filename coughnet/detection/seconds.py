@@ -6,7 +6,8 @@ import numpy as np
 
 from coughnet.audio.onsets import STEP_S, envelope_db, sharpest_onset_s
 from coughnet.detection import gate
-from coughnet.detection.scan import Scanner, _Segment
+from coughnet.detection.scan import Scanner
+from coughnet.models.proposals import Candidate, GatedAudio
 
 _HOP_S = 0.5
 _COUGH_S = 0.35
@@ -19,12 +20,12 @@ class SecondsScanner(Scanner):
     So two coughs within one half count as one, and a cough near a border may count twice.
     """
 
-    def _candidates(self, segment: _Segment) -> Iterator[tuple[float, float, float]]:
-        starts = [at for at in np.arange(*segment.own, _HOP_S) if segment.gated(at, _HOP_S)]
+    def _candidates(self, segment: GatedAudio) -> Iterator[Candidate]:
+        starts = [at for at in np.arange(*segment.own, _HOP_S) if segment.has_event(at, _HOP_S)]
         if not starts:
             return
         level = envelope_db(segment.narrow, gate.RATE)
-        scores = self.model.score(self._windows(segment, starts))
+        scores = self.model.score(segment.snippets(starts, self.model.frontend))
         for start, score in zip(starts, scores.tolist(), strict=True):
             # The paper gives a cough no time. The energy only places it, and never decides.
             around = level[round((start - _HOP_S) / STEP_S) : round((start + 1) / STEP_S)]

@@ -1,6 +1,7 @@
 """The front-end contract."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,15 +10,17 @@ from torch import Tensor, nn
 class FrontEnd(nn.Module):
     """Maps waveforms `(batch, samples)` to float32 features `(batch, ...)`.
 
-    A front end learns nothing and treats each snippet alone, so its output can be cached and
-    shared by all folds. Its buffers are not persistent. Silence gives finite values.
+    A front end learns nothing and treats each snippet alone, because all folds of a run share its
+    output. Only coughnet's own front ends are cached between runs. Its buffers are not persistent,
+    and silence gives finite values. That of a frame detector must take waveforms of any length.
 
     Args:
-        settings: Every other constructor argument that changes the output, for the cache key.
+        settings: Every other constructor argument that changes the output.
     """
 
     revision: ClassVar[int] = 1
     """Raise this when the output changes, so that older checkpoints are refused."""
+    _any_length = False
 
     def __init__(self, sample_rate: int, duration_s: float, **settings: Any) -> None:
         super().__init__()
@@ -41,6 +44,28 @@ class FrontEnd(nn.Module):
     def constant(self, name: str, value: Tensor) -> None:
         """Keep a table that moves with the module but stays out of checkpoints."""
         self.register_buffer(name, value, persistent=False)
+
+    def feature_shape(self, samples: int | None = None) -> tuple[int, ...]:
+        """Of one waveform's features, such as `(frames, bands)`; by default of a snippet's."""
+        device = next(self.buffers(), torch.empty(0)).device
+        with torch.no_grad():
+            return tuple(self(torch.zeros(1, samples or self.samples, device=device)).shape[1:])
+
+    def for_any_length(self) -> Self:
+        """Make the parts that keep only a waveform's first snippet keep all of it."""
+        for part in self.modules():
+            if isinstance(part, FrontEnd):
+                part._any_length = True
+        return self
+
+    def _apply(self, change: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Follow the model to another device, but not to another precision."""
+
+        def moved(tensor: Tensor) -> Tensor:
+            changed = change(tensor)
+            return changed if changed.dtype == tensor.dtype else tensor.to(changed.device)
+
+        return super()._apply(moved, recurse)
 
 
 def power_spectrum(frames: Tensor, size: int) -> Tensor:

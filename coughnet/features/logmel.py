@@ -1,56 +1,80 @@
-"""The 98×20 log-mel spectrogram of den Brinker et al."""
+"""The log-mel spectrogram, by default the 98×20 one of den Brinker et al."""
+
+import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
+from coughnet.common.errors import InputError
 from coughnet.features.base import FrontEnd, power_spectrum
 from coughnet.features.filterbank import mel_filters
 
-SAMPLE_RATE = 8000
-FRAMES, BANDS = 98, 20
-WINDOW, HOP, _FFT = 160, 80, 256
-STEP_SAMPLES = 2 * HOP
-"""The detector decides every 20 ms, which is every second frame."""
-
+_PAPERS = {"bands": 20, "window_s": 0.02, "hop_s": 0.01}
 _POWER_FLOOR = 1e-10
 
 
 class LogMel(FrontEnd):
-    """Natural log of mel power: `(batch, 8000)` to `(batch, 98, 20)`.
+    """Natural log of mel power: `(batch, samples)` to `(batch, frames, bands)`.
 
-    Frames are 20 ms, Hann-windowed, 10 ms apart and zero-padded to 256 samples.
+    Frames are Hann-windowed, and zero-padded to the first power of two that leaves no band empty.
+    As in the paper, a frame that would end on the very last sample is dropped.
 
     Args:
-        range_db: If given, values are relative to the snippet's maximum and go no further below
-            it than this, which makes them independent of the recording level.
+        range_db: If given, values are relative to the loudest moment within a snippet's length and
+            go no further below it than this, which makes them independent of the recording level.
     """
 
     window: Tensor
     filters: Tensor
 
-    def __init__(self, range_db: float | None = None) -> None:
-        super().__init__(SAMPLE_RATE, 1.0, range_db=range_db)
-        self.range_db = range_db
-        self.constant("window", torch.hann_window(WINDOW))
-        self.constant("filters", mel_filters(_FFT // 2 + 1, BANDS, SAMPLE_RATE))
+    def __init__(
+        self,
+        range_db: float | None = None,
+        *,
+        sample_rate: int = 8000,
+        bands: int = 20,
+        window_s: float = 0.02,
+        hop_s: float = 0.01,
+    ) -> None:
+        sizes = {"bands": bands, "window_s": window_s, "hop_s": hop_s}
+        # Stored checkpoints name none of the paper's sizes.
+        others = {name: value for name, value in sizes.items() if value != _PAPERS[name]}
+        super().__init__(sample_rate, 1.0, range_db=range_db, **others)
+        self.range_db, self.bands = range_db, bands
+        size, self.hop = round(window_s * sample_rate), round(hop_s * sample_rate)
+        if not (bands > 0 and self.hop > 0 and 1 < size < self.samples):
+            raise InputError(
+                f"No spectrogram has {bands} bands, a window of {window_s} s and a hop of {hop_s} "
+                "s. Give positive sizes, and the times in seconds, such as 0.02 and 0.01."
+            )
+        self.frames = math.ceil((self.samples - size) / self.hop)
+        self.fft_size = 1 << (size - 1).bit_length()
+        while not (filters := mel_filters(self.fft_size // 2 + 1, bands, sample_rate)).any(0).all():
+            self.fft_size *= 2
+        self.constant("window", torch.hann_window(size))
+        self.constant("filters", filters)
 
     def power(self, waveforms: Tensor) -> Tensor:
-        """Mel power of audio of any length: `(batch, samples)` to `(batch, frames, 20)`."""
-        return self.frame_power(waveforms.unfold(1, WINDOW, HOP))
+        """Mel power of every whole frame: `(batch, samples)` to `(batch, frames, bands)`."""
+        return self.frame_power(waveforms.unfold(1, len(self.window), self.hop))
 
     def frame_power(self, frames: Tensor) -> Tensor:
-        """`(..., 160)` to `(..., 20)`."""
-        return (power_spectrum(frames * self.window, _FFT) @ self.filters).clamp_min(_POWER_FLOOR)
+        """`(..., samples)` to `(..., bands)`."""
+        spectrum = power_spectrum(frames * self.window, self.fft_size)
+        return (spectrum @ self.filters).clamp_min(_POWER_FLOOR)
 
     def forward(self, waveforms: Tensor) -> Tensor:
-        mel = self.power(waveforms[:, : (FRAMES - 1) * HOP + WINDOW])
+        mel = self.power(waveforms[:, : -1 if self._any_length else self.samples - 1])
         if self.range_db is not None:
-            mel = mel / mel.amax(dim=(1, 2), keepdim=True) + 10 ** (-self.range_db / 10)
+            if mel.shape[1] <= self.frames:
+                loudest = mel.amax(dim=(1, 2), keepdim=True)
+            else:
+                loudest = running_maximum(mel, self.frames).transpose(1, 2)
+            mel = mel / loudest + 10 ** (-self.range_db / 10)
         return mel.log()
 
 
-class WholeLogMel(LogMel):
-    """The same frames for all of a longer waveform, such as a snippet with its surroundings."""
-
-    def forward(self, waveforms: Tensor) -> Tensor:
-        return self.power(waveforms).log()
+def running_maximum(mels: Tensor, reach: int) -> Tensor:
+    """The highest value of any band within so many frames either way: `(batch, 1, frames)`."""
+    return F.max_pool1d(mels.amax(2).unsqueeze(1), 2 * reach + 1, 1, reach)

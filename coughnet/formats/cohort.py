@@ -1,5 +1,6 @@
 """A manifest whose audio has been opened and found usable."""
 
+import base64
 import hashlib
 import json
 import logging
@@ -12,16 +13,20 @@ import numpy as np
 import pandas as pd
 
 from coughnet.audio.decode import AudioError, open_audio
+from coughnet.audio.folders import list_folder
+from coughnet.audio.landmarks import Landmarks
 from coughnet.audio.stream import windows
+from coughnet.common.arguments import StrPath
 from coughnet.common.cache import cached
 from coughnet.common.errors import InputError, grouped, listed
-from coughnet.common.files import StrPath, digest
+from coughnet.common.hashing import digest
 from coughnet.compute.threads import for_each
+from coughnet.formats import marks
 from coughnet.formats.manifest import read_manifest, row_problems
 from coughnet.formats.paths import local_path
 from coughnet.formats.times import are_day_fractions
 
-_SCAN_REVISION = 3
+_SCAN_REVISION = 6
 _SNIPPET_S = 1.0
 
 _log = logging.getLogger(__name__)
@@ -36,7 +41,8 @@ class Cohort:
         rows: The same rows for the program: `row` (its number in the file), `file`, `start`,
             `label`, `patient`, `session`, `phases`, `sample_rate`, and three hashes: of the
             decoded `recording`, of the decoded `snippet` (0 for digital silence), and of the
-            file's `content`, which unlike those is the same under every decoder.
+            file's `content`, which unlike those is the same under every decoder. `marks` are
+            the file's, and `mark` is the snippet's strongest, or 0.
         skipped: The problems of rows that `skip_bad` left out.
         mended: The faults of audio files that could be read all the same.
     """
@@ -59,7 +65,7 @@ class Cohort:
         if not len(self):
             raise InputError(f"{self.path} has no usable snippet. Add rows with readable audio.")
 
-    def take(self, which: np.ndarray) -> "Cohort":
+    def take(self, which: np.ndarray | slice) -> "Cohort":
         table, rows = (part.iloc[which].reset_index(drop=True) for part in (self.table, self.rows))
         return replace(self, table=table, rows=rows)
 
@@ -123,19 +129,21 @@ def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], 
     phases = {text: text and str(local_path(text, folder)) for text in rows["phases"].unique()}
     rows["phases"] = _categories([phases[text] for text in rows["phases"]])
     bad_audio, faults = _examine(rows, table["path"].to_numpy())
+    bad_audio |= manifest.replaced
     usable = ~rows["row"].isin(list(bad_audio)).to_numpy()
     skipped = [f"row {row}: {why}" for row, why in sorted(bad_audio.items())] if skip_bad else []
     if faults:
         _log.warning(listed("Some files are faulty, but could be read:", grouped(faults)))
     mended = [f"{name} {fault}" for name, fault in faults]
-    cohort = Cohort(path, table, rows, skipped, manifest.partner_coughs, mended).take(usable)
+    cohort = Cohort(path, table, rows, skipped, len(manifest.partner), mended)
+    cohort = cohort.take(usable if bad_audio else slice(None))
     if skip_bad or not bad_audio:
         return cohort, manifest.problems, ""
     cure = "Mend these rows, or add --skip-bad to go on without the audio that cannot be used."
     return cohort, manifest.problems | bad_audio, cure
 
 
-def _categories(paths: list[str]) -> pd.Categorical:
+def _categories(paths: list[str] | list[bytes]) -> pd.Categorical:
     """Paths as Python's own strings, since Arrow's cannot hold a name that is not UTF-8."""
     codes, names = pd.factorize(np.array(paths, object), sort=True)
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
@@ -153,23 +161,20 @@ def _examine(rows: pd.DataFrame, names: np.ndarray) -> tuple[dict[int, str], lis
     """Add what decoding tells to `rows`. Returns the problems by row, and the mended faults."""
     groups = by_file(rows)
     starts, numbers = rows["start"].to_numpy(), rows["row"].to_numpy()
-    contents = list(for_each(_file_hash, [file for file, _ in groups], "Reading files"))
-
-    def write(path: Path) -> None:
-        scans = for_each(lambda group: _scan(group[0], starts[group[1]]), groups, "Checking audio")
-        path.write_text(json.dumps(list(scans)))
-
-    name = digest(_SCAN_REVISION, contents, [starts[at] for _, at in groups])
-    scans = cached(f"scan-{name}.json", write, lambda path: json.loads(path.read_text()))
-    content, recording, snippet, rate = np.zeros((4, len(rows)), np.int64)
+    contents, scans = _scanned([(file, starts[at]) for file, at in groups])
+    content, recording, rate = np.zeros((3, len(groups)), np.int64)
+    (snippet, mark), owner = np.zeros((2, len(rows)), np.int64), np.zeros(len(rows), np.int32)
+    patients = rows["patient"].iloc[[at[0] for _, at in groups]].tolist()
+    marked = _categories(marks.without_common(list(map(_marks, scans)), patients))
     problems, notes, lengths = {}, [], np.full(len(rows), np.nan)
-    for (_, at), scan, hashed in zip(groups, scans, contents, strict=True):
+    for number, ((_, at), scan, hashed) in enumerate(zip(groups, scans, contents, strict=True)):
+        owner[at] = number
         if "error" in scan:
             problems.update(dict.fromkeys(numbers[at], f"{names[at[0]]} {scan['error']}"))
             continue
-        recording[at], snippet[at], rate[at] = scan["recording"], scan["snippets"], scan["rate"]
-        content[at] = _as_integer(bytes.fromhex(hashed))
-        lengths[at] = scan["seconds"]
+        recording[number], rate[number] = scan["recording"], scan["rate"]
+        content[number] = _as_integer(bytes.fromhex(hashed))
+        snippet[at], mark[at], lengths[at] = scan["snippets"], scan["strongest"], scan["seconds"]
         notes += [(names[at[0]], note) for note in scan["notes"]]
         if len(set(starts[at])) > 1 and are_day_fractions(list(starts[at]), scan["seconds"]):
             problem = f"the starts in {names[at[0]]} look like fractions of a day; give seconds"
@@ -180,14 +185,50 @@ def _examine(rows: pd.DataFrame, names: np.ndarray) -> tuple[dict[int, str], lis
                 f"({scan['seconds']:.2f} s); give seconds from the beginning of the file"
             )
     timed = np.flatnonzero((starts > 0) & np.isfinite(lengths))
-    if len(set(starts[timed])) > 1 and all(
-        are_day_fractions([starts[i]], lengths[i]) for i in timed
+    if all(are_day_fractions([starts[i]], lengths[i]) for i in timed) and (
+        len(set(starts[timed])) > 1
     ):
         problem = "the starts look like fractions of a day; give seconds"
         problems = dict.fromkeys(numbers[timed], problem) | problems
-    rows["recording"], rows["snippet"], rows["sample_rate"] = recording, snippet, rate
-    rows["content"] = content
+    rows["recording"], rows["snippet"] = recording[owner], snippet
+    rows["sample_rate"], rows["content"] = rate.astype(np.int32)[owner], content[owner]
+    rows["mark"], rows["marks"] = mark, marked.take(owner)
     return problems, notes
+
+
+def marked_files(source: Path) -> pd.DataFrame:
+    """The `file` and the `marks` of each audio file in a folder, or of the one file given."""
+    files = list_folder(source).audio if source.is_dir() else [source]
+    scans = _scanned([(file, np.zeros(1)) for file in files])[1]
+    return pd.DataFrame({"file": files, "marks": list(map(_marks, scans))}, dtype=object)
+
+
+def _scanned(files: list[tuple[Path, np.ndarray]]) -> tuple[list[str], list[dict[str, Any]]]:
+    """For files with their snippets' starts: the hash of their bytes, and what decoding tells."""
+    contents = list(for_each(_file_hash, [file for file, _ in files], "Reading files"))
+
+    def write(path: Path) -> None:
+        with path.open("w") as lines:
+            for scan in for_each(lambda each: _scan(*each), files, "Checking audio"):
+                print(json.dumps(scan), file=lines)
+
+    def read(path: Path) -> list[dict[str, Any]]:
+        with path.open() as lines:
+            return [
+                json.loads(line, object_hook=_with_arrays)
+                for line, _ in zip(lines, files, strict=True)
+            ]
+
+    name = digest(_SCAN_REVISION, contents, [starts for _, starts in files])
+    return contents, cached(f"scan-{name}.json", write, read)
+
+
+def _with_arrays(scan: dict[str, Any]) -> dict[str, Any]:
+    return scan | {key: np.array(scan.get(key, []), np.int64) for key in ("snippets", "strongest")}
+
+
+def _marks(scan: dict[str, Any]) -> bytes:
+    return base64.b64decode(scan.pop("marks", ""))
 
 
 def _file_hash(path: StrPath) -> str:
@@ -201,30 +242,35 @@ def _file_hash(path: StrPath) -> str:
 
 
 def _scan(path: Path, starts: np.ndarray) -> dict[str, Any]:
-    whole, frames = hashlib.sha256(), 0
+    whole, frames, audible = hashlib.sha256(), 0, False
     try:
         with open_audio(path) as decoder:
             rate = decoder.sample_rate
             whole.update(str(rate).encode())
+            landmarks, length = Landmarks(rate), round(_SNIPPET_S * rate)
 
             def blocks() -> Iterator[np.ndarray]:
-                nonlocal frames
+                nonlocal frames, audible
                 for block in decoder.blocks():
                     whole.update(block.tobytes())
-                    frames += len(block)
+                    landmarks.add(block)
+                    frames, audible = frames + len(block), audible or bool(block.any())
                     yield block
 
             source = blocks()
-            firsts = (round(min(start, 1e9) * rate) for start in starts)
+            firsts = [round(min(start, 1e9) * rate) for start in starts]
             snippets = [
                 _as_integer(hashlib.sha256(window[::4].tobytes()).digest()) if window.any() else 0
-                for window in windows(source, firsts, round(_SNIPPET_S * rate))
+                for window in windows(source, firsts, length)
             ]
             for _ in source:
                 pass
     except AudioError as error:
         return {"error": error.reason}
-    found = {"recording": _as_integer(whole.digest()), "snippets": snippets}
+    recording = _as_integer(whole.digest())
+    own, strongest = marks.chosen(landmarks.finish(), np.array(firsts), length, recording * audible)
+    found = {"recording": recording, "snippets": snippets, "strongest": strongest.tolist()}
+    found["marks"] = base64.b64encode(own).decode()
     return {**found, "rate": rate, "seconds": frames / rate, "notes": decoder.notes}
 
 

@@ -8,8 +8,27 @@ from pathlib import Path
 import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
-from coughnet.common.files import digest
+from coughnet.common.hashing import digest
 from coughnet.common.text import tidy
+from coughnet.formats.dates import days_in, is_date
+
+_RECORDERS_FOLDER = re.compile(
+    r"data\d?|dcim|private|sony|rec_file|mic|line|stereo|multi|[46]ch|mtr|music|audio|sounds?|wav"
+    r"|voice|voice[ _]?(recorder|memos|notes)|record(er|ings?)?|folder[ _]?(\d\d|[a-e])"
+    r"|dss_fld[a-e]|no name|untitled",
+    re.IGNORECASE,
+)
+_TIME_FOLDER = re.compile(
+    r"(week|wk|night|nacht|day|visit|month)[ _-]?\d{1,3}|20\d\d-?W\d\d|20\d\d[-_.]?\d\d[-_.]?\d\d"
+    r"[ _T-]\d\d[-_.]?\d\d[-_.]?\d\d|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"(uary|ruary|ch|il|e|y|ust|tember|ober|ember)?[ _-]20\d\d",
+    re.IGNORECASE,
+)
+_BATCH_FOLDER = re.compile(
+    r"((sd[ _-]?)?cards?|sd|batch|download|upload|site|ward|group|cohort|patients|session|round)"
+    r"([ _-]?(\d+|[a-z]))?|20\d\d[-_.](0[1-9]|1[0-2])",
+    re.IGNORECASE,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -38,10 +57,21 @@ def check_ids(table: pd.DataFrame, problems: dict[int, str]) -> None:
                     f"{columns[-1]} '{text}' differs from '{first}' only in case or spacing; "
                     "spell them alike if they are the same, and rename one if they are not"
                 )
-    unpadded: dict[str, str] = {}
-    for text in table["patient"].unique():
-        first = unpadded.setdefault(re.sub(r"(?<!\d)0+(?=\d)", "", text), text)
-        if first != text:
+    warn_of_padding(table["patient"].unique())
+
+
+def warn_of_padding(patients: Iterable[str], others: Sequence[str] = ()) -> None:
+    """Name ids that differ only in leading zeros, which Excel drops: from `others`, if given."""
+
+    def unpadded(text: str) -> str:
+        return re.sub(r"(?<!\d)0+(?=\d)", "", folded(text))
+
+    firsts = {unpadded(text): text for text in others}
+    for text in patients:
+        first = (
+            firsts.get(unpadded(text), text) if others else firsts.setdefault(unpadded(text), text)
+        )
+        if folded(first) != folded(text):
             _log.warning(
                 "Patients '%s' and '%s' count as two. If they are the same person, spell them "
                 "alike.",
@@ -56,5 +86,34 @@ def require_patients(wanted: Iterable[str], present: Sequence[str], source: obje
 
 
 def patient_from_path(name: Path) -> str:
-    """For a file in a folder of recordings: its top subfolder, or else its own name."""
-    return tidy(name.parts[0] if name.parts[1:] else name.stem)
+    """For a file in a folder of recordings: its patient's subfolder, or else its own name."""
+    return tidy(patient_folder(name.parts[:-1]) or (name.parts[0] if name.parts[1:] else name.stem))
+
+
+def patient_folder(folders: Sequence[str]) -> str | None:
+    """The first of some nested folders that names a person, and not a time or a part of a card."""
+    named = [folder for at, folder in enumerate(folders) if is_own_folder(folders, at)]
+    ids = (folder for folder in named if re.search(r"\d", folder) and not may_name_no_one(folder))
+    return next(ids, named[0]) if named and may_name_no_one(named[0]) else next(iter(named), None)
+
+
+def is_own_folder(folders: Sequence[str], at: int) -> bool:
+    """False for one of these nested folders that is named for a time, or that a recorder made."""
+    folder = folders[at]
+    made = _RECORDERS_FOLDER.fullmatch(folder) and not folder.islower()
+    dated = is_date(folder) and (folder.startswith("20") or not folder.isdigit())
+    return not (
+        made or dated or _TIME_FOLDER.fullmatch(folder) or _in_date(folders, at % len(folders))
+    )
+
+
+def may_name_no_one(folder: str) -> bool:
+    """Whether a folder could as well be a card, a batch or a site, like `card1` or `2026-07`."""
+    dated = any(day.readings for day in days_in(folder))
+    return bool(dated or _BATCH_FOLDER.fullmatch(folder) or _RECORDERS_FOLDER.fullmatch(folder))
+
+
+def _in_date(folders: Sequence[str], at: int) -> bool:
+    """Whether a folder is one of three like 2026/07/20."""
+    threes = (folders[first : first + 3] for first in range(max(at - 2, 0), at + 1))
+    return any(re.fullmatch(r"20\d\d/\d\d/\d\d", t) and is_date(t) for t in map("/".join, threes))

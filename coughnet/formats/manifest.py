@@ -1,18 +1,25 @@
 """Snippet manifests: which second of which file is a cough, and whose."""
 
+import hashlib
 import logging
+import os
 import re
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache, partial
+from itertools import chain
+from pathlib import Path, PureWindowsPath
 
 import pandas as pd
 
 from coughnet.common.errors import InputError, listed
-from coughnet.common.text import TRUTHS, key
+from coughnet.common.runs import read_result_table
+from coughnet.common.text import TRUTHS, encodable, key
 from coughnet.formats.columns import heading, names_partner
 from coughnet.formats.ids import check_ids
-from coughnet.formats.paths import is_url, local_path
-from coughnet.formats.tables import read_table
+from coughnet.formats.paths import exists, is_url, local_path
+from coughnet.formats.tables import converted, read_table
 from coughnet.formats.times import seconds, seconds_column
 
 PARTNER = -1
@@ -24,9 +31,20 @@ LABELS = {
     **dict.fromkeys(["other", "others"], 0),
     **dict.fromkeys(["partner", "partner_cough", "cough_partner", "partner_s_cough"], PARTNER),
 }
+AUDIO_ID, COUNT_FOLDER, SNIPPETS_TABLE = "audio_id", "count_folder", "snippets.csv"
+ID_PREFIX, CONTENT_DIGITS = "sha256:", 16
+"""An `AUDIO_ID` is a file's content, in a form that a spreadsheet takes for no number."""
+KEPT_SNIPPET = r"([0-9a-f]{16})-(\d+)ms\.wav"
+"""The name of a second that `count` kept: the content of its recording, and its start there."""
 _REQUIRED, _OPTIONAL = ("path", "label", "patient"), ("start", "session", "phases", "sound")
 
 _log = logging.getLogger(__name__)
+
+
+def content_of(file: Path) -> str:
+    """What a recording is known by, wherever it lies."""
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()[:CONTENT_DIGITS]
 
 
 def class_of(text: str) -> int | None:
@@ -42,14 +60,16 @@ class Manifest:
         table: The user's columns, indexed by row number, with `label` and `start` as numbers.
         files: Each row's audio file.
         problems: What is wrong with rows that are not in `table`, by row number.
-        partner_coughs: How many rows were left out as belonging to neither class.
+        partner: The rows of a partner's coughs, which belong to neither class, with their `file`.
+        replaced: Likewise the rows of `table` whose file holds other audio than they describe.
     """
 
     path: Path
     table: pd.DataFrame
     files: pd.Series
     problems: dict[int, str]
-    partner_coughs: int
+    partner: pd.DataFrame
+    replaced: dict[int, str] = field(default_factory=dict)
 
 
 def row_problems(path: Path, problems: dict[int, str], cure: str = "") -> InputError:
@@ -74,6 +94,62 @@ def resolve_files(cells: pd.Series, folder: Path, problems: dict[int, str]) -> p
     return cells.map({text: local_path(text, folder) for text in cells.unique()})
 
 
+def follow_audio(table: pd.DataFrame, files: pd.Series, path: Path) -> dict[int, str]:
+    """Give the rows with an `AUDIO_ID` the file and the patient that their audio now has.
+
+    Returns a problem for each row whose audio is nowhere, while its file holds other audio.
+    """
+    said = table.reindex(columns=[AUDIO_ID, COUNT_FOLDER, "path", "patient"], fill_value="")
+    said = said[said[AUDIO_ID].astype(str).str.startswith(ID_PREFIX)]
+    counts = {name: _counted_files(name, path) for name in said[COUNT_FOLDER].unique()}
+    replaced, refiled, id_of = {}, {}, cache(audio_id_of)
+    for (audio_id, count, text, patient), rows in said.groupby(list(said)).groups.items():
+        counted, file = counts[count].get(audio_id, {}), files[rows[0]]
+        places = chain([file], counted, _moved(text, path))
+        if (found := next((each for each in places if id_of(each) == audio_id), None)) is None:
+            if exists(file):
+                problem = f"{text} holds other audio than the one that was reviewed; put that back"
+                replaced.update(dict.fromkeys(rows, problem))
+        elif found != file:
+            files[rows], table.loc[rows, "path"] = found, encodable(str(found))
+        if counted and patient not in counted.values():
+            table.loc[rows, "patient"] = refiled[patient] = min(counted.values())
+    for before, now in refiled.items():
+        _log.warning(
+            "%s: rows of '%s' are taken as '%s', whose audio they describe according to its count. "
+            "To keep your own ids, delete the column '%s'.",
+            *(path, before, now, COUNT_FOLDER),
+        )
+    return replaced
+
+
+def audio_id_of(file: Path) -> str | None:
+    """None if the file cannot be read."""
+    with suppress(OSError, ValueError):
+        return ID_PREFIX + content_of(file) if file.is_file() else None
+    return None
+
+
+def _moved(text: str, table: Path) -> Iterator[Path]:
+    """Where a path may lead after a folder above it has moved, with the table or the user."""
+    parts, tops = PureWindowsPath(text).parts, [*table.absolute().parents, Path.cwd()]
+    return (local_path("/".join(parts[at:]), top) for at in range(1, len(parts)) for top in tops)
+
+
+def _counted_files(count: str, table: Path) -> dict[str, dict[Path, str]]:
+    """By `AUDIO_ID`: the files that a count last knew, with their patients."""
+    places = chain([local_path(count, table.parent)], _moved(count, table)) if count else ()
+    known: dict[str, dict[Path, str]] = {}
+    if folder := next((each for each in places if exists(each / "recordings.csv")), None):
+        for name in ("recordings.csv", SNIPPETS_TABLE):
+            with suppress(InputError, KeyError):
+                rows = read_result_table(folder / name)[[AUDIO_ID, "path", "patient"]]
+                for audio_id, text, patient in rows.to_numpy():
+                    file = Path(os.path.normpath(local_path(text, folder.resolve())))
+                    known.setdefault(audio_id, {})[file] = patient
+    return known
+
+
 def read_manifest(path: Path) -> Manifest:
     """Read the text of a manifest. Problems are collected, to be told with those of its audio."""
     table = read_table(path, _REQUIRED, _OPTIONAL)
@@ -82,6 +158,7 @@ def read_manifest(path: Path) -> Manifest:
     problems: dict[int, str] = {}
     files = resolve_files(table["path"], path.absolute().parent, problems)
     several = files.duplicated(keep=False) & (table["path"] != "")
+    replaced = follow_audio(table, files, path)
     if "start" in table:
         blank = table.index[(table["start"] == "") & several]
         problems.update(
@@ -106,13 +183,19 @@ def read_manifest(path: Path) -> Manifest:
     check_ids(table, problems)
     partner = labels == PARTNER
     for name in further:
-        theirs = [cell for cell in table[name].unique() if names_partner(name, cell)]
-        marked = table[name].isin(theirs)
-        if theirs and not _describes_patients(path, table, name, marked):
+        words = [cell for cell in table[name].unique() if names_partner(name, cell)]
+        marked = table[name].isin(words)
+        if words and not _describes_patients(path, table, name, marked):
             partner |= (labels == 1) & marked
-    kept = ~partner & ~unsure & ~table.index.isin(list(problems))
+    sound = ~table.index.isin(list(problems))
+    theirs = table.assign(
+        file=files, start=table.get("start", 0.0), session=table.get("session", "")
+    )
+    theirs = theirs[partner & sound & ~table.index.isin(list(replaced))]
+    kept = ~partner & ~unsure & sound
     table = table[kept].assign(label=labels[kept].astype("int8"))
-    return Manifest(path, table, files[kept], problems, int(partner.sum()))
+    replaced = {row: problem for row, problem in replaced.items() if kept[row]}
+    return Manifest(path, table, files[kept], problems, theirs, replaced)
 
 
 def _describes_patients(path: Path, table: pd.DataFrame, name: str, marked: pd.Series) -> bool:
@@ -154,8 +237,8 @@ def _query_lengths(path: Path, table: pd.DataFrame, further: list[str]) -> None:
         # `prepare` writes each sound's onset and offset beside the start of its snippet.
         if name == "offset" or not (column.means("end") or column.means("duration")):
             continue
-        times = table[name].map({text: seconds(text, column) for text in table[name].unique()})
-        lengths = times.astype(float) - (table.get("start", 0.0) if column.means("end") else 0.0)
+        times = converted(table[name], partial(seconds, column=column))
+        lengths = times - (table.get("start", 0.0) if column.means("end") else 0.0)
         if ((lengths - 1).abs() > 0.05).any():
             _log.warning(
                 "%s: '%s' is not used, as a snippet is always the second from its start. To cut "

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,20 +9,19 @@ from datetime import datetime
 from pathlib import Path
 
 from coughnet.audio.stream import audio_files
-from coughnet.common.errors import InputError
+from coughnet.common.errors import InputError, examples
 from coughnet.common.text import encodable, tidy
-from coughnet.formats.ids import check_ids, patient_from_path
+from coughnet.formats import ids
+from coughnet.formats.dates import parse_time
 from coughnet.formats.manifest import resolve_files, row_problems
+from coughnet.formats.names import name_pattern
 from coughnet.formats.paths import local_path
-from coughnet.formats.stamps import NAME, before_time, name_pattern, read_stamp
+from coughnet.formats.series import settle
+from coughnet.formats.stamps import Clues, read_clues
 from coughnet.formats.tables import read_table
 
 SUMMARY_AUDIO = "summary_audio"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})[ T]+(\d{1,2})(:.*)")
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[_T -](\d\d)(\d\d)(\d\d)(Z?)")
-_YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}),? +(\d{1,2})(:.*)")
-_DATED_FOLDER = re.compile(r"20\d\d([-_.]?)(0[1-9]|1[0-2])\1[0-3]\d")
 
 _log = logging.getLogger(__name__)
 
@@ -52,34 +50,13 @@ class Recording:
             object.__setattr__(self, text, encodable(getattr(self, text)))
 
 
-def parse_time(text: str) -> datetime:
-    """A date with a time of day. Raises ValueError, with the cure, where it could be misread."""
-    cure = "write it like 2026-03-14 22:30"
-    iso = match.expand(r"\1-\2-\3 \4:\5:\6\7") if (match := _COMPACT.fullmatch(text)) else text
-    if match := _YEAR_LAST.fullmatch(text):
-        first, mark, second, year, hour, rest = match.groups()
-        day, month = (second, first) if int(second) > 12 else (first, second)
-        if mark != "." and int(day) <= 12 and int(day) != int(month):
-            raise ValueError(f"'{text}' could be day or month first; {cure}")
-        iso = f"{year}-{month}-{day} {hour}{rest}"
-    try:
-        if not (match := _YEAR_FIRST.fullmatch(iso)):
-            raise ValueError
-        year, month, day, hour, rest = match.groups()
-        if half := re.search(r" *([ap])m$", rest, re.IGNORECASE):
-            hour, rest = str(int(hour) % 12 + 12 * (half[1] in "pP")), rest[: half.start()]
-        return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2} {hour:0>2}{rest}")
-    except ValueError:
-        raise ValueError(f"'{text}' is not a date with a time; {cure}") from None
-
-
 def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
     required = ["path", "patient", *(["labels"] if need_labels else [])]
     table = read_table(path, required, ["session", "labels", "recorded_at"])
     folder = path.absolute().parent
     problems: dict[int, str] = {}
     files = resolve_files(table["path"], folder, problems)
-    check_ids(table, problems)
+    ids.check_ids(table, problems)
     recordings = []
     first_rows: dict[Path, int] = {}
     for row, cells in table.to_dict("index").items():
@@ -106,15 +83,16 @@ def _loose(
     """One audio file, or those of a folder, without the summaries of earlier counts.
 
     Args:
-        by_night: A file's own name is no patient then, and neither is a folder named for a day.
-            Such files get no patient yet.
+        by_night: A file's own name is no patient then, and neither is a folder named for a time or
+            made by a recorder. Such files get no patient yet.
     """
     if not source.is_dir():
         return [Recording(source, str(source), patient or ("" if by_night else source.stem))]
 
     def owner(name: Path) -> str:
-        unsorted = not name.parts[1:] or _DATED_FOLDER.fullmatch(name.parts[0])
-        return patient or ("" if by_night and unsorted else patient_from_path(name))
+        if by_night and not patient:
+            return tidy(ids.patient_folder(name.parts[:-1]) or "")
+        return patient or ids.patient_from_path(name)
 
     names = (file.relative_to(source) for file in audio_files(source, passed_over))
     return [
@@ -125,16 +103,16 @@ def _loose(
 
 
 def _named_for_their_folder(
-    recordings: list[Recording], pattern: re.Pattern[str] | None
+    recordings: list[Recording], clues: dict[Path, Clues]
 ) -> list[Recording]:
     """Give the files without a patient to their folder, if they can all be one person's."""
     owners, beginnings = {}, dict[Path, dict[str, str]]()
     for each in (each for each in recordings if not each.patient):
         parents = Path(os.path.normpath(each.file.absolute())).parents
-        folder = next(folder for folder in parents if not _DATED_FOLDER.fullmatch(folder.name))
+        folder = next(folder for folder in parents if ids.is_own_folder(folder.parts, -1))
         owners[each.file] = tidy(folder.name) or "patient"
-        if (beginning := before_time(each.file.stem, pattern)) is not None:
-            beginnings.setdefault(folder, {}).setdefault(beginning, each.file.name)
+        if named := clues[each.file].named:
+            beginnings.setdefault(folder, {}).setdefault(named.before, each.file.name)
     for folder, names in beginnings.items():
         if len(names) > 1:
             first, second, *_ = names.values()
@@ -148,29 +126,59 @@ def _named_for_their_folder(
     return [replace(each, patient=owners.get(each.file, each.patient)) for each in recordings]
 
 
-def _stamped(recording: Recording, pattern: re.Pattern[str] | None) -> Recording:
-    if recording.recorded_at:
-        return recording
-    stamp = read_stamp(recording.file, pattern)
-    return replace(
-        recording, recorded_at=stamp.when, time_source=stamp.source, time_note=stamp.note
-    )
+def _spelled_alike(recordings: list[Recording]) -> list[Recording]:
+    """One spelling for ids that differ only in case or spacing, whatever the order of the files."""
+    spellings: dict[str, str] = {}
+    for name in sorted({each.patient for each in recordings}):
+        if (first := spellings.setdefault(ids.folded(name), name)) != name:
+            _log.warning(
+                "'%s' and '%s' are taken as one patient, '%s'. If they are two, rename one.",
+                *(first, name, first),
+            )
+    return [replace(each, patient=spellings[ids.folded(each.patient)]) for each in recordings]
 
 
-def _without_running_numbers(recordings: list[Recording]) -> list[Recording]:
-    """`20260314_0007` is a time only if another of the patient's names cannot be a number."""
+def _query_folders(sources: dict[str, set[Path]]) -> None:
+    """Warn of patients whose names were taken from folders that may not be theirs."""
+    if joined := [name for name, places in sources.items() if len(places) > 1]:
+        _log.warning(
+            "'%s' is taken as one patient, with files in both %s and %s. If those folders are "
+            "different patients, give the folder above them instead.",
+            *(joined[0], *sorted(sources[joined[0]])[:2]),
+        )
+    elif odd := [f"'{name}'" for name in sources if ids.may_name_no_one(name)]:
+        _log.warning(
+            "These folders are each taken as one patient, but may be cards or batches: %s. If "
+            "they are, give each patient a folder, or give --patient or a recordings manifest.",
+            examples(odd),
+        )
+    ids.warn_of_padding(sources)
 
-    def may_be_number(each: Recording) -> bool:
-        when = each.recorded_at
-        if each.time_source != NAME or when is None or when.hour or not when.minute:
-            return False
-        return bool(re.search(rf"00{when.minute:02}(?!\d)", each.file.stem)) and not when.second
 
-    clocked = {r.patient for r in recordings if r.time_source == NAME and not may_be_number(r)}
-    note = "has a number after the date in its name, which could be a time or a running number"
+def _query_subfolders(source: Path, recordings: Sequence[Recording]) -> None:
+    """Warn of a folder like `Leeds`, whose own subfolders look more like ids than it does."""
+    inner: dict[str, set[str]] = {}
+    for each in recordings:
+        folders = [tidy(name) for name in each.file.relative_to(source).parts[:-1]]
+        if each.patient in folders and not each.patient[-1].isdigit():
+            name = ids.patient_folder(folders[folders.index(each.patient) + 1 :]) or ""
+            if name[-1:].isdigit() and not ids.may_name_no_one(name):
+                inner.setdefault(each.patient, set()).add(name)
+    for patient in (patient for patient, names in inner.items() if len(names) > 1):
+        _log.warning(
+            "'%s' is taken as one patient, but has the subfolders %s. If those are the patients, "
+            "give '%s' itself to count, or a recordings manifest.",
+            *(patient, examples(sorted(inner[patient])), patient),
+        )
+
+
+def _timed(recordings: list[Recording], clues: dict[Path, Clues]) -> list[Recording]:
+    untimed = [each for each in recordings if each.file in clues]
+    found = settle([clues[each.file] for each in untimed], [each.patient for each in untimed])
+    stamps = {each.file: stamp for each, stamp in zip(untimed, found, strict=True)}
     return [
-        replace(each, recorded_at=None, time_source="", time_note=note)
-        if may_be_number(each) and each.patient not in clocked
+        replace(each, recorded_at=stamp.when, time_source=stamp.source, time_note=stamp.note)
+        if (stamp := stamps.get(each.file))
         else each
         for each in recordings
     ]
@@ -202,20 +210,18 @@ def gather_recordings(
     folders: dict[str, set[Path]] = {}
     for source in sources:
         by_subfolder = source.is_dir() and not patient
-        for recording in (
+        own = (
             read_recordings(source)
             if source in tables
             else _loose(source, patient, by_night, passed_over)
-        ):
+        )
+        if by_subfolder:
+            _query_subfolders(source, own)
+        for recording in own:
             new = found.setdefault(recording.file.resolve(), recording) is recording
             if new and by_subfolder and recording.patient:
                 folders.setdefault(recording.patient, set()).add(source)
-    if joined := [name for name, places in folders.items() if len(places) > 1]:
-        _log.warning(
-            "'%s' is taken as one patient, with files in both %s and %s. If those folders are "
-            "different patients, give the folder above them instead.",
-            *(joined[0], *sorted(folders[joined[0]])[:2]),
-        )
+    _query_folders(folders)
     if not found:
         raise InputError("There is no audio file to count. Check the paths.")
     if when and len(found) > 1:
@@ -231,7 +237,7 @@ def gather_recordings(
     ]
     if when:
         return [replace(recordings[0], recorded_at=when, time_source="--recorded-at")]
-    if by_night:
-        timed = [_stamped(each, pattern) for each in _named_for_their_folder(recordings, pattern)]
-        return _without_running_numbers(timed)
-    return recordings
+    if not by_night:
+        return _spelled_alike(recordings)
+    clues = {r.file: read_clues(r.file, pattern) for r in recordings if not r.recorded_at}
+    return _timed(_spelled_alike(_named_for_their_folder(recordings, clues)), clues)

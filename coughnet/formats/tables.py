@@ -2,22 +2,26 @@
 
 import csv
 import datetime
+import functools
 import io
 import logging
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import unescape_cell
 from coughnet.common.text import MOST_BYTES, decode, key, number, read_bytes, tidy
 from coughnet.formats.columns import candidates
+from coughnet.formats.dates import has_date_and_time, is_date
 from coughnet.formats.paths import exists, local_path
 
 MOST_ROWS = 5_000_000
@@ -25,7 +29,8 @@ _DELIMITERS = ",;\t|"
 HEADER_WITHIN = 30
 THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
-_DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+\D+\d+:\d\d|\d{8}[_T-]\d{6}")
+# Dates with a year of two digits too, so that they are refused and not passed over.
+_DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+\D+\d+:\d\d")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _MIDNIGHT = " 00:00:00"
@@ -120,7 +125,7 @@ def _date_with_time(table: pd.DataFrame, found: list[str], path: Path) -> pd.Ser
 
 def _dated(table: pd.DataFrame, found: list[str], path: Path) -> list[str]:
     """Those of the columns that give a date with a time, with a warning if none does."""
-    timed = (each for each in found if any(map(_DATE_AND_TIME.match, table[each])))
+    timed = (each for each in found if _holds_times(table[each]))
     dated = [each for each in timed if not _holds_days(each, table[each])]
     if not dated:
         _log.warning(
@@ -131,12 +136,19 @@ def _dated(table: pd.DataFrame, found: list[str], path: Path) -> list[str]:
     return dated
 
 
+def _holds_times(cells: pd.Series) -> bool:
+    given = [cell for cell in cells.unique() if cell]
+    if all(number(cell) is not None for cell in given):  # Excel's dates, or else seconds.
+        return any(map(has_date_and_time, given)) and min(number(c) or 0 for c in given) > 40_000
+    return any(_DATE_AND_TIME.match(cell) or has_date_and_time(cell) for cell in given)
+
+
 def _holds_days(header: str, cells: pd.Series) -> bool:
-    """Whether a column has dates alone. A workbook gives those as midnight."""
+    """Whether a column has dates alone. Programs often write those as midnight."""
     given = [cell for cell in cells if cell]
     if "date" in key(header) and "time" not in key(header):
         given = [cell.removesuffix(_MIDNIGHT) for cell in given]
-    return bool(given) and all(map(_DATE.fullmatch, given))
+    return bool(given) and all(_DATE.fullmatch(cell) or is_date(cell) for cell in given)
 
 
 def is_workbook(data: bytes, path: Path) -> bool:
@@ -161,11 +173,15 @@ def records(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     if '" ' in text:  # Spaces after a closing quote are typing, not broken quoting.
         quoted = rf'(?m)((?:^|(?<=[{delimiter}])) *+"(?:[^"]|"")*+") *'
         text = re.sub(quoted, r"\1", text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    lines = (match[0] for match in re.finditer(r".*\n|.+", text))  # Unlike StringIO, with no copy.
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    clean = functools.lru_cache(4096)(
+        lambda cell: unescape_cell(tidy(cell))
+    )  # Equal cells are one.
     line = 1
     try:
         for cells in reader:
-            yield line, [unescape_cell(tidy(cell)) for cell in cells]
+            yield line, list(map(clean, cells))
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, row {line}: {error}. Check its quotation marks.") from error
@@ -218,7 +234,8 @@ def _cell_text(cell: Any) -> str:
     if isinstance(value, datetime.timedelta):
         return _clock_text(value, cell.number_format or "")
     if isinstance(value, datetime.datetime):
-        return value.isoformat(sep=" ")
+        shows_time = "h" in (cell.number_format or "h").lower()
+        return value.isoformat(sep=" ").removesuffix("" if shows_time else _MIDNIGHT)
     if isinstance(value, int | float) and not isinstance(value, bool) and value == int(value):
         # Excel shows 7 as 007 under the format "000", and 007 is what the user means.
         zeros = cell.number_format if re.fullmatch("0+", cell.number_format or "") else ""
@@ -241,19 +258,21 @@ def _frame(path: Path, header: list[str], rows: Iterable[Row], known: list[str])
         names.pop()
     if twice := {name for name in names if name and names.count(name) > 1}:
         raise InputError(f"{path} has the column '{min(twice)}' twice. Rename or remove one.")
-    kept, problems = {}, []
+    lines, kept, problems = array("q"), [], []
     for line, cells in rows:
         if not any(cells) or cells == header:
             continue
         if any(cells[len(names) :]):
             problems.append(f"row {line} has more cells than the header has names")
-        kept[line] = (cells + [""] * len(names))[: len(names)]
+        lines.append(line)
+        kept += (cells + [""] * len(names))[: len(names)]
     if problems:
         cure = "Name every column, and put quotes around values that hold the separator."
         raise InputError(listed(f"{path} has uneven rows:", problems, cure))
     if not kept:
         raise InputError(f"{path} has a header but no rows. Add at least one.")
-    table = pd.DataFrame(list(kept.values()), index=list(kept), columns=names, dtype=object)
+    grid = np.array(kept, object).reshape(len(lines), -1)
+    table = pd.DataFrame(grid, index=np.asarray(lines), dtype=object, copy=False)
     table.columns = [name or f"column_{place}" for place, name in enumerate(names, 1)]
     unused = [f"column_{place}" for place, name in enumerate(names, 1) if not name]
     return table.drop(columns=[name for name in unused if not (table[name] != "").to_numpy().any()])
@@ -268,18 +287,19 @@ def _files_found(text: str, folder: Path) -> int:
 
 def numbers(cells: pd.Series, problems: dict[int, str], default: float | None = None) -> pd.Series:
     """A column of numbers from 0 up. Cells that are not go into `problems`, by row."""
-    values = {text: number(text) if text else default for text in cells.unique()}
-    marks = {text: max(".,", key=text.rfind) for text in values if "." in text or "," in text}
-    mixed = len(set(marks.values())) > 1
-    for text, value in values.items():
-        if value is None or value < 0:
-            reason = f"{cells.name} '{text}' is not a number from 0 up; write it like 12.5"
-        elif mixed and THOUSANDS.fullmatch(text):
-            reason = (
-                f"{cells.name} '{text}' could be a fraction or thousands, as the column has both "
-                "points and commas; use one decimal mark and no thousands separator"
-            )
-        else:
-            continue
-        problems.update(dict.fromkeys(cells.index[cells == text], reason))
-    return cells.map(values).astype(float)
+    values = converted(cells, lambda text: number(text) if text else default)
+    mixed = len({max(".,", key=text.rfind) for text in cells if "." in text or "," in text}) > 1
+    for row, text in cells[cells.map(THOUSANDS.fullmatch).notna()].items() if mixed else ():
+        problems[row] = (
+            f"{cells.name} '{text}' could be a fraction or thousands, as the column has both "
+            "points and commas; use one decimal mark and no thousands separator"
+        )
+    for row, text in cells[~(values >= 0)].items():
+        problems[row] = f"{cells.name} '{text}' is not a number from 0 up; write it like 12.5"
+    return values
+
+
+def converted(cells: pd.Series, read: Callable[[str], float | None]) -> pd.Series:
+    """The numbers that `read` finds in a column of any length, and NaN where it finds none."""
+    values = np.fromiter(map(functools.lru_cache(4096)(read), cells), float, len(cells))
+    return pd.Series(values, cells.index, name=cells.name)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from coughnet.common.text import number
 from coughnet.formats.columns import Heading, heading
-from coughnet.formats.tables import THOUSANDS, numbers
+from coughnet.formats.tables import THOUSANDS, converted, numbers
 
 DAY_S = 86_400
 _CLOCK = re.compile(r"(?:(\d{1,3}):)?(\d{1,4}):([0-5]?\d(?:[.,]\d+)?)", re.ASCII)
@@ -56,8 +56,7 @@ def seconds_column(cells: pd.Series, header: str, problems: dict[int, str]) -> p
     column = heading(header)
     clocks = cells.str.contains(":", regex=False).to_numpy(bool)
     numbers(cells[~clocks].rename(header), problems, default=0.0)
-    values = {text: seconds(text, column) if text else 0.0 for text in cells.unique()}
-    times = cells.map(values).astype(float)
+    times = converted(cells, lambda text: seconds(text, column) if text else 0.0)
     for row, text in cells[times.isna()].items():
         problems[row] = f"{header} {why_no_time(text, column)}"
     return times

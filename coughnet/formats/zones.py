@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from coughnet.common.errors import InputError, suggestion
 
 _OFFSET = re.compile(r"(?:UTC|GMT)? *([+-])(\d|[01]\d)(?::?([0-5]\d))?", re.IGNORECASE)
+_ALWAYS = re.compile(r"^ *always[ :]+", re.IGNORECASE)
 
 
 def _zone(flag: str, text: str | None) -> tzinfo | None:
@@ -32,10 +33,12 @@ class Zones:
     Attributes:
         home: Where the patients live. Without it, every time stays as it is written.
         recorder: What the recorders were set to, for times that do not say; by default `home`.
+        always: Whether `recorder` holds even for times that state another zone.
     """
 
     home: tzinfo | None = None
     recorder: tzinfo | None = None
+    always: bool = False
 
     @classmethod
     def named(cls, home: str | None, recorder: str | None) -> "Zones":
@@ -44,22 +47,35 @@ class Zones:
                 "--recorder-timezone needs --timezone as well. Add the time zone where the "
                 "patients live."
             )
-        return cls(_zone("--timezone", home), _zone("--recorder-timezone", recorder))
+        name, always = _ALWAYS.subn("", recorder) if recorder else (recorder, 0)
+        return cls(_zone("--timezone", home), _zone("--recorder-timezone", name), bool(always))
 
     def readings(self, when: datetime) -> list[datetime]:
         """The home times that a stamp can mean: two in the hour that clocks repeat in autumn."""
         if self.home is None:
             return [when]
-        zone = when.tzinfo or self.recorder or self.home
+        zone = (None if self.always else when.tzinfo) or self.recorder or self.home
         first, second = (when.replace(tzinfo=zone, fold=fold).astimezone(UTC) for fold in (0, 1))
         return [each.astimezone(self.home) for each in [first, second][: 1 + (second > first)]]
 
-    def was_skipped(self, when: datetime) -> bool:
-        """Whether a stamp lies in the hour that clocks leave out in spring."""
-        if self.home is None or when.tzinfo:
-            return False
+    def doubt(self, when: datetime) -> str:
+        """A note on a stamp that the recorder's clock cannot have shown, if it is one."""
+        if self.home is None:
+            return ""
         stamped = when.replace(tzinfo=self.recorder or self.home)
-        return stamped.timestamp() > stamped.replace(fold=1).timestamp()
+        if when.tzinfo and not self.always:
+            if not self.recorder or when.utcoffset() == stamped.utcoffset():
+                return ""
+            return (
+                f"began at {when} by its own zone, which is used instead of --recorder-timezone; "
+                f"if that zone is wrong, give --recorder-timezone 'always {self.recorder}'"
+            )
+        if stamped.timestamp() <= stamped.replace(fold=1).timestamp():
+            return ""
+        return (
+            f"began at {when}, which clocks skipped that spring; if the recorder kept its "
+            "winter time, give that with --recorder-timezone"
+        )
 
 
 def instant(when: datetime) -> float:

@@ -7,12 +7,16 @@ import numpy as np
 from coughnet.metrics.classification import ratio
 
 
-def concordance(first: np.ndarray, second: np.ndarray) -> float:
-    """Lin's coefficient: 1 only if the counts are equal, not merely proportional."""
-    if len(first) < 2:
+def concordance(reference: np.ndarray, measured: np.ndarray) -> float:
+    """Lin's coefficient: 1 only if the counts are equal, not merely proportional.
+
+    It is NaN where the reference counts do not vary, since any count would then score 0.
+    """
+    if len(set(reference)) < 2:
         return math.nan
-    covariance = np.mean((first - first.mean()) * (second - second.mean()))
-    return ratio(2 * covariance, first.var() + second.var() + (first.mean() - second.mean()) ** 2)
+    covariance = np.mean((reference - reference.mean()) * (measured - measured.mean()))
+    spread = reference.var() + measured.var() + (reference.mean() - measured.mean()) ** 2
+    return ratio(2 * covariance, spread)
 
 
 def bland_altman(reference: np.ndarray, measured: np.ndarray) -> tuple[float, float, float]:

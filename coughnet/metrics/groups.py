@@ -1,5 +1,6 @@
 """Figures for subgroups of patients, with intervals from resampling whole patients."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -41,10 +42,15 @@ def ratio_interval(parts: np.ndarray, wholes: np.ndarray) -> tuple[float, float]
     """
     if np.count_nonzero(wholes) < 2:
         return np.nan, np.nan
-    count = len(wholes)
-    drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-    above, below = drawn @ parts, drawn @ wholes
-    low, high = np.quantile(above[below > 0] / below[below > 0], [0.025, 0.975])
+    from scipy.stats import bootstrap  # It takes a second to import, which `count` does without.
+
+    def pooled(above: np.ndarray, below: np.ndarray, axis: int) -> np.ndarray:
+        return np.where(below.any(axis), above.sum(axis) / below.sum(axis), np.nan)
+
+    with warnings.catch_warnings(action="ignore"):  # A resample may hold no contributing patient.
+        options = {"paired": True, "method": "percentile", "random_state": 0}
+        drawn = bootstrap((parts, wholes), pooled, n_resamples=_RESAMPLES, **options)
+    low, high = np.nanquantile(drawn.bootstrap_distribution, [0.025, 0.975])
     return float(low), float(high)
 
 

@@ -88,6 +88,10 @@ def measurable(specificity: float, others: int) -> bool:
     return bool((1 - specificity) * others >= 1 - 1e-9)
 
 
+def false_coughs_at(specificity: float, events: float) -> float:
+    return events * (1 - specificity)
+
+
 def required_specificity(events: float, false_coughs: float) -> float:
     """What keeps a night with this many sound events within a budget of false coughs."""
     return max(0.0, 1 - false_coughs / events) if events else 0.0

@@ -1,47 +1,45 @@
-"""The contract that every model keeps, neural or classical, and its life under a Trainer."""
+"""The contract that every model keeps, neural or classical."""
 
-import logging
-from collections import defaultdict
+import copy
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import asdict, replace
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
-from coughnet.common.config import Config, Training
+from coughnet.common.config import Training, default_config
 from coughnet.common.errors import InputError
-from coughnet.common.files import plain
-from coughnet.common.seeds import derived_seed
+from coughnet.common.hashing import plain
+from coughnet.common.settings import DEFINED_MODELS
 from coughnet.compute.layout import suit_layout
 from coughnet.compute.precision import full_precision
-from coughnet.compute.randomness import random_states, restore, seed_device
-from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
-from coughnet.data.loader import Loader, examples_of
+from coughnet.data.record import record_in
+from coughnet.data.tasks import Task
 from coughnet.features.base import FrontEnd
-from coughnet.metrics.operating import measurable, operating_points
-from coughnet.models.calibration import platt_scaling, to_probabilities
+from coughnet.models import contents, layers, lineage, proposals
+from coughnet.models.calibration import to_probabilities
 from coughnet.models.card import Card
-from coughnet.models.epochs import EpochScores
+from coughnet.models.lifecycle import Lifecycle, keep_hooks
 from coughnet.models.optimizers import optimizer_for
+from coughnet.models.proposals import Candidate, GatedAudio
 
-FORMAT, VERSION = "coughnet-checkpoint", 1
-
-_log = logging.getLogger(__name__)
+_SCORED_AT_ONCE = 128
 
 
+@keep_hooks
 class CoughModel(LightningModule):
     """Names a front end and maps its features to one cough logit per snippet.
 
     A subclass sets `name`, calls `save_hyperparameters()` in a constructor that takes typed,
     JSON-like arguments, and keeps all that it learns in parameters and buffers. `Trainer.fit`
     first calls `learn`, then runs gradient descent on the parameters if there are any, and at last
-    sets the calibration and the operating points from the validation data.
+    sets the calibration and the operating points from the validation data. A subclass may override
+    Lightning's hooks with or without `super()`, and loses none of that.
 
     Attributes:
         run_config: The settings that `fit` follows, and that a paired data module reads.
@@ -53,15 +51,35 @@ class CoughModel(LightningModule):
     marks_onsets: ClassVar[bool] = False
     calibration: Tensor
 
+    def __init_subclass__(cls) -> None:
+        keep_hooks(cls)
+        DEFINED_MODELS.add(getattr(cls, "name", ""))
+
     def __init__(self, frontend: FrontEnd) -> None:
         super().__init__()
         self.frontend = frontend
-        self.card = Card()
-        self.run_config = Config(model={"name": getattr(self, "name", "")})
+        self._card = Card()
+        self.run_config = default_config(getattr(self, "name", ""))
         self.register_buffer("calibration", torch.tensor([1.0, 0.0]))
-        self._epoch_scores: dict[str, EpochScores] = defaultdict(EpochScores)
-        self._fitting = False
-        self._loader_states: list[dict[str, Any]] = []
+        self._lifecycle = Lifecycle()
+        lineage.follow(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "embed":  # A subclass's layer of this common name goes before the method.
+            vars(self)[name] = value
+        if name in vars(self).get("_modules", ()) and value is not None:
+            lineage.follow(value)
+
+    @property
+    def card(self) -> Card:
+        """Its thresholds, and what it was trained on, which includes all that its parts were."""
+        self._card = self._card._including(record_in(self))
+        return self._card
+
+    @card.setter
+    def card(self, card: Card) -> None:
+        self._card = card
 
     # What a subclass may implement.
 
@@ -75,7 +93,7 @@ class CoughModel(LightningModule):
     def adapt(self, examples: Examples, seed: int) -> None:
         """Like `learn`, for a model that is already trained, as in fine-tuning."""
 
-    def last_layer(self) -> torch.nn.Module | None:
+    def last_layer(self) -> nn.Module | None:
         """The part that last-layer fine-tuning changes."""
         return None
 
@@ -86,6 +104,25 @@ class CoughModel(LightningModule):
     def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
         """Arrays for the model's own section of a report. They change nothing in the model."""
         return {}
+
+    # What differs between kinds of model.
+
+    def training_task(self) -> Task:
+        """Which batches the model learns from."""
+        if self.marks_onsets:
+            raise InputError(
+                f"The {self.name} model sets marks_onsets, which makes no detector of it. Subclass "
+                "coughnet.FrameDetector, and implement frame_logits."
+            )
+        return Task(copy.deepcopy(self.frontend).cpu())
+
+    def find_coughs(self, audio: GatedAudio, threshold: float) -> Iterator[Candidate]:
+        """Every sound that may be a cough. Energy rules propose them, and the model scores them."""
+        return proposals.by_onsets(audio, self.frontend, self.score, threshold)
+
+    def context_s(self) -> float:
+        """No audio further than this from an onset changes what `find_coughs` says of it."""
+        return proposals.CONTEXT_S + 2 * (self.frontend.duration_s // 2)
 
     # Scoring.
 
@@ -100,29 +137,26 @@ class CoughModel(LightningModule):
 
     def probabilities(self, batches: Iterable[Tensor]) -> np.ndarray:
         """Calibrated cough probabilities for batches of features, in evaluation mode."""
-        return to_probabilities(self.eval()._raw_logits(batches), self.calibration)
+        with layers.evaluating(self) if self._lifecycle.fitting else nullcontext():
+            return to_probabilities(layers.logits_of(self.eval(), batches), self.calibration)
 
     def score(self, waveforms: Tensor) -> np.ndarray:
         """Cough probabilities for waveforms `(batch, samples)` at the front end's sample rate."""
-        return self.probabilities(self.frontend(w.to(self.device)) for w in waveforms.split(128))
+        return self.probabilities(self._snippet_features(waveforms))
 
-    @contextmanager
-    def _evaluating(self) -> Iterator[None]:
-        """Evaluation mode for a while, after which frozen parts are frozen still."""
-        modes = [(module, module.training) for module in self.modules()]
-        self.eval()
-        try:
-            yield
-        finally:
-            for module, training in modes:
-                module.training = training
+    def embed(self, waveforms: Tensor) -> np.ndarray:
+        """For each waveform, the vector that a network's last layer takes: `(batch, width)`."""
+        last, batches = self.last_layer(), self._snippet_features(waveforms)
+        vectors = (self._pooled_vectors(layers.last_inputs(self, last, x)[1], x) for x in batches)
+        return torch.cat([each.float().cpu() for each in vectors]).numpy()
 
-    def _raw_logits(self, batches: Iterable[Tensor]) -> np.ndarray:
-        values: list[float] = []  # A small tensor kept from each batch could fragment the heap.
-        with torch.no_grad(), full_precision(self.device):
-            for batch in batches:
-                values += self(batch.to(self.device)).float().tolist()
-        return np.array(values, np.float64)
+    def _snippet_features(self, waveforms: Tensor) -> Iterator[Tensor]:
+        batches = torch.as_tensor(waveforms, dtype=torch.float32).split(_SCORED_AT_ONCE)
+        return (self.frontend(batch.to(self.device)) for batch in batches)
+
+    def _pooled_vectors(self, vectors: Tensor, features: Tensor) -> Tensor:
+        """From the places at which the last layer is applied, `(batch, places, width)`, to one."""
+        return vectors.mean(1)
 
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         """Every move to another device comes through here."""
@@ -130,7 +164,7 @@ class CoughModel(LightningModule):
         suit_layout(self, self.calibration.device)
         return self
 
-    # Lightning's hooks.
+    # Training.
 
     @property
     def recipe(self) -> Training:
@@ -140,206 +174,93 @@ class CoughModel(LightningModule):
     @recipe.setter
     def recipe(self, training: Training) -> None:
         self.run_config = self.run_config.model_copy(update={"training": training})
+        vars(self).pop("_learning_rate", None)
 
     @property
-    def _descends(self) -> bool:
-        return any(parameter.requires_grad for parameter in self.parameters())
+    def learning_rate(self) -> float:
+        """The recipe's, unless it is set here, as Lightning's tuner does. `lr` is the same."""
+        return vars(self).get("_learning_rate", self.recipe.learning_rate)
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self._learning_rate = rate
+        self.hparams.update({key: rate for key in ("lr", "learning_rate") if key in self.hparams})
+
+    lr = learning_rate
 
     def configure_optimizers(self) -> Any:
         steps, clipped = self.trainer.estimated_stepping_batches, self.trainer.gradient_clip_val
-        return optimizer_for(self, self.recipe, steps, may_fuse=not clipped)
-
-    def on_fit_start(self) -> None:
-        self._fitting = True
-        if not any(module.training for module in self.modules()):  # As `load_model` leaves it.
-            self.train()
-
-    def on_train_start(self) -> None:
-        self._callers_random_states = random_states(self.device)
-        loader = self.trainer.train_dataloader
-        self._require_own_features(loader)
-        if self.global_step and self.card.config:  # A fit that goes on has learnt this already.
-            # Lightning restores no loader that was made early, to count a schedule's steps.
-            if self._loader_states and isinstance(loader, Loader):
-                loader.load_state_dict(self._loader_states.pop())
-        else:
-            self._learn_without_gradients(examples_of(loader))
-        for each in (loader, self.trainer.val_dataloaders):
-            if isinstance(each, Loader):
-                self.card = self.card.having_seen(each.examples.rows)
-
-    def _learn_without_gradients(self, train: Examples) -> None:
-        fit, device = self.adapt if self.card.config else self.learn, self.device
-        if self._descends:
-            fit(train, self.run_config.seed)
-        else:  # Such fits use numpy.
-            self.cpu()
-            fit(train, self.run_config.seed)
-            self.to(device)
-        config = self.run_config.recipe() | {"model": self.specification()}
-        self.card = replace(self.card, config=config)
-
-    def _require_own_features(self, loader: Any) -> None:
-        if isinstance(loader, Loader) and loader.frontend not in (None, self.frontend.identity):
-            raise InputError(
-                f"These batches were not made by the {self.name} model's front end. Give the "
-                "Trainer datamodule=data, or give the data module model=model."
-            )
-
-    def on_train_epoch_start(self) -> None:
-        # Seeding each epoch anew lets a resumed run go on exactly as an unbroken one.
-        seed = derived_seed(self.run_config.seed, self.current_epoch, self.global_rank)
-        seed_device(seed, self.device)
+        recipe = self.recipe.model_copy(update={"learning_rate": self.lr})
+        return optimizer_for(self, recipe, steps, may_fuse=not clipped)
 
     def training_step(self, batch: Sequence[Tensor], _: int) -> Tensor | None:
-        loss = self._step("train", batch, self.recipe.label_smoothing)
-        if self._descends:
+        loss = self._step("train", batch, smoothing=self.recipe.label_smoothing)
+        if layers.descends(self):
             return loss
         self.trainer.should_stop = True  # `learn` did it all; one batch gives the training loss.
         return loss.detach().requires_grad_()
 
-    def validation_step(self, batch: Sequence[Tensor], _: int) -> None:
-        if self._descends or not self.trainer.sanity_checking:  # That check precedes `learn`.
-            self._step("val", batch)
+    def validation_step(self, batch: Sequence[Tensor], _: int, dataloader_idx: int = 0) -> None:
+        if layers.descends(self) or not self.trainer.sanity_checking:  # It precedes `learn`.
+            self._step("val", batch, dataloader_idx)
 
-    def test_step(self, batch: Sequence[Tensor], _: int) -> None:
+    def test_step(self, batch: Sequence[Tensor], _: int, dataloader_idx: int = 0) -> None:
         with full_precision(self.device):
-            self._step("test", batch)
+            self._step("test", batch, dataloader_idx)
 
-    def predict_step(self, batch: Sequence[Tensor], _: int = 0) -> Tensor:
-        """The batch's cough probabilities."""
-        return torch.from_numpy(self.probabilities([batch[0]]))
+    def predict_step(self, batch: Any, _: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """The cough probabilities of features or waveforms, bare or first in a batch."""
+        inputs = batch if isinstance(batch, Tensor) else batch[0]
+        if inputs.shape[1:] == (self.frontend.samples,) != self.frontend.feature_shape():
+            return torch.from_numpy(self.score(inputs))
+        return torch.from_numpy(self.probabilities([inputs]))
 
-    def _step(self, stage: str, batch: Sequence[Tensor], smoothing: float = 0.0) -> Tensor:
+    def _step(
+        self, stage: str, batch: Sequence[Tensor], loader: int = 0, smoothing: float = 0.0
+    ) -> Tensor:
         """The loss of features, labels and, from coughnet's own loaders, weights."""
         labels = batch[1].float()
-        logits = self._logits_for_loss(batch[0], labels)
+        logits = self._logits_for_loss(batch[0], labels).float()
         weights = batch[2] if len(batch) > 2 else torch.full_like(labels, 1 / len(labels))
         targets = labels * (1 - smoothing) + smoothing / 2 if smoothing else labels
         losses = F.binary_cross_entropy_with_logits(logits, targets, reduction="none")
-        self._epoch_scores[stage].add(losses, logits, labels, weights)
+        self._lifecycle.scores[stage, loader].add(losses, logits, labels, weights)
         if stage == "train":
-            self._observe(batch, logits)
+            self._lifecycle.observe(batch, logits)
         return (losses * weights).sum()
 
     def _logits_for_loss(self, features: Tensor, labels: Tensor) -> Tensor:
         return self.calibrated(features)
 
-    def _observe(self, batch: Any, logits: Tensor) -> None:
-        if self._trainer and isinstance(loader := self.trainer.train_dataloader, Loader):
-            loader.observe(batch, logits.detach())
-
-    def _log_epoch(self, stage: str) -> None:
-        for name, value in self._epoch_scores.pop(stage, EpochScores()).figures().items():
-            self.log(f"{stage}_{name}", float(value), prog_bar=True, sync_dist=True)
-
-    def on_train_epoch_end(self) -> None:
-        self._log_epoch("train")
-        if isinstance(loader := self.trainer.train_dataloader, Loader):
-            loader.end_epoch(lambda x: self.trainer.strategy.reduce(x, reduce_op="sum"))
-
-    def on_validation_epoch_end(self) -> None:
-        self._log_epoch("val")
-
-    def on_predict_start(self) -> None:
-        self._require_own_features(self.trainer.predict_dataloaders)
-
-    def on_test_start(self) -> None:
-        self._require_own_features(self.trainer.test_dataloaders)
-        if isinstance(loader := self.trainer.test_dataloaders, Loader):
-            self.card.warn_if_seen(loader.examples.rows)
-
-    def on_test_epoch_end(self) -> None:
-        self._log_epoch("test")
-
-    def on_train_end(self) -> None:
-        calibration, self.card = self._validated(warn=True)
-        self.calibration.copy_(calibration)
-        self._fitting = False
-        restore(self._callers_random_states)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Make Lightning's checkpoint one of coughnet's, as if training ended here."""
-        calibration, card = self._validated() if self._fitting else (self.calibration, self.card)
-        checkpoint.update(self.description(card), calibration=calibration.cpu())
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Take on that finished state, unless the training is to go on."""
-        if self._trainer and self.trainer.state.fn == "fit":
-            loop = checkpoint.get("loops", {}).get("fit_loop", {}).get("state_dict", {})
-            self._loader_states = list(loop.get("combined_loader", []))
-        elif "calibration" in checkpoint:
-            checkpoint["state_dict"]["calibration"] = checkpoint["calibration"]
-            self.card = Card(**checkpoint["card"])
-            # The weights' own card is older. A callback that averages weights has dropped it.
-            getattr(checkpoint["state_dict"], "_metadata", {}).get("", {}).pop("card", None)
-
-    # Calibration and operating points.
-
-    def _validated(self, warn: bool = False) -> tuple[Tensor, Card]:
-        """The calibration and the card that the validation data give to the present weights."""
-        loader, recipe, calibration = self.trainer.val_dataloaders, self.recipe, self.calibration
-        labels, logits = np.empty(0, np.int64), np.empty(0)
-        if loader is not None and len(validation := examples_of(loader)):
-            with self._evaluating():
-                labels, logits = validation.labels, self._raw_logits(validation.chunks())
-        if recipe.calibrate and (line := platt_scaling(labels, logits)) is not None:
-            calibration = torch.tensor(line, dtype=torch.float32)
-        name, specificities = recipe.operating_point, {}
-        fixed: dict[str, float] = {}
-        if not isinstance(name, str):
-            fixed, name = {"fixed": name}, "fixed"
-        elif name == "generic":
-            fixed = {name: self.card.threshold()[1]}
-        elif name.startswith("false_per_hour") and (audio := getattr(loader, "excerpts", ())):
-            with self._evaluating():
-                per_hour = float(name.removeprefix("false_per_hour_"))
-                fixed = {name: self._threshold_for_rate(audio, per_hour, calibration)}
-        elif name.startswith("specificity"):
-            wanted = float(name.removeprefix("specificity_"))
-            specificities = {name: wanted} if measurable(wanted, (labels == 0).sum()) else {}
-        scores = to_probabilities(logits, calibration)
-        points = operating_points(labels, scores, specificities) | fixed
-        if name not in points and warn:
-            _log.warning("The validation split is too small to set '%s'; using 0.5 instead.", name)
-        default = name if name in points else "even"
-        return calibration, replace(self.card, operating_points=points, operating_point=default)
-
-    def _threshold_for_rate(
-        self, audio: Sequence[Excerpt], per_hour: float, calibration: Tensor
-    ) -> float:
-        """If the model `marks_onsets`: the threshold for so many false coughs an hour."""
+    def _marked_coughs(self, samples: np.ndarray, calibration: Tensor | None = None) -> np.ndarray:
+        """What the model finds in an excerpt, which only a frame detector's loaders have."""
         raise NotImplementedError
 
-    # What a checkpoint holds besides the weights.
+    # Building the model again.
 
     def specification(self) -> dict[str, Any]:
         """The `model` section that builds this model again, with every default spelled out."""
         return {"name": self.name, **plain(dict(self.hparams))}
 
+    def _stored_arguments(self) -> dict[str, Any]:
+        """More arguments of the constructor, which go with stored weights and not in a config."""
+        return {}
+
     def description(self, card: Card | None = None) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "format_version": VERSION,
-            "model": self.specification(),
-            "frontend": plain(self.frontend.identity),
-            "card": plain(asdict(card or self.card)),
-        }
+        """What a checkpoint holds besides the weights."""
+        return contents.description(self, card or self.card)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        # The card travels with the weights: out of spawned processes, and into a resumed run.
-        if hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]]["card"] = plain(vars(self.card))
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-
-    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
-        if "card" in metadata:
-            self.card = Card(**metadata["card"])
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Any:
+        """Lightning's own, which here also opens what earlier releases' `save_model` wrote."""
+        file = contents.for_lightning(checkpoint_path)
+        return super().load_from_checkpoint(file, *arguments, **options)
 
     def use_sample_rate(self, sample_rate: int) -> None:
         """Settle `sample_rate: native`, which only the data can tell, by constructing anew."""
         config, trainer = self.run_config, self._trainer
-        type(self).__init__(self, **{**self.hparams, "sample_rate": sample_rate})
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(config.seed)
+            type(self).__init__(self, **{**self.hparams, "sample_rate": sample_rate})
         self.run_config = config.model_copy(update={"model": self.specification()})
         self.trainer = trainer

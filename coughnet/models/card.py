@@ -9,9 +9,13 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
 from coughnet.common.text import number
+from coughnet.data.record import KNOWN, UNKNOWN, Record
 from coughnet.formats.ids import hashed
 
-_FILES_PER_PATIENT = 4
+UNKNOWN_TRAINING = (
+    "Some of the model's training data is unknown, because it came from a loader or with weights "
+    "that name no patients. If these patients were among it, their figures are optimistic."
+)
 
 _log = logging.getLogger(__name__)
 
@@ -25,7 +29,12 @@ class Card:
         operating_point: The name of the one to use when none is asked for.
         trained_on: Hashed ids of the patients whose data shaped the model.
         config: The settings that it was trained with; empty until training begins.
-        trained_files: Hashes of a few of each patient's files, which tell them under another id.
+        trained_files: Hashes of the bytes of a few of each patient's files.
+        speakers: If `finetune` could tell the patient's coughs from a partner's, how it does so.
+        trained_audio: Packed hashes of the decoded audio, which tell it in another format, under
+            another id, and in a clip that was cut from it.
+        training_data: "known", or "unknown" if the model may have learnt from more than this card
+            says, as from a DataLoader of your own.
     """
 
     operating_points: dict[str, float] = field(default_factory=lambda: {"even": 0.5})
@@ -33,6 +42,9 @@ class Card:
     trained_on: list[str] = field(default_factory=list)
     config: dict[str, Any] = field(default_factory=dict)
     trained_files: list[int] = field(default_factory=list)
+    speakers: dict[str, Any] = field(default_factory=dict)
+    trained_audio: str = field(default="", repr=False)
+    training_data: str = KNOWN
 
     def threshold(self, choice: str | float | None = None) -> tuple[str, float]:
         """An operating point's name and value: a stored one, a probability, or the default."""
@@ -49,21 +61,11 @@ class Card:
 
     def having_seen(self, rows: pd.DataFrame) -> "Card":
         """The card after training on the patients of these manifest rows too."""
-        if "patient" not in rows:
-            return self
-        files = rows[["patient", "content"]].drop_duplicates().sort_values("content")
-        few = files.groupby("patient", observed=True).head(_FILES_PER_PATIENT)["content"]
-        return replace(
-            self,
-            trained_on=sorted({*self.trained_on, *map(hashed, files["patient"].unique())}),
-            trained_files=sorted({*self.trained_files, *few.tolist()}),
-        )
+        return self._including(Record.of_rows(rows)) if "patient" in rows else self
 
     def knows(self, rows: pd.DataFrame) -> list[str]:
-        """The patients of these manifest rows that it was trained on, by id or by file."""
-        by_file = set(rows["patient"][rows["content"].isin(self.trained_files)])
-        ids = set(self.trained_on)
-        return [p for p in rows["patient"].unique() if p in by_file or hashed(p) in ids]
+        """The patients of these manifest rows that it was trained on, by id or by audio."""
+        return self._record.knows(rows)
 
     def warn_if_seen(self, patients: Iterable[str] | pd.DataFrame) -> list[str]:
         """Warn of the given patients, or rows' patients, that it knows, and return them."""
@@ -78,4 +80,14 @@ class Card:
                 "figures are optimistic; `coughnet lopo` gives figures for unseen patients.",
                 *(len(seen), ", ".join(seen[:3]) + (", ..." if seen[3:] else "")),
             )
+        if self.training_data == UNKNOWN:
+            _log.warning(UNKNOWN_TRAINING)
         return seen
+
+    @property
+    def _record(self) -> Record:
+        return Record.of_fields(vars(self))
+
+    def _including(self, record: Record) -> "Card":
+        own = self._record
+        return self if (both := own | record) == own else replace(self, **both.fields())

@@ -8,24 +8,28 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pydantic import TypeAdapter
 
+from coughnet.common.arguments import StrPath
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, LibraryError, naming_import_failures
-from coughnet.common.files import StrPath, atomic, plain
+from coughnet.common.files import atomic
+from coughnet.common.hashing import plain
 from coughnet.common.places import shipped
 from coughnet.common.runs import fold_checkpoints
 from coughnet.common.settings import Settings, only_sections, resolve
 from coughnet.common.text import read_bytes
 from coughnet.formats.ids import require_patients
-from coughnet.models.base import FORMAT, VERSION, CoughModel
-from coughnet.models.card import Card
+from coughnet.models.base import CoughModel
+from coughnet.models.contents import FORMAT, VERSION, take_on
+from coughnet.models.lineage import label
 from coughnet.models.registry import build_model
 
 
 def save_model(model: CoughModel, path: StrPath) -> None:
     """Write a checkpoint that `load_model` and every command can open."""
+    model = getattr(model, "_orig_mod", model)  # As `torch.compile` wraps it.
     weights = {name: value.cpu() for name, value in model.state_dict().items()}
+    label(weights, model.card)  # A tensor that left a GPU is a new one.
     buffer = io.BytesIO()
     torch.save(model.description() | {"state_dict": weights}, buffer)
     with atomic(Path(path)) as scratch:
@@ -33,8 +37,16 @@ def save_model(model: CoughModel, path: StrPath) -> None:
 
 
 def checkpoint_path(checkpoint: StrPath | None) -> Path:
-    """The given file, a run folder's `model.ckpt`, or the shipped detector."""
-    path = shipped("checkpoints") / "detector.ckpt" if checkpoint is None else Path(checkpoint)
+    """The given file, a run folder's `model.ckpt`, or a shipped model: by default the detector.
+
+    A name such as `detector-1` means a shipped model, unless the working folder has such a path.
+    """
+    shelf = shipped("checkpoints")
+    path = shelf / "detector.ckpt" if checkpoint is None else Path(checkpoint)
+    named = {file.stem: file for file in shelf.glob("*.ckpt")}
+    # A config has made its paths absolute, so a bare name arrives with the working folder.
+    if path.name in named and not path.exists() and path.resolve().parent == Path.cwd():
+        return named[path.name]
     return path / "model.ckpt" if (path / "model.ckpt").is_file() else path
 
 
@@ -55,15 +67,6 @@ def config_of(model: CoughModel, settings: Settings | None, *sections: str) -> C
     return resolve(values, settings, "this command")
 
 
-def _training_config(model: CoughModel) -> Config:
-    """The settings on the card, without the files that a checkpoint knows only by name."""
-    no_folders = {"rooms": None, "backgrounds": None}
-    forgotten: Settings = {"data.extra": [], "training.start_from": None}
-    forgotten_folders = {"augment": no_folders, "finetune.augment": no_folders}
-    values = model.card.config | {"model": model.specification()}
-    return resolve(values, {**forgotten, **forgotten_folders}, "the checkpoint")
-
-
 def load_model(checkpoint: StrPath | None = None) -> CoughModel:
     """Open a checkpoint on the CPU, ready to score. Without one, it opens the shipped model.
 
@@ -81,13 +84,10 @@ def load_model(checkpoint: StrPath | None = None) -> CoughModel:
         )
     try:
         model = build_model(content["model"])
+        take_on(model, content)
         model.load_state_dict(content["state_dict"])
-        # In a checkpoint from the middle of a fit, the weights are not calibrated yet.
-        model.calibration.copy_(content.get("calibration", model.calibration))
-        model.card = TypeAdapter(Card).validate_python(content["card"])
         same_input = content["frontend"] == plain(model.frontend.identity)
         model.card.threshold()
-        model.run_config = _training_config(model)
     except LibraryError:
         raise
     except InputError as error:

@@ -9,10 +9,10 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from coughnet.common.config import Fraction
+from coughnet.common.config import Fraction, Positive, SampleRate
 from coughnet.common.errors import InputError
 from coughnet.data.examples import Examples
-from coughnet.features.logmel import BANDS, FRAMES
+from coughnet.features.logmel import LogMel
 from coughnet.models.fused import binding
 from coughnet.models.neural import MelNetwork
 
@@ -47,14 +47,22 @@ def _dropout(maps: Tensor, share: float) -> Tensor:
 
 
 class PaperCNN(MelNetwork):
-    """Stages of convolution, activation and 2×2 pooling, then dropout and one dense unit.
+    """den Brinker's CNN: stages of convolution and 2×2 pooling, then dropout and one dense unit.
 
-    The defaults are the paper's.
+    The defaults are the paper's. Only they run as compiled code, so other networks of a similar
+    size train several times more slowly on a CPU.
 
     Args:
-        fast: Compute the same stages by the fastest route that the device has.
-        channels: The number of filters in each stage.
+        fast: false runs the same network as plain PyTorch layers, more slowly.
+        channels: The number of filters in each stage. The paper's input has room for three stages.
         kernel: The height and width of every filter.
+        activation: `relu`, `leaky_relu`, `elu`, `tanh` or `sigmoid`.
+
+    Notes:
+        The convolutions are unpadded and the pooling rounds up, which gives the paper's 22,049
+        parameters. The dense layer's bias starts at the log-odds of a cough in the training data.
+        The compiled code fuses convolution, pooling and ReLU in float32, and skips gradients that
+        are zero. `python benchmarks/kernel.py` shows whether you have it.
     """
 
     name = "cnn"
@@ -66,11 +74,16 @@ class PaperCNN(MelNetwork):
         channels: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (64, 32),
         kernel: PositiveInt = 3,
         activation: Literal["relu", "leaky_relu", "elu", "tanh", "sigmoid"] = "relu",
+        sample_rate: SampleRate = 8000,
+        bands: PositiveInt = 20,
+        window_s: Positive = 0.02,
+        hop_s: Positive = 0.01,
     ) -> None:
-        super().__init__()
+        mel = LogMel(sample_rate=sample_rate, bands=bands, window_s=window_s, hop_s=hop_s)
+        super().__init__(mel)
         self.save_hyperparameters()
         self.fast, self.depth, self.activation = fast, len(channels), activation
-        width, height = (_side_after(side, self.depth, kernel) for side in (BANDS, FRAMES))
+        width, height = (_side_after(side, self.depth, kernel) for side in (bands, mel.frames))
         for number, sizes in enumerate(pairwise((1, *channels)), 1):
             self.add_module(f"conv{number}", nn.Conv2d(*sizes, kernel))
         self.dropout = nn.Dropout(dropout)
@@ -99,14 +112,17 @@ class PaperCNN(MelNetwork):
             return self._head(self.reordered_stages(mels))
         weights = binding.weights_of(*layers)
         maps = binding.FusedStages.apply(mels, *weights, binding.lanes()).flatten(1)
+        dropout = self.dropout
+        usual = type(dropout) is nn.Dropout and not dropout._forward_hooks and dropout.p < 1
         with torch.autocast("cpu", enabled=False):
-            return self.dense(_dropout(maps, self.dropout.p) if self.training else maps).squeeze(1)
+            kept = _dropout(maps, dropout.p) if usual and dropout.training else dropout(maps)
+            return self.dense(kept).squeeze(1)
 
     def _head(self, maps: Tensor) -> Tensor:
         return self.dense(self.dropout(maps.flatten(1))).squeeze(1)
 
     def plain_stages(self, mels: Tensor) -> Tensor:
-        """The reference: `(batch, 98, 20)` to, for the paper's sizes, `(batch, 32, 23, 4)`."""
+        """The reference: for the paper's sizes, `(batch, 98, 20)` to `(batch, 32, 23, 4)`."""
         maps = mels.unsqueeze(1)
         for conv in self.convolutions:
             maps = F.max_pool2d(_ACTIVATIONS[self.activation](conv(maps)), 2, ceil_mode=True)

@@ -22,7 +22,7 @@ class EpochScores:
 
     def add(self, losses: Tensor, logits: Tensor, labels: Tensor, weights: Tensor) -> None:
         """Examples of weight 0 are not counted."""
-        rows = torch.stack([losses.detach(), logits.detach(), labels, weights], dim=1)
+        rows = torch.stack([losses.detach(), logits.detach(), labels, weights], dim=1).float()
         end = self._size + len(rows)
         if self._rows is None or end > len(self._rows):
             grown = rows.new_empty((max(2 * end, 4096), 4))

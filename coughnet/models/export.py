@@ -38,6 +38,7 @@ def export_onnx(model: CoughModel, path: Path) -> float:
     takes = [take for kind in synthetic_takes(1, rate, 0) for take in kind[::3]]
     sounds = [0.03 * padded(t.samples, 0, samples) + rng.normal(0, 1e-3, samples) for t in takes]
     waveforms = torch.tensor(np.stack([np.zeros(samples), *sounds]), dtype=torch.float32)
+    expected = model.score(waveforms)
     exporter_log = logging.getLogger("torch.onnx")
     level = exporter_log.level
     exporter_log.setLevel(logging.ERROR)
@@ -64,7 +65,7 @@ def export_onnx(model: CoughModel, path: Path) -> float:
     data = proto.SerializeToString()
     session = runtime.InferenceSession(data, providers=["CPUExecutionProvider"])
     (exported,) = session.run(None, {"waveform": waveforms.numpy()})
-    difference = float(np.abs(exported - model.score(waveforms)).max())
+    difference = float(np.abs(exported - expected).max())
     if not difference <= TOLERANCE:
         raise InputError(
             f"The exported model differs from torch by {difference:.2g}, so it was not written. "

@@ -1,10 +1,8 @@
 """Make the model that a config describes, ready for a Trainer."""
 
-import os
-
-from coughnet.common.config import Config
+from coughnet.common.arguments import StrPath
+from coughnet.common.config import Config, default_config
 from coughnet.common.errors import InputError
-from coughnet.common.files import StrPath
 from coughnet.common.settings import Settings, load_config
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
@@ -17,14 +15,14 @@ def new_model(
     """An untrained model, or with `pretrained` a copy of the shipped one, to give to a Trainer.
 
     Args:
-        config: The name of a shipped config, or a YAML file.
+        config: The name of a shipped config or of a model class, or a YAML file.
         seed: The seed of its first weights and of every random choice in its training. By default
             the config's, and if that is 0, that of `pl.seed_everything`.
         settings: Changes to the config, by dotted key.
     """
-    loaded, everywhere = load_config(config, settings, seed=seed), os.environ.get("PL_GLOBAL_SEED")
-    if everywhere and not (loaded.seed or seed == 0 or "seed" in (settings or {})):
-        loaded = loaded.model_copy(update={"seed": int(everywhere)})
+    loaded = load_config(config, settings, seed=seed)
+    if not (loaded.seed or seed == 0 or "seed" in (settings or {})):
+        loaded = loaded.model_copy(update={"seed": default_config("").seed})
     return model_for(loaded)
 
 
@@ -46,11 +44,6 @@ def model_for(config: Config, kind: type[CoughModel] | None = None) -> CoughMode
         raise InputError(
             "training.patience needs a validation split. Set protocol.validation_fraction above 0."
         )
-    if str(recipe.operating_point).startswith("false_per_hour") and not model.marks_onsets:
-        raise InputError(
-            f"The {model.name} model trains on snippets, so it cannot set a threshold for false "
-            "coughs an hour. Use the detector, or set training.operating_point to a specificity."
-        )
     return model
 
 
@@ -64,7 +57,7 @@ def _starting_model(config: Config) -> CoughModel:
             f"further. Use --model {trained.name}."
         )
     changes = {name: value for name, value in config.model.items() if name != "name"}
-    model = build_model(trained.specification() | changes, config.seed, type(trained))
+    model = build_model(trained.description()["model"] | changes, config.seed, type(trained))
     try:
         model.load_state_dict(trained.state_dict())
     except RuntimeError:

@@ -1,11 +1,11 @@
-"""The network of the shipped model: level-independent input and a head that pools over time."""
+"""A larger snippet network, with level-independent input and a head that pools over time."""
 
 import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from coughnet.common.config import Fraction, Positive
-from coughnet.features.logmel import BANDS
+from coughnet.common.config import Fraction, Positive, SampleRate
+from coughnet.features.logmel import LogMel
 from coughnet.models.neural import MelNetwork
 
 
@@ -21,7 +21,7 @@ def _block(
     return nn.Sequential(conv, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
-class GenericNet(MelNetwork):
+class ResidualCNN(MelNetwork):
     """Four blocks over time and frequency, dilated blocks over time, then mean and max pooling.
 
     Args:
@@ -38,17 +38,22 @@ class GenericNet(MelNetwork):
         width: PositiveInt = 96,
         range_db: Positive = 60.0,
         dropout: Fraction = 0.2,
+        sample_rate: SampleRate = 8000,
+        bands: PositiveInt = 20,
+        window_s: Positive = 0.02,
+        hop_s: Positive = 0.01,
     ) -> None:
-        super().__init__(range_db)
+        mel = LogMel(range_db, sample_rate=sample_rate, bands=bands, window_s=window_s, hop_s=hop_s)
+        super().__init__(mel)
         self.save_hyperparameters()
         first, second, third, fourth = channels
         self.spectral = nn.Sequential(
-            _block(1, first, (5, 3), stride=(2, 1)),  # 49×20
-            _block(first, second, stride=(1, 2)),  # 49×10
-            _block(second, third, stride=(2, 1)),  # 25×10
-            _block(third, fourth, stride=(1, 2)),  # 25×5
+            _block(1, first, (5, 3), stride=(2, 1)),
+            _block(first, second, stride=(1, 2)),
+            _block(second, third, stride=(2, 1)),
+            _block(third, fourth, stride=(1, 2)),
         )
-        self.across_bands = nn.Sequential(nn.Linear(fourth * BANDS // 4, width), nn.ReLU())
+        self.across_bands = nn.Sequential(nn.Linear(fourth * -(-bands // 4), width), nn.ReLU())
         self.temporal = nn.ModuleList(_block(width, width, (3, 1), dilation=d) for d in (1, 2, 4))
         self.dropout = nn.Dropout(dropout)
         self.output = nn.Linear(2 * width, 1)
@@ -60,7 +65,7 @@ class GenericNet(MelNetwork):
         steps = steps.unsqueeze(2).permute(0, 3, 1, 2)
         for block in self.temporal:
             steps = steps + block(steps)
-        steps = steps.squeeze(3).float()
+        steps = steps.squeeze(3).to(self.output.weight.dtype)
         pooled = torch.cat([steps.mean(2), steps.amax(2)], dim=1)
         return self.output(self.dropout(pooled)).squeeze(1)
 

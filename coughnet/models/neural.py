@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from coughnet.data.examples import Examples
-from coughnet.features.logmel import BANDS, LogMel
+from coughnet.features.base import FrontEnd
+from coughnet.features.logmel import LogMel
 from coughnet.models.base import CoughModel
 
 
@@ -12,18 +13,25 @@ class MelNetwork(CoughModel):
     """A network on log-mel input, each band standardised as in the training data.
 
     Fine-tuning leaves the statistics as they are.
+
+    Args:
+        frontend: By default the paper's `LogMel`, with this `range_db`.
     """
 
     mean: Tensor
     deviation: Tensor
 
-    def __init__(self, range_db: float | None = None) -> None:
-        super().__init__(LogMel(range_db))
-        self.register_buffer("mean", torch.zeros(BANDS))
-        self.register_buffer("deviation", torch.ones(BANDS))
+    def __init__(
+        self, frontend: FrontEnd | float | None = None, range_db: float | None = None
+    ) -> None:
+        if not isinstance(frontend, FrontEnd):  # A number in its place is the range.
+            frontend = LogMel(range_db if frontend is None else frontend)
+        super().__init__(frontend)
+        self.register_buffer("mean", torch.zeros(frontend.feature_shape()[-1]))
+        self.register_buffer("deviation", torch.ones_like(self.mean))
 
     def learn(self, examples: Examples, seed: int) -> None:
-        moments = torch.zeros(2, BANDS, dtype=torch.float64)
+        moments = torch.zeros(2, len(self.mean), dtype=torch.float64)
         for chunk in examples.chunks():
             moments[0] += chunk.mean(1).double().sum(0)
             moments[1] += chunk.square().mean(1).double().sum(0)
@@ -35,5 +43,5 @@ class MelNetwork(CoughModel):
         return self.logits((features - self.mean) / self.deviation)
 
     def logits(self, mels: Tensor) -> Tensor:
-        """Standardised log-mels `(batch, 98, 20)` to logits `(batch,)`."""
+        """Standardised log-mels `(batch, frames, bands)` to logits `(batch,)`."""
         raise NotImplementedError

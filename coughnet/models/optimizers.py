@@ -54,6 +54,13 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     return matrix
 
 
+class _OneCycle(OneCycleLR):
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Keep the length of this run, which may be longer than the one that it goes on from."""
+        own = ("total_steps", "_schedule_phases")
+        super().load_state_dict({k: value for k, value in state_dict.items() if k not in own})
+
+
 def optimizer_for(model: nn.Module, recipe: Training, steps: float, may_fuse: bool = True) -> Any:
     """The optimiser and its schedule, in the form that Lightning takes. Decay is decoupled.
 
@@ -74,7 +81,7 @@ def optimizer_for(model: nn.Module, recipe: Training, steps: float, may_fuse: bo
         return optimizer
     peaks = [group["lr"] for group in optimizer.param_groups]
     schedule: LRScheduler = (
-        OneCycleLR(optimizer, peaks, int(steps), pct_start=0.15)
+        _OneCycle(optimizer, peaks, int(steps), pct_start=0.15)
         if recipe.schedule == "one-cycle"
         else LambdaLR(optimizer, lambda step: _trapezoid((step + 0.5) / steps))
     )

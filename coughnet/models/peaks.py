@@ -1,4 +1,4 @@
-"""From the detector's two outputs per step to single coughs."""
+"""From a frame detector's two outputs per step to single coughs."""
 
 import numpy as np
 import torch
@@ -6,42 +6,42 @@ from scipy.ndimage import maximum_filter1d
 from torch import Tensor
 from torch.nn import functional as F
 
-from coughnet.features.logmel import SAMPLE_RATE, STEP_SAMPLES
+from coughnet.data.crops.grid import StepGrid
 
-STEP_S = STEP_SAMPLES / SAMPLE_RATE
-_FOLLOWING_STEPS = 8
-_APART_STEPS = 9  # Hand-labelled onsets lie at least 0.26 s apart.
-_SHORTEST_STEPS, LONGEST_STEPS = 4, 60
+FOLLOWING_S, LONGEST_S = 0.16, 1.2
+_APART_S = 0.18  # Hand-labelled onsets lie at least 0.26 s apart.
+_SHORTEST_S = 0.08
 _LEAST_LOGIT = -4.0
 
 
-def cough_logits(outputs: Tensor) -> Tensor:
+def cough_logits(outputs: Tensor, grid: StepGrid) -> Tensor:
     """How sure it is that a cough begins at each step: `(batch, steps, 2)` to `(batch, steps)`.
 
     The probability is the geometric mean of two: that the step is an onset, and that the steps
     after it lie inside a cough.
     """
-    inside = outputs[..., 1].sigmoid()
-    inside = torch.cat([inside[:, 1:], inside[:, -1:].expand(-1, _FOLLOWING_STEPS)], dim=1)
-    following = F.avg_pool1d(inside.unsqueeze(1), _FOLLOWING_STEPS, 1).squeeze(1)
+    inside, steps = outputs[..., 1].sigmoid(), grid.steps(FOLLOWING_S)
+    inside = torch.cat([inside[:, 1:], inside[:, -1:].expand(-1, steps)], dim=1)
+    following = F.avg_pool1d(inside.unsqueeze(1), steps, 1).squeeze(1)
     probability = (outputs[..., 0].sigmoid() * following + 1e-20).sqrt().clamp_max(1 - 1e-6)
     return probability.log() - (1 - probability).log()
 
 
-def find_candidates(outputs: Tensor) -> np.ndarray:
+def find_candidates(outputs: Tensor, grid: StepGrid) -> np.ndarray:
     """Each onset peak of `(steps, 2)` outputs, as a row of start, end and logit.
 
     A candidate ends where the network no longer hears a cough. Every decision looks only a fixed
     distance around it, so it does not matter where long audio is cut.
     """
-    logits = cough_logits(outputs[None])[0].cpu().numpy().astype(np.float64)
+    following, shortest, longest = map(grid.steps, (FOLLOWING_S, _SHORTEST_S, LONGEST_S))
+    logits = cough_logits(outputs[None], grid)[0].cpu().numpy().astype(np.float64)
     onsets, inside = outputs[:, 0].cpu().numpy(), outputs[:, 1].sigmoid().cpu().numpy()
-    highest = maximum_filter1d(onsets, 2 * _APART_STEPS + 1, mode="nearest")
+    highest = maximum_filter1d(onsets, 2 * grid.steps(_APART_S) + 1, mode="nearest")
     rising = np.diff(onsets, prepend=-np.inf) > 0
     rows = []
     for step in np.flatnonzero((onsets == highest) & rising & (logits > _LEAST_LOGIT)):
-        level = min(0.5, 0.6 * float(inside[step : step + _FOLLOWING_STEPS + 1].max()))
-        going_on = inside[step + _SHORTEST_STEPS : step + LONGEST_STEPS] >= level
-        last = int(step + _SHORTEST_STEPS + np.append(going_on, False).argmin())
-        rows.append(((step + 0.5) * STEP_S, min(last, len(inside)) * STEP_S, logits[step]))
+        level = min(0.5, 0.6 * float(inside[step : step + following + 1].max()))
+        going_on = inside[step + shortest : step + longest] >= level
+        last = min(int(step + shortest + np.append(going_on, False).argmin()), len(inside))
+        rows.append(((step + 0.5) * grid.step_s, last * grid.step_s, logits[step]))
     return np.array(rows).reshape(-1, 3)

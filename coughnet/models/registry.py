@@ -9,15 +9,17 @@ from typing import Any, get_type_hints
 import torch
 from pydantic import ValidationError, create_model
 
-from coughnet.common.code import code_fingerprint
 from coughnet.common.config import Section
 from coughnet.common.errors import InputError, listed, naming_import_failures, suggestion
+from coughnet.common.hashing import digest
 from coughnet.common.settings import explain
 from coughnet.compute.randomness import seed_device
 from coughnet.models.base import CoughModel
+from coughnet.models.ingredients import OUTPUT, WEIGHTS, Ingredients
 
 _BUILT_IN = {
     **{name: f"coughnet.models.{name}" for name in ("cnn", "rnn", "generic", "detector")},
+    **dict.fromkeys(("whisper", "wav2vec2"), "coughnet.models.encoders"),
     **{name: f"coughnet.models.classical.{name}" for name in ("svm", "knn", "hmm", "xgboost")},
 }
 
@@ -42,10 +44,15 @@ def is_built_in(model: CoughModel) -> bool:
     return type(model).__module__ in _BUILT_IN.values()
 
 
-def model_fingerprint(model: CoughModel, *more_code: object) -> str:
-    """Of the code of the model's class and of its layers."""
-    layers = [type(layer) for layer in model.modules()]
-    return code_fingerprint(type(model), *more_code, state=layers)
+def model_fingerprint(model: CoughModel) -> str:
+    """Of a trained model's ingredients. Its output is rounded, so that any CPU gives the same."""
+    made_of = Ingredients(model)
+    made_of.probe()
+    # A module's file is read only by the first to import it.
+    files = sorted(mark for file, mark in made_of.files.items() if not file.endswith(".py"))
+    weights = [f"{x:.6g}" for each in made_of.sketches[WEIGHTS] for x in each]
+    output = [f"{x:.3g}" for each in made_of.sketches.get(OUTPUT, ()) for x in each]
+    return digest(made_of.parts, files, weights, output)
 
 
 def model_class(name: str) -> type[CoughModel]:

@@ -1,4 +1,4 @@
-"""The recurrent encoder-decoder of Amoh and Odame (2016), adapted to the 98×20 input."""
+"""The recurrent encoder-decoder of Amoh and Odame (2016), adapted to log-mel input."""
 
 from contextlib import nullcontext
 
@@ -7,8 +7,8 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from coughnet.common.config import Fraction
-from coughnet.features.logmel import BANDS, FRAMES
+from coughnet.common.config import Fraction, Positive, SampleRate
+from coughnet.features.logmel import LogMel
 from coughnet.models.neural import MelNetwork
 
 
@@ -16,21 +16,29 @@ class AttentionRNN(MelNetwork):
     """Bidirectional GRUs of 128 and 64, a GRU of 32, an attending LSTM of 64, a dense layer of 256.
 
     Args:
-        frames_per_step: How many 10 ms frames one recurrent step takes in.
+        frames_per_step: How many frames one recurrent step takes in.
         glimpses: How often the decoder attends to the encoded snippet.
     """
 
     name = "rnn"
 
     def __init__(
-        self, frames_per_step: PositiveInt = 7, glimpses: PositiveInt = 2, dropout: Fraction = 0.3
+        self,
+        frames_per_step: PositiveInt = 7,
+        glimpses: PositiveInt = 2,
+        dropout: Fraction = 0.3,
+        sample_rate: SampleRate = 8000,
+        bands: PositiveInt = 20,
+        window_s: Positive = 0.02,
+        hop_s: Positive = 0.01,
     ) -> None:
-        super().__init__()
+        mel = LogMel(sample_rate=sample_rate, bands=bands, window_s=window_s, hop_s=hop_s)
+        super().__init__(mel)
         self.save_hyperparameters()
         self.frames_per_step, self.glimpses = frames_per_step, glimpses
         self.encoder = nn.ModuleList(
             [
-                nn.GRU(BANDS * frames_per_step, 128, batch_first=True, bidirectional=True),
+                nn.GRU(bands * frames_per_step, 128, batch_first=True, bidirectional=True),
                 nn.GRU(256, 64, batch_first=True, bidirectional=True),
                 nn.GRU(128, 32, batch_first=True),
             ]
@@ -43,7 +51,7 @@ class AttentionRNN(MelNetwork):
         self.output = nn.Linear(256, 1)
 
     def logits(self, mels: Tensor) -> Tensor:
-        steps = F.pad(mels, (0, 0, 0, -FRAMES % self.frames_per_step))
+        steps = F.pad(mels, (0, 0, 0, -mels.shape[1] % self.frames_per_step))
         steps = steps.unflatten(1, (-1, self.frames_per_step)).flatten(2)
         # Under autocast, cuDNN runs these in fp16 even for bf16, which comes with no loss scaler.
         unscaled = steps.is_cuda and torch.get_autocast_dtype("cuda") == torch.bfloat16

@@ -1,8 +1,8 @@
 """Adapt a trained model to one patient, safely, and then test it on data that it never saw."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,16 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import nn
 
 from coughnet.common.config import Config, Finetune, Training
-from coughnet.compute.devices import settled
+from coughnet.compute.devices import is_network, settled
 from coughnet.compute.threads import in_order
 from coughnet.compute.workers import Workers
-from coughnet.data.crops.loader import CropLoader
 from coughnet.data.examples import Examples
 from coughnet.data.loader import Loader, SnippetLoader
 from coughnet.metrics.classification import ranking_loss
 from coughnet.metrics.operating import operating_points
 from coughnet.models.base import CoughModel
 from coughnet.models.fused.binding import on_cores
-from coughnet.personalization.copies import PLENTY, Wish
-from coughnet.personalization.patient_data import PatientData
+from coughnet.personalization.patient_data import PLENTY, PatientData
 from coughnet.personalization.rounds import Round, halves
 from coughnet.training.trainer import fit
 
@@ -35,7 +33,7 @@ class Adapted:
     """A model after it was offered one patient's data.
 
     Attributes:
-        outcome: `adapted`, or why the generic model was kept.
+        outcome: `adapted`, or why the unadapted model was kept.
         own_scores: For the adaptation snippets, from models that did not train on them where the
             guard ran.
         operating_points: The thresholds that those scores give.
@@ -50,7 +48,7 @@ class Adapted:
 
 
 def adapt_and_test(
-    generic: CoughModel,
+    unadapted: CoughModel,
     data: PatientData,
     split: Round,
     config: Config,
@@ -58,35 +56,36 @@ def adapt_and_test(
 ) -> Adapted:
     """One adaptation, on all of this machine's cores where that changes no result."""
     cores = Workers().cores_each(config.compute.threads)
-    ((_, copies),) = data.copier.make([split], [wish_of(data, config)], cores)
-    adapting = replace(data, copies=copies).take(split.adapt)
-    adapter = Adapter(generic, data, config, cores)
+    adapter = Adapter(unadapted, data, config, cores)
+    adapting = adapter.with_copies([split]).take(split.adapt)
     return adapter.adapt_and_test(adapting, split.test, config.finetune, specificities)
 
 
-def wish_of(data: PatientData, config: Config) -> Wish:
-    """No more copies than a fine-tune draws, so that their number does not grow with the data.
-
-    Once there are plenty, drawing each of them twice gains as much as making more.
-    """
-    settings = config.finetune
-    drawn = settings.steps * settings.batch_size * settings.own_share
-    return Wish(data.frontend, 0 if data.audio else min(drawn, max(PLENTY, drawn / 2)))
-
-
 class Adapter:
-    """Adapts one generic model to parts of one patient's data, as often as it is asked to.
+    """Adapts one unadapted model to parts of one patient's data, as often as it is asked to.
 
     Attributes:
         cores: How many threads may do work whose result does not depend on their number.
-        generic_scores: For all the patient's snippets.
+        unadapted_scores: For all the patient's snippets.
     """
 
-    def __init__(self, generic: CoughModel, data: PatientData, config: Config, cores: int) -> None:
-        compute = settled(config.compute, generic).model_copy(update={"devices": 1})
-        self.generic, self.data, self.cores = generic, data, cores
+    def __init__(
+        self, unadapted: CoughModel, data: PatientData, config: Config, cores: int
+    ) -> None:
+        compute = settled(config.compute, unadapted).model_copy(update={"devices": 1})
+        self.unadapted, self.data, self.cores = unadapted, data, cores
         self.config = config.model_copy(update={"compute": compute})
-        self.generic_scores = self._scores(generic, data.plain)
+        self.unadapted_scores = self._scores(unadapted, data.plain)
+
+    def with_copies(self, rounds: Sequence[Round]) -> PatientData:
+        """No more copies than a fine-tune draws, so that their number does not grow with the data.
+
+        Once there are plenty, drawing each of them twice gains as much as making more.
+        """
+        settings, device = self.config.finetune, self.config.compute.accelerator
+        drawn = settings.steps * settings.batch_size * settings.own_share
+        enough = min(drawn, max(PLENTY, drawn / 2))
+        return self.data.with_copies(rounds, enough, self.config, device, self.cores)
 
     def adapt_and_test(
         self,
@@ -103,8 +102,8 @@ class Adapter:
         with on_cores(self.cores):
             model, outcome, scores = self._adapt(adapting, settings)
         points = operating_points(adapting.plain.labels, scores, specificities)
-        if model is self.generic:
-            return Adapted(model, outcome, scores, points, self.generic_scores[test])
+        if model is self.unadapted:
+            return Adapted(model, outcome, scores, points, self.unadapted_scores[test])
         tested = self._scores(model, self.data.plain.take(test))
         return Adapted(model, outcome, scores, points, tested)
 
@@ -118,28 +117,28 @@ class Adapter:
         return scores
 
     def _adapt(self, data: PatientData, settings: Finetune) -> tuple[CoughModel, str, np.ndarray]:
-        """Fine-tune a copy of the generic model, unless the adaptation data shows no gain."""
-        generic, labels = self.generic, data.plain.labels
+        """Fine-tune a copy of the unadapted model, unless the adaptation data shows no gain."""
+        unadapted, labels = self.unadapted, data.plain.labels
         config = self.config.model_copy(update={"finetune": settings})
-        before = self.generic_scores[data.plain.rows["origin"]]
+        before = self.unadapted_scores[data.plain.rows["origin"]]
         if settings.layers == "none":
-            return generic, "kept: only the operating point was asked for", before
+            return unadapted, "kept: only the operating point was asked for", before
         if len(set(labels)) < 2:
             missing = "other sounds" if labels.any() else "coughs"
-            return generic, f"kept: no {missing} to adapt on", before
+            return unadapted, f"kept: no {missing} to adapt on", before
         if not settings.guard:
-            model = _tune(generic, data, config, settings.steps)
+            model = _tune(unadapted, data, config, settings.steps)
             return model, "adapted", self._scores(model, data.plain)
         sides, after = halves(data.rows, data.duration_s), before.copy()
         for held in (sides, ~sides):
             rest = data.without(held)
             if held.any() and _can_tune_on(rest, settings.own_share):
                 # Half the data needs half the steps to be seen as often.
-                trial = _tune(generic, rest, config, -(-settings.steps // 2))
+                trial = _tune(unadapted, rest, config, -(-settings.steps // 2))
                 after[held] = self._scores(trial, data.plain.take(held))
         if not ranking_loss(labels, after) < ranking_loss(labels, before):
-            return generic, "kept: no gain on the adaptation data", before
-        return _tune(generic, data, config, settings.steps), "adapted", after
+            return unadapted, "kept: no gain on the adaptation data", before
+        return _tune(unadapted, data, config, settings.steps), "adapted", after
 
 
 def _can_tune_on(data: PatientData, own_share: float) -> bool:
@@ -147,8 +146,8 @@ def _can_tune_on(data: PatientData, own_share: float) -> bool:
     return len(data.plain) > 0 and len(np.union1d(data.plain.labels, replayed)) == 2
 
 
-def _tune(generic: CoughModel, data: PatientData, config: Config, steps: int) -> CoughModel:
-    settings, model = config.finetune, copy.deepcopy(generic)
+def _tune(unadapted: CoughModel, data: PatientData, config: Config, steps: int) -> CoughModel:
+    settings, model = config.finetune, copy.deepcopy(unadapted)
     if settings.layers == "last" and (last := model.last_layer()):
         model.requires_grad_(False)
         last.requires_grad_(True)
@@ -165,15 +164,16 @@ def _tune(generic: CoughModel, data: PatientData, config: Config, steps: int) ->
     crops = config.crops.model_copy(
         update={"per_epoch": -(-steps // recipe.epochs) * recipe.batch_size}
     )
-    changes = {"training": recipe, "augment": settings.augment, "crops": crops}
-    model.run_config = config.model_copy(update=changes)
-    fit(model, _loader(model, data, steps), [_PullBack(settings.pull)])
-    seen: dict[str, Any] = {
-        "trained_on": model.card.trained_on,
-        "trained_files": model.card.trained_files,
-    }
-    model.card, model.run_config = replace(generic.card, **seen), generic.run_config
-    return model.requires_grad_(True)
+    model.run_config = config.model_copy(update={"augment": settings.augment, "crops": crops})
+    model.recipe = recipe
+    loader = _loader(model, data, steps)
+    loader.mixed_in = data.mixed_in
+    fit(model, loader, [_PullBack(settings.pull)])
+    model.card = unadapted.card._including(model.card._record)
+    model.run_config = unadapted.run_config
+    for own, theirs in zip(model.parameters(), unadapted.parameters(), strict=True):
+        own.requires_grad_(theirs.requires_grad)
+    return model
 
 
 def _loader(model: CoughModel, data: PatientData, steps: int) -> Loader:
@@ -184,8 +184,8 @@ def _loader(model: CoughModel, data: PatientData, steps: int) -> Loader:
         # The loader gives each source the square root of its length, which this undoes.
         parts = [(list(data.audio.values()), share), (list(data.replay_audio), 1 - share)]
         weights = [part / np.sqrt(sum(e.seconds for e in audio) or 1) for audio, part in parts]
-        return CropLoader(mixed, [*parts[0][0], *parts[1][0]], weights, config)
-    if list(model.parameters()):
+        return model.training_task().loader(mixed, [*parts[0][0], *parts[1][0]], weights, config)
+    if is_network(model):
         # Systematic sampling gives each example exactly its weight's share of the steps.
         reach, count = mixed.weights.cumsum(dtype=float), steps * size
         mixed = mixed.take(np.searchsorted(reach, (np.arange(count) + 0.5) / count * reach[-1]))

@@ -13,6 +13,7 @@ import pandas as pd
 
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError
+from coughnet.compute.devices import is_network
 from coughnet.compute.threads import thread_limit
 from coughnet.corpora.sources import Source
 from coughnet.detection.evaluation import EventCounts, count_events, threshold_for_rate
@@ -27,6 +28,7 @@ from coughnet.metrics.operating import (
 )
 from coughnet.models.base import CoughModel
 from coughnet.personalization.adaptation import Adapted, adapt_and_test
+from coughnet.personalization.partner import Attribution, attribute, labelled_coughs, on_test_side
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.rounds import Round, single_round
 
@@ -52,10 +54,11 @@ class FinetuneFacts:
 
 @dataclass(frozen=True)
 class Finetuned:
-    """A patient's own model, and how it and the generic one did on the test side.
+    """A patient's own model, and how it and the unadapted one did on the test side.
 
     Attributes:
-        before: The generic model's figures by name; `after` has the same names.
+        before: The unadapted model's figures by name; `after` has the same names.
+        whose: None where no cough is labelled as a partner's.
     """
 
     model: CoughModel
@@ -63,11 +66,14 @@ class Finetuned:
     before: dict[str, float]
     after: dict[str, float]
     facts: FinetuneFacts
+    whose: Attribution | None
 
     @property
     def summary(self) -> dict[str, Any]:
+        whose = asdict(self.whose) if self.whose else {}
         return {
             **asdict(self.facts),
+            **{f"whose_{name}": value for name, value in whose.items() if name != "speakers"},
             **{f"{name}_before": value for name, value in self.before.items()},
             **{f"{name}_after": value for name, value in self.after.items()},
             "model": self.model.name,
@@ -88,14 +94,14 @@ class Finetuning:
 
     source: Source
     patient: str
-    generic: CoughModel
+    unadapted: CoughModel
     config: Config
     sessions: Sequence[str] = ()
     specificities: Mapping[str, float] = field(default_factory=dict)
     false_per_hour: float | None = None
 
     def run(self) -> Finetuned:
-        cohort, generic, config = self.source.cohort, self.generic, self.config
+        cohort, unadapted, config = self.source.cohort, self.unadapted, self.config
         require_patients([self.patient], cohort.patients, cohort.path)
         whole = self.source.labelled == "recording"
         if self.false_per_hour is not None and not whole:
@@ -104,11 +110,11 @@ class Finetuning:
                 "Give a recordings manifest with label tracks, or use --events-per-night."
             )
         own = cohort.take(np.flatnonzero(cohort.rows["patient"] == self.patient))
-        seen = generic.card.warn_if_seen(own.rows)
-        data = CohortData(self.source, generic, config).of(self.patient)
+        seen = unadapted.card.warn_if_seen(own.rows)
+        data = CohortData(self.source, unadapted, config).of(self.patient)
         apart_s = np.inf if whole else data.duration_s + config.finetune.gap_s
         split = single_round(own.rows, apart_s, self.sessions)
-        if not len(data.replay) and not list(generic.parameters()):
+        if not len(data.replay) and not is_network(unadapted):
             _log.warning(
                 "%s has no other patient, so the model is trained again on this one alone. Give "
                 "the manifest that the model was trained on, with the patient's rows added.",
@@ -116,11 +122,14 @@ class Finetuning:
             )
         began = time.perf_counter()
         with thread_limit(config.compute.threads or 1):
-            adapted = adapt_and_test(generic, data, split, config, self.specificities)
+            adapted = adapt_and_test(unadapted, data, split, config, self.specificities)
         seconds = time.perf_counter() - began
         model = self._with_own_points(adapted, own.rows.iloc[split.adapt])
+        whose = self._attribution(own.rows, split)
+        card = model.card.having_seen(own.rows) if whose and whose.uses_test_side else model.card
+        model.card = replace(card, speakers=whose.speakers if whose else {})
         labels, test = data.plain.labels, own.rows.iloc[split.test]
-        before = generic.probabilities(data.plain.take(split.test).chunks())
+        before = unadapted.probabilities(data.plain.take(split.test).chunks())
         facts = FinetuneFacts(
             self.patient,
             adapted.outcome,
@@ -134,10 +143,23 @@ class Finetuning:
         return Finetuned(
             model,
             own.table.iloc[split.test].assign(score_before=before, score=adapted.test_scores),
-            self._figures(generic, test, before),
+            self._figures(unadapted, test, before),
             self._figures(model, test, adapted.test_scores),
             facts,
+            whose,
         )
+
+    def _attribution(self, rows: pd.DataFrame, split: Round) -> Attribution | None:
+        """It changes no test figure, so it may use the test side if nobody has set that apart."""
+        coughs = labelled_coughs(self.source, self.patient)
+        if not coughs["partner"].any():
+            return None
+        adapting = coughs[~on_test_side(coughs, rows, split.test)]
+        first = attribute(adapting, self.config.seed)
+        if first.split_by or self.sessions or len(adapting) == len(coughs):
+            return first
+        every = attribute(coughs, self.config.seed)
+        return replace(every, uses_test_side=bool(every.speakers))
 
     def _recordings(self, rows: pd.DataFrame) -> list[Recording]:
         files = {Path(file).resolve() for file in rows["file"].unique()}
@@ -157,7 +179,7 @@ class Finetuning:
         }
 
     def _with_own_points(self, adapted: Adapted, rows: pd.DataFrame) -> CoughModel:
-        points = adapted.operating_points | {"generic": self.generic.card.threshold()[1]}
+        points = adapted.operating_points | {"generic": self.unadapted.card.threshold()[1]}
         default = ["generic", *(name for name in self.specificities if name in points)][-1]
         other_scores = adapted.own_scores[rows["label"] == 0]
         for specificity in self.specificities.values():

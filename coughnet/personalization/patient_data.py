@@ -1,26 +1,32 @@
 """One patient's data for fine-tuning, with other patients' data to replay."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import torch
 
-from coughnet.common.config import Config
+from coughnet.common.config import Config, Finetune
 from coughnet.common.seeds import generator
 from coughnet.corpora.sources import Source
 from coughnet.data.augment import Augmenter
-from coughnet.data.crops.excerpts import excerpts_of
+from coughnet.data.backgrounds import mixed_in, require_untested
+from coughnet.data.copies import augmented_copies
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract
 from coughnet.data.overlap import copies_reach, shares_audio
 from coughnet.data.splits import belongs_to
+from coughnet.data.tasks import Task, warn_of_idle_keys, warn_of_no_effect
 from coughnet.features.base import FrontEnd
-from coughnet.features.logmel import WholeLogMel
+from coughnet.formats.cohort import Cohort
 from coughnet.models.base import CoughModel
-from coughnet.models.detector import SURROUND_SAMPLES
-from coughnet.personalization.copies import Copier
+from coughnet.personalization.rounds import Round
+
+PLENTY = 1000
+"""So many copies from one round serve a small model as well as more."""
 
 _MOST_REPLAYED, _MOST_REPLAYED_RECORDINGS = 5000, 20
 
@@ -32,13 +38,14 @@ class PatientData:
     Attributes:
         rows: The cohort's rows for `plain`.
         plain: The snippets as they are scored.
-        learnt: The same as they are learnt from, which for a detector is with their surroundings.
-            The copies and the replay have this form too, which `frontend` gives.
-        duration_s: A snippet is learnt with audio of another if their starts lie this near.
-        copies: None until the `copier` has made them, which a worker does.
-        audio: Where a detector is tuned on label tracks, the whole recordings, by the rows'
+        learnt: The same as they are learnt from, which is with `surround` samples on either side.
+            The copies and the replay have this form too.
+        copies: None until `with_copies` has made them, which a worker does.
+        cohort: All the patient's snippets. Every `origin` is a position in it.
+        audio: Where a frame detector is tuned on label tracks, the whole recordings, by the rows'
             `excerpt`. There are no copies then.
         replay_audio: Likewise, some recordings of other patients.
+        mixed_in: The files of the backgrounds and rooms.
     """
 
     rows: pd.DataFrame
@@ -46,11 +53,35 @@ class PatientData:
     learnt: Examples
     copies: Examples | None
     replay: Examples
+    cohort: Cohort
     frontend: FrontEnd
-    duration_s: float
+    surround: int
     audio: dict[int, Excerpt]
     replay_audio: Sequence[Excerpt]
-    copier: Copier
+    mixed_in: pd.DataFrame | None
+
+    @property
+    def duration_s(self) -> float:
+        """A snippet is learnt with audio of another if their starts lie this near."""
+        return self.frontend.duration_s + self.surround / self.frontend.sample_rate
+
+    def with_copies(
+        self, rounds: Sequence[Round], enough: float, config: Config, device: str, threads: int
+    ) -> "PatientData":
+        """With about `enough` copies of each round's adaptation side, which are never cached."""
+        settings, rows, frontend = config.finetune.augment, self.cohort.rows, self.frontend
+        counts = np.zeros(len(rows), np.int64)
+        for split in rounds:  # No snippet is adapted on in two rounds.
+            sides = rows.iloc[split.adapt], rows.iloc[split.test]
+            require_untested(self.mixed_in, sides[1], "finetune.augment")
+            clear = split.adapt[~copies_reach(*sides, frontend.duration_s)]
+            counts[clear] = min(math.ceil(enough / max(len(clear), 1)), settings.copies)
+        if self.audio or not counts.any():
+            return self
+        augmenter = Augmenter(settings, frontend.sample_rate, frontend.samples + 2 * self.surround)
+        augmenter.use_device(torch.device(device), 0.05)
+        copies = augmented_copies(self.cohort, frontend, augmenter, counts, config.seed, threads)
+        return replace(self, copies=copies)
 
     def without(self, held: np.ndarray) -> "PatientData":
         """All that shares no audio with the snippets in this mask, not even through a copy."""
@@ -98,24 +129,31 @@ class CohortData:
     """A cohort's features for one model, from which each patient's data is made."""
 
     def __init__(self, source: Source, model: CoughModel, config: Config) -> None:
-        self.source, self.seed, frontend = source, config.seed, model.frontend
-        self.whole = model.marks_onsets and source.labelled == "recording"
-        surround = SURROUND_SAMPLES if model.marks_onsets and not self.whole else 0
-        self.frontend = WholeLogMel() if surround else frontend
-        self.plain = extract(source.cohort, frontend)
-        self.learnt = extract(source.cohort, self.frontend, surround) if surround else self.plain
-        self.duration_s = frontend.duration_s + surround / frontend.sample_rate
-        self.augmenter = Augmenter(
-            config.finetune.augment, frontend.sample_rate, frontend.samples, surround
-        )
+        self.source, self.seed = source, config.seed
+        self.task: Task = model.training_task()
+        self.whole, frontend = self.task.takes_whole(source), self.task.frontend
+        self.surround = 0 if self.whole else round(self.task.context_s * frontend.sample_rate)
+        self.plain = self.learnt = extract(source.cohort, frontend)
+        if self.surround:
+            self.learnt = extract(source.cohort, frontend, self.surround)
+        settings, usual = config.finetune.augment, Finetune().augment
+        augments = self.whole or settings.copies > 0
+        warn_of_idle_keys(settings, usual, "finetune.augment", augments)
+        self.mixed_in = mixed_in(settings) if augments else None
+        if self.surround and settings.shift not in (0, usual.shift):
+            reason = "a shift could move a neighbouring cough into the snippet's first half"
+            warn_of_no_effect(["finetune.augment.shift"], reason)
+        if self.whole and settings.copies not in (0, usual.copies):
+            reason = "a frame detector augments every crop anew"
+            warn_of_no_effect(["finetune.augment.copies"], reason)
 
     def of(self, patient: str) -> PatientData:
         cohort = self.source.cohort
         rows, rng = cohort.rows, generator(self.seed, "replay")
         theirs = np.flatnonzero(rows["patient"] == patient)
         own = cohort.take(theirs)
-        within_s = np.inf if self.whole else self.duration_s
-        others = rng.permutation(np.flatnonzero(~belongs_to(rows, [patient], within_s)))
+        frontend = self.task.frontend
+        others = rng.permutation(np.flatnonzero(~belongs_to(rows, [patient], np.inf)))
         numbered = self.plain.rows.iloc[theirs].assign(origin=np.arange(len(own)))
         audio: list[Excerpt] = []
         replay_audio: list[Excerpt] = []
@@ -123,19 +161,20 @@ class CohortData:
         if self.whole:
             files = rows["file"].iloc[others]
             others = others[files.isin(files.unique()[:_MOST_REPLAYED_RECORDINGS])]
-            audio, places = excerpts_of(replace(self.source, cohort=own))
+            audio, places = self.task.excerpts(replace(self.source, cohort=own))
             if len(others):
                 replayed = replace(self.source, cohort=cohort.take(np.sort(others)))
-                replay_audio = excerpts_of(replayed, 1)[0]
+                replay_audio = self.task.excerpts(replayed, 1)[0]
         return PatientData(
             own.rows.assign(excerpt=places),
             replace(self.plain.take(theirs), rows=numbered),
             replace(self.learnt.take(theirs), rows=numbered),
             None,
             self.learnt.take(np.sort(others[:_MOST_REPLAYED])),
-            self.frontend,
-            self.duration_s,
+            own,
+            frontend,
+            self.surround,
             dict(enumerate(audio)),
             replay_audio,
-            Copier(own, self.augmenter, self.seed),
+            self.mixed_in,
         )

@@ -1,5 +1,6 @@
 """Split one patient's snippets into those to adapt on and those to test on."""
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
-from coughnet.data.augment import MARGIN_S
-from coughnet.data.overlap import clusters, shares_audio
+from coughnet.data.overlap import MARGIN_S, clusters, shares_audio, shares_coughs
+from coughnet.formats.manifest import KEPT_SNIPPET
 
 _MOST_IN_ONE_CHAIN = 0.75
+_LEAST_TESTED, _MOST_TESTED = 0.2, 0.5
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,20 @@ def _ranks(names: pd.Series) -> np.ndarray:
     return names.map({name: place for place, name in enumerate(ordered)}).to_numpy(int)
 
 
+def as_recorded(rows: pd.DataFrame) -> pd.DataFrame:
+    """Snippets that `count` kept are files of their own, but may overlap in their recording."""
+    origins = (
+        rows["file"].astype(object).str.extract(f"{KEPT_SNIPPET}$") if "file" in rows else None
+    )
+    if origins is None or origins[0].isna().all():
+        return rows
+    kept = origins[0].notna().to_numpy()
+    recording = np.where(kept, -1 - pd.factorize(origins[0])[0], rows["recording"])
+    return rows.assign(
+        recording=recording, start=rows["start"] + origins[1].astype(float).fillna(0) / 1000
+    )
+
+
 def _parts(rows: pd.DataFrame) -> tuple[np.ndarray, str]:
     """Each row's session, or else one of two halves of the recordings, or of the time.
 
@@ -48,12 +66,22 @@ def _parts(rows: pd.DataFrame) -> tuple[np.ndarray, str]:
 
 
 def _round(rows: pd.DataFrame, adapting: np.ndarray, split_by: str, within_s: float) -> Round:
-    near = shares_audio(rows, rows[~adapting], within_s)
+    test = rows[~adapting]
+    near, coughs = shares_audio(rows, test, within_s), adapting & (rows["label"] == 1).to_numpy()
+    if within_s == np.inf and near[coughs].all():
+        copied = shares_coughs(rows, test)
+        if not copied[coughs].all():
+            near = copied
+            _log.warning(
+                "The recordings to adapt on share background samples with the test recordings, as "
+                "mixed scenes do. They share no cough, so they are used, but the test may flatter."
+            )
     return Round(np.flatnonzero(adapting & ~near), np.flatnonzero(~adapting), split_by)
 
 
 def swapped_rounds(rows: pd.DataFrame, within_s: float, most: int) -> list[Round]:
     """Adapt on each part in turn, up to `most` spread over the study, and test on the others."""
+    rows = as_recorded(rows)
     parts, split_by = _parts(rows)
     if not parts.any() or (split_by == "time" and within_s == np.inf):
         return []
@@ -62,11 +90,11 @@ def swapped_rounds(rows: pd.DataFrame, within_s: float, most: int) -> list[Round
 
 
 def single_round(rows: pd.DataFrame, within_s: float, sessions: Sequence[str] = ()) -> Round:
-    """Adapt on the named sessions, or on all parts but the last, and test on the rest.
+    """Adapt on the named sessions, or on all parts but the last few, and test on the rest.
 
     With an infinite `within_s`, recordings stay whole, and a single one is all adapted on.
     """
-    present = list(rows["session"].unique())
+    rows, present = as_recorded(rows), list(rows["session"].unique())
     for session in sessions:
         if session not in present:
             raise InputError(
@@ -77,7 +105,18 @@ def single_round(rows: pd.DataFrame, within_s: float, sessions: Sequence[str] = 
     parts, split_by = _parts(rows)
     if split_by == "time" and within_s == np.inf:
         return Round(np.arange(len(rows)), np.arange(0), "recording")
-    return _round(rows, parts < max(parts.max(), 1), split_by, within_s)
+    return _round(rows, ~np.isin(parts, _last_parts(parts)), split_by, within_s)
+
+
+def _last_parts(parts: np.ndarray) -> list[int]:
+    """The last part, and as many before it as make a test: a long study has few rows a night."""
+    shares = np.bincount(parts) / len(parts)
+    tested = [len(shares) - 1] if len(shares) > 1 else []
+    for part in range(len(shares) - 2, -1, -1):
+        share = shares[tested].sum().round(9)
+        if share < _LEAST_TESTED and share + shares[part] <= _MOST_TESTED:
+            tested.append(part)
+    return tested
 
 
 def halves(rows: pd.DataFrame, duration_s: float) -> np.ndarray:
@@ -86,6 +125,7 @@ def halves(rows: pd.DataFrame, duration_s: float) -> np.ndarray:
     Snippets whose augmented copies would hold each other's audio stay together, unless such a
     chain is most of the data. Then it is cut in two, and the caller must leave out its middle.
     """
+    rows = as_recorded(rows)
     cluster, labels = clusters(rows, duration_s + MARGIN_S), rows["label"].to_numpy()
     longest = cluster == np.bincount(cluster).argmax()
     if longest.mean() > _MOST_IN_ONE_CHAIN:

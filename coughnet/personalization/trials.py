@@ -13,16 +13,15 @@ import pandas as pd
 from coughnet.common.config import Config
 from coughnet.common.seeds import generator
 from coughnet.compute.threads import in_order, thread_limit
-from coughnet.data.augment import Augmenter
 from coughnet.data.examples import Examples
+from coughnet.data.extraction import extract
 from coughnet.metrics.classification import auc
 from coughnet.metrics.operating import BUDGET, operating_points
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.registry import build_model
-from coughnet.personalization.adaptation import Adapter, wish_of
-from coughnet.personalization.copies import PLENTY, Wish
-from coughnet.personalization.patient_data import PatientData
+from coughnet.personalization.adaptation import Adapter
+from coughnet.personalization.patient_data import PLENTY, PatientData
 from coughnet.personalization.rounds import Round, halves, swapped_rounds
 
 OPTIONS = ("generic", "threshold", "last_layer", "finetuned", "xgboost")
@@ -85,9 +84,10 @@ def try_patient(job: PatientJob) -> PatientTrials:
     splits = swapped_rounds(job.data.rows, apart_s, job.most_rounds)
     scores, rounds, curve = [], [], []
     with thread_limit(job.config.compute.threads or 1):
-        generic = load_model(job.checkpoint)
-        data, for_trees = _with_copies(job, splits)
-        adapter, tested = Adapter(generic, data, job.config, job.cores), Counter[int]()
+        unadapted = load_model(job.checkpoint)
+        adapter, tested = Adapter(unadapted, job.data, job.config, job.cores), Counter[int]()
+        data = adapter.with_copies(splits)
+        for_trees = _for_trees(job, splits) if job.with_trees and splits else None
         for number, split in enumerate(splits, 1):
             adapting = data.take(split.adapt)
             table, facts = _try_round(job, adapter, adapting, for_trees, split)
@@ -107,17 +107,17 @@ def _try_round(
     for_trees: PatientData | None,
     split: Round,
 ) -> tuple[pd.DataFrame, RoundFacts]:
-    labels, usual = adapting.plain.labels, adapter.generic.card.threshold()[1]
+    labels, usual = adapting.plain.labels, adapter.unadapted.card.threshold()[1]
     table = pd.DataFrame({"position": split.test, "label": job.data.plain.labels[split.test]})
     needed = {BUDGET: job.specificity}
 
     def record(option: str, scores: np.ndarray, points: dict[str, float]) -> None:
         table[option], table[f"cough_{option}"] = scores, scores >= points.get(BUDGET, usual)
 
-    record("generic", adapter.generic_scores[split.test], {})
+    record("generic", adapter.unadapted_scores[split.test], {})
     outcomes = {}
     for option, layers in (("threshold", "none"), ("last_layer", "last"), ("finetuned", "all")):
-        if option == "last_layer" and adapter.generic.last_layer() is None:
+        if option == "last_layer" and adapter.unadapted.last_layer() is None:
             continue
         settings = job.config.finetune.model_copy(update={"layers": layers})
         adapted = adapter.adapt_and_test(adapting, split.test, settings, needed)
@@ -129,30 +129,12 @@ def _try_round(
     return table, RoundFacts(split.split_by, outcomes["finetuned"])
 
 
-def _with_copies(
-    job: PatientJob, splits: Sequence[Round]
-) -> tuple[PatientData, PatientData | None]:
-    """The patient's data for the generic model, and through the boosted trees' front end."""
-    data, copier, usual = job.data, job.data.copier, wish_of(job.data, job.config)
-    if not job.with_trees:
-        return replace(data, copies=copier.make(splits, [usual], job.cores)[0][1]), None
+def _for_trees(job: PatientJob, splits: Sequence[Round]) -> PatientData:
+    """The patient's data through the boosted trees' front end."""
     frontend = build_model(_TREES).frontend
-    for_trees = Wish(frontend, PLENTY, plain=True)
-    audio = frontend.sample_rate, frontend.samples
-    if audio == (copier.augmenter.rate, copier.augmenter.samples):
-        first, second = copier.make(splits, [usual, for_trees], job.cores)
-    else:
-        (first,) = copier.make(splits, [usual], job.cores)
-        copier = replace(copier, augmenter=Augmenter(copier.augmenter.settings, *audio))
-        (second,) = copier.make(splits, [for_trees], job.cores)
-    return replace(data, copies=first[1]), replace(
-        data,
-        plain=second[0],
-        learnt=second[0],
-        copies=second[1],
-        duration_s=frontend.duration_s,
-        audio={},
-    )
+    plain = extract(job.data.cohort, frontend, threads=job.cores)
+    data = replace(job.data, plain=plain, learnt=plain, frontend=frontend, surround=0, audio={})
+    return data.with_copies(splits, PLENTY, job.config, "cpu", job.cores)
 
 
 def _personal_trees(
@@ -186,13 +168,13 @@ def _learning_curve(
     """
     labels, test_labels = adapting.plain.labels, job.data.plain.labels[test]
     coughs = generator(job.config.seed, "curve").permutation(np.flatnonzero(labels == 1))
-    before = auc(test_labels, adapter.generic_scores[test])
+    before = auc(test_labels, adapter.unadapted_scores[test])
     points, settings = [], job.config.finetune
     for count in counts:
         if count <= len(coughs) and not math.isnan(before):
             chosen = np.sort(np.concatenate([coughs[:count], np.flatnonzero(labels == 0)]))
             adapted = adapter.adapt_and_test(adapting.take(chosen), test, settings)
-            if adapted.model is not adapter.generic:
+            if adapted.model is not adapter.unadapted:
                 settings = settings.model_copy(update={"guard": False})
             after = auc(test_labels, adapted.test_scores)
             points.append({"coughs": count, "auc_generic": before, "auc_finetuned": after})

@@ -10,45 +10,49 @@ import pandas as pd
 import soundfile
 from matplotlib.figure import Figure
 
-from coughnet.common.errors import listed
 from coughnet.common.runs import read_result_table
 from coughnet.detection.counting import CLIP_RATE, clips
-from coughnet.detection.results import TIME_PROBLEMS, UTC_WARNING
 from coughnet.formats.paths import local_path
+from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.report import page
 from coughnet.report.figures import COLOURS, literal, new_figure
 from coughnet.report.nights import night_blocks
 from coughnet.report.notices import notices
 from coughnet.report.requirements import requirements_section
+from coughnet.study.notices import holdings, warnings
+from coughnet.study.tables import WHOSE_COUNTS
 
 _COUNTS = ["coughs", "bouts", "fits", "cough_seconds"]
 _MOST_TIMELINES, _MOST_HOURLY, _MOST_ROWS = 80, 12, 1000
+_WHOSE_COLOURS = {UNSURE: COLOURS[5], PARTNER: COLOURS[3]}
 
 
-def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) -> dict[str, Any]:
-    """Write the page and its plots, and return the figures that it adds to the summary."""
+def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) -> None:
+    """Write the page and its plots."""
     recordings = read_result_table(
-        folder / "recordings.csv", [*_COUNTS, "hours", "coughs_per_hour"]
+        folder / "recordings.csv", [*_COUNTS, "hours", "coughs_per_hour"], ["deleted"]
     )
     recordings = recordings.astype(dict.fromkeys(_COUNTS, int))
     uncertain = read_result_table(folder / "uncertain.csv", ["start", "score"], ["counted"])
     uncertain["at"] = uncertain["start"].map(_elapsed)
     totals = {name.replace("_", " ").capitalize(): f"{summary[name]:,}" for name in _COUNTS}
+    if "partner_coughs" in summary:
+        totals["Unsure whose, included"] = f"{summary['unsure_coughs']:,}"
+        totals["Partner's, left out"] = f"{summary['partner_coughs']:,}"
     hours = summary["hours"]
     totals |= (
         {"Recorded (h:mm:ss)": _elapsed(hours * 3600)[:-2]}
         if hours < 100
         else {"Hours recorded": f"{hours:,.0f}"}
     )
-    requirements, served = requirements_section(folder, recordings)
     blocks = [
         *notices(summary),
-        *_time_notices(summary),
+        *map(page.notice, warnings(summary, 2)),  # So that the cohort stays near the top.
         page.tiles(totals),
         page.paragraph(_method(summary)),
-        *night_blocks(folder),
+        *night_blocks(folder, "partner_coughs" in summary),
         *_recording_blocks(folder, recordings),
-        *requirements,
+        *requirements_section(folder, summary),
         page.heading("Least certain"),
         page.table(
             uncertain[
@@ -62,21 +66,6 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
         blocks.append(page.notice("This page holds audio from the recordings. Share it with care."))
         blocks += _sounds(folder, recordings, uncertain)
     page.write_page(folder / "report.html", "Cough count", blocks)
-    return served
-
-
-def _time_notices(summary: dict[str, Any]) -> list[page.Block]:
-    """The beginning of each list, so that the cohort stays near the top."""
-    headings = {name: heading for name, (heading, _) in TIME_PROBLEMS.items()}
-    headings["no_longer_given"] = (
-        "These recordings were counted before but not given now, so they are left out:"
-    )
-    texts = [UTC_WARNING] if summary["times_in_utc"] else []
-    for name, heading in headings.items():
-        if lines := summary.get(name):
-            more = f"summary.json lists {len(lines) - 2:,} more." if lines[2:] else ""
-            texts.append(listed(heading, lines[:2], more))
-    return [page.notice(text) for text in texts]
 
 
 def _method(summary: dict[str, Any]) -> str:
@@ -86,7 +75,13 @@ def _method(summary: dict[str, Any]) -> str:
         if summary["method"] == "isa"
         else f"the {summary['model']} model at its operating point '{summary['operating_point']}'"
     )
-    sentences = [f"Counted by {method}."]
+    shipped = f" (the shipped {name})" if (name := summary.get("shipped_checkpoint")) else ""
+    sentences = [f"Counted by {method}{shipped}.", *holdings(summary)]
+    if "partner_coughs" in summary:
+        sentences.append(
+            "The counts are the patient's: they leave out the coughs that the model gave to the "
+            "partner, and include those that could be either person's."
+        )
     if corrected := summary["corrected_tracks"]:
         sentences.append(f"For {corrected} recording(s), the corrected track is used instead.")
     if sources := summary["time_sources"]:
@@ -111,7 +106,9 @@ def _recording_blocks(folder: Path, recordings: pd.DataFrame) -> list[page.Block
         page.heading("Timeline"),
         page.picture(
             _timeline(shown, events[events["path"].isin(shown["name"])]),
-            "A stroke per cough." + (f" The first {_MOST_TIMELINES} recordings." if many else ""),
+            "A stroke per cough."
+            + (" Unsure ones are pale, and the partner's are pink." if "whose" in events else "")
+            + (f" The first {_MOST_TIMELINES} recordings." if many else ""),
             folder / "timeline.png",
         ),
         page.heading("Coughs per hour"),
@@ -126,9 +123,9 @@ def _recording_blocks(folder: Path, recordings: pd.DataFrame) -> list[page.Block
         pictures, recordings = [page.heading("Recordings in no night")], recordings[~timed]
     if not len(recordings):
         return []
-    columns = ["name", "hours", *_COUNTS, "coughs_per_hour", "events_per_night"]
+    columns = ["name", "hours", *_COUNTS, *WHOSE_COUNTS, "coughs_per_hour", "events_per_night"]
     table = page.table(
-        recordings[columns].head(_MOST_ROWS).rename(columns={"name": "recording"}),
+        recordings.filter(columns).head(_MOST_ROWS).rename(columns={"name": "recording"}),
         "A bout is a run of coughs less than 2 s apart, and a fit is a bout of several coughs. "
         "Cough seconds are the seconds in which a cough begins. Events per night are the seconds "
         "with any sound above the background, scaled to eight hours."
@@ -154,9 +151,9 @@ def _timeline(recordings: pd.DataFrame, events: pd.DataFrame) -> Figure:
     rows = np.arange(len(recordings))
     axes.barh(rows, recordings["hours"] * 3600 / seconds, 0.8, color="#e8edf2")
     for row, name in enumerate(recordings["name"]):
-        axes.vlines(
-            events["start"][events["path"] == name] / seconds, row - 0.4, row + 0.4, linewidth=1
-        )
+        own = events[events["path"] == name]
+        colours = [_WHOSE_COLOURS.get(word, "C0") for word in own.get("whose", [""])]
+        axes.vlines(own["start"] / seconds, row - 0.4, row + 0.4, colours, linewidth=1)
     axes.set_yticks(rows, _short(list(recordings["name"])), size=8)
     axes.set(xlabel=f"{unit} from the beginning of the recording", ylim=(len(rows) - 0.4, -0.6))
     axes.grid(False, axis="y")
@@ -192,7 +189,8 @@ def _hourly(hourly: pd.DataFrame) -> Figure:
 
 def _sounds(folder: Path, recordings: pd.DataFrame, uncertain: pd.DataFrame) -> list[page.Block]:
     files, blocks = dict(zip(recordings["name"], recordings["path"], strict=True)), {}
-    for name, rows in uncertain.sort_values("start").groupby("path"):
+    at_hand = uncertain["path"].isin(recordings["name"][~recordings["deleted"]])
+    for name, rows in uncertain[at_hand].sort_values("start").groupby("path"):
         cut = clips(local_path(files[name], folder), list(rows["start"]))
         for row, clip in zip(rows.itertuples(), cut, strict=True):
             wav = io.BytesIO()

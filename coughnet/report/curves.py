@@ -14,7 +14,7 @@ _MOST_NAMED = 80
 
 
 def cohort_curves(aucs: Mapping[str, pd.Series], measure: str = "AUC") -> Figure:
-    """The main paper's Figure 2, for each named set of per-patient AUCs or other figures."""
+    """den Brinker's Figure 2, for each named set of per-patient AUCs or other figures."""
     figure, axes = new_figure(size=(6.4 if len(aucs) < 9 else 8.4, 4.2))
     lowest = min([0.9, *(values.min() for values in aucs.values() if values.notna().any())]) - 0.03
     for place, (name, values) in enumerate(aucs.items()):

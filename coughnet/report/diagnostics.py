@@ -1,20 +1,17 @@
-"""Each model's own section of a report, from its folds' diagnostics."""
+"""Each model's own section of a report."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from coughnet.features.descriptors import NAMES
-from coughnet.metrics.classification import Confusion
 from coughnet.report import page
 from coughnet.report.figures import new_figure
 from coughnet.report.selection import selection_section
 from coughnet.report.states import states_section
-
-Folds = Sequence[dict[str, np.ndarray]]
-Section = tuple[list[page.Block], dict[str, float]]
+from coughnet.training.components import SelectedComponents
+from coughnet.training.diagnostics import ArraySummaries, FrameScores, ModelAnalysis
+from coughnet.training.states import StateScores
 
 _CAVEATS = {
     "fitted_snippets": "To limit its memory, the model was fitted on a random {share:.0%} of the "
@@ -29,55 +26,47 @@ _CAVEATS = {
 _MOST_VALUES, _MOST_PLOTS = 6, 12
 
 
-def model_section(model: str, folds: Folds, folder: Path) -> Section:
-    """Blocks for the page, and figures for the summary."""
-    caveats = [page.notice(text) for text in _caveats(folds)]
-    own = [{name: fold[name] for name in fold if name not in _CAVEATS} for fold in folds]
-    own = [fold for fold in own if fold]
-    sections = {"svm": selection_section, "knn": _knn, "hmm": states_section}
-    blocks, figures = sections.get(model, _any_arrays)(own, folder) if own else ([], {})
-    for name, (part, whole) in _shares(folds).items():
-        figures[f"{name}_share"] = part / whole
-    return [*blocks[:1], *caveats, *blocks[1:]], figures
-
-
-def _shares(folds: Folds) -> dict[str, tuple[int, int]]:
-    """For each caveat that applies to the model, a part and its whole, summed over the folds."""
-    pairs = {name: [fold[name] for fold in folds if name in fold] for name in _CAVEATS}
-    totals = {name: np.sum(each, axis=0).tolist() for name, each in pairs.items() if each}
-    return {name: (part, whole) for name, (part, whole) in totals.items() if whole}
-
-
-def _caveats(folds: Folds) -> list[str]:
-    return [
+def model_section(analysis: ModelAnalysis, folder: Path) -> list[page.Block]:
+    caveats = [
         _CAVEATS[name].format(part=part, whole=whole, rest=whole - part, share=part / whole)
-        for name, (part, whole) in _shares(folds).items()
+        for name, (part, whole) in analysis.shares.items()
         if part < whole
     ]
+    match analysis.own:
+        case SelectedComponents():
+            blocks = selection_section(analysis.own, folder)
+        case StateScores():
+            blocks = states_section(analysis.own, folder)
+        case FrameScores():
+            blocks = _frames(analysis.own)
+        case ArraySummaries():
+            blocks = _arrays(analysis.own)
+        case _:
+            blocks = []
+    return [*blocks[:1], *map(page.notice, caveats), *blocks[1:]]
 
 
-def _any_arrays(folds: Folds, folder: Path) -> Section:
-    """For a model of a user's own: single numbers as means, and a short account of each array."""
-    figures, rows, plots = {}, [], []
-    for name in dict.fromkeys(name for fold in folds for name in fold):
-        arrays = [fold[name] for fold in folds if name in fold]
-        values = np.concatenate([array.ravel() for array in arrays])
-        row = {"name": name, "shape": " × ".join(map(str, arrays[0].shape)) or "1"}
-        row["first values"] = ", ".join(map(page.cell, arrays[0].ravel()[:_MOST_VALUES].tolist()))
-        if values.dtype.kind in "biuf" and len(values):
-            values = values.astype(float)
-            row |= {"mean": values.mean(), "least": values.min(), "most": values.max()}
-            if len(values) == len(arrays):
-                figures[name] = float(values.mean())
-            elif arrays[0].ndim in (1, 2) and arrays[0].size:
-                plots.append(_plot(name, arrays[0].astype(float)))
-        rows.append(row)
+def _arrays(arrays: ArraySummaries) -> list[page.Block]:
+    rows = [
+        {
+            "name": name,
+            "shape": " × ".join(map(str, array.shape)) or "1",
+            "first values": ", ".join(map(page.cell, array.ravel()[:_MOST_VALUES].tolist())),
+            **arrays.ranges.get(name, {}),
+        }
+        for name, array in arrays.first.items()
+    ]
+    several = {name: arrays.first[name] for name in arrays.ranges if name not in arrays.figures}
+    drawn = [name for name, array in several.items() if array.ndim in (1, 2) and array.size]
     caption = (
-        f"These come from the model's `diagnose` method, over {len(folds)} model(s). The shapes "
+        f"These come from the model's `diagnose` method, over {arrays.folds} model(s). The shapes "
         "and first values are those of the first model."
     )
-    table = page.table(pd.DataFrame(rows), caption)
-    return [page.heading("The model's own diagnostics"), table, *plots[:_MOST_PLOTS]], figures
+    return [
+        page.heading("The model's own diagnostics"),
+        page.table(pd.DataFrame(rows), caption),
+        *(_plot(name, several[name].astype(float)) for name in drawn[:_MOST_PLOTS]),
+    ]
 
 
 def _plot(name: str, array: np.ndarray) -> page.Block:
@@ -90,22 +79,11 @@ def _plot(name: str, array: np.ndarray) -> page.Block:
     return page.picture(figure, name)
 
 
-def _knn(folds: Folds, folder: Path) -> Section:
-    frames = Confusion(*np.sum([fold["frame_counts"] for fold in folds], axis=0).tolist())
-    figures = {
-        "frame_recall": frames.recall,
-        "frame_precision": frames.precision,
-        "median_k": float(np.median([fold["k"] for fold in folds])),
-        "median_descriptors": float(np.median([len(fold["chosen"]) for fold in folds])),
-    }
-    chosen = np.concatenate([fold["chosen"] for fold in folds])
-    ranking = pd.DataFrame({"descriptor": NAMES})
-    ranking["ReliefF weight"] = np.mean([fold["relevance"] for fold in folds], axis=0)
-    ranking["folds that chose it"] = np.bincount(chosen, minlength=len(NAMES))
-    blocks = [
+def _frames(frames: FrameScores) -> list[page.Block]:
+    figures, ranking = frames.figures, frames.ranking
+    return [
         page.heading("Explosive-phase frames"),
         page.tiles({name.replace("_", " ").capitalize(): value for name, value in figures.items()}),
         page.paragraph("Without phase labels, a cough's first 50 ms count as its explosive phase."),
         page.table(ranking.nlargest(15, "ReliefF weight"), "The most relevant descriptors."),
     ]
-    return blocks, figures

@@ -1,11 +1,11 @@
-"""The subgroups' section of a report, and its files."""
+"""The subgroups' section of a report."""
 
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from coughnet.common.files import remove, write_csv
+from coughnet.common.files import remove
 from coughnet.metrics.groups import Subgroups
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves
@@ -15,12 +15,10 @@ _MOST_SHOWN = 12
 
 
 def groups_section(folder: Path, groups: Subgroups | None) -> list[page.Block]:
-    """Write `groups.csv` and `groups.png`; without groups, remove those of an earlier call."""
+    """Write `groups.png`; without groups, remove that of an earlier call."""
     if groups is None:
-        remove(folder / "groups.csv")
         remove(folder / "groups.png")
         return []
-    write_csv(folder / "groups.csv", groups.table)
     shown = groups.table.nlargest(_MOST_SHOWN, "patients").sort_index()
     curves = cohort_curves({g: groups.patients[g] for g in shown["group"]}, groups.measure)
     caption = (

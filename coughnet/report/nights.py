@@ -4,15 +4,17 @@ import bisect
 import math
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from coughnet.common.runs import read_result_table
-from coughnet.detection.nights import FULL, LEAST_HOURS, LEAST_SHARE, MISSING, PARTIAL, SILENT
 from coughnet.report import page
 from coughnet.report.charts import Chart
+from coughnet.study.nights import FULL, LEAST_HOURS, LEAST_SHARE, MISSING, PARTIAL, patient_overview
+from coughnet.study.tables import WHOSE_COUNTS
 
 _WHOLE = ["coughs", "bouts", "gate_events"]
 _RATES = (2, 5, 15, 40)  # Coughs per hour. One scale for all, so that any two maps compare.
@@ -25,15 +27,17 @@ _LEVELS = {
 _GAP, _LONGEST_GAP = "gap", 30
 _LEAST_COLUMNS, _MOST_TICKS = 14, 8
 _UNHEARD = {"missing": "not recorded, or silent"}
+_WHOSE = {"unsure": "unsure whose, included", "partner": "the partner's, left out"}
 _GAP_LEGEND = {_GAP: f"over {_LONGEST_GAP} nights not recorded"}
 
 
-def night_blocks(folder: Path) -> list[page.Block]:
+def night_blocks(folder: Path, attributed: bool) -> list[page.Block]:
     """Nothing if no recording has a time."""
-    nights = read_result_table(folder / "nights.csv", ["hours", "coughs_per_hour", *_WHOLE])
+    whole = [*_WHOLE, *(WHOSE_COUNTS if attributed else ())]
+    nights = read_result_table(folder / "nights.csv", ["hours", "coughs_per_hour", *whole])
     if not len(nights):
         return []
-    nights = nights.astype(dict.fromkeys(_WHOLE, "Int64"))
+    nights = nights.astype(dict.fromkeys(whole, "Int64"))
     hours = read_result_table(folder / "night_hours.csv", ["hour", "hours", "coughs"])
     patients = {name: _columns(own) for name, own in nights.groupby("patient", sort=False)}
     blocks = [
@@ -64,28 +68,19 @@ def night_blocks(folder: Path) -> list[page.Block]:
 
 
 def _cohort_table(nights: pd.DataFrame) -> pd.DataFrame:
-    rows = []
-    for number, (patient, own) in enumerate(nights.groupby("patient", sort=False), 1):
-        full, statuses = own[own["status"] == FULL], own["status"].value_counts()
-        rates = full["coughs_per_hour"]
-        rows.append(
-            {
-                "patient": page.Link(patient, f"patient-{number}"),
-                "median coughs per hour": rates.median(),
-                "range": f"{rates.min():.1f} to {rates.max():.1f}" if len(full) else "–",
-                "median coughs": full["coughs"].astype(float).median(),
-                "median hours": full["hours"].median(),
-                "full nights": statuses.get(FULL, 0),
-                **{status: statuses.get(status, 0) for status in (PARTIAL, SILENT, MISSING)},
-                "first night": own["night"].iloc[0],
-                "last night": own["night"].iloc[-1],
-            }
-        )
-    return pd.DataFrame(rows)
+    table = patient_overview(nights)
+    links = [page.Link(name, f"patient-{at}") for at, name in enumerate(table["patient"], 1)]
+    ranges = ["–" if np.isnan(low) else f"{low:.1f} to {high:.1f}" for low, high in table["range"]]
+    return table.assign(patient=pd.Series(links, dtype=object), range=ranges)
 
 
 def _columns(nights: pd.DataFrame) -> pd.DataFrame:
     """A patient's nights from left to right. A long gap is one column, so the rest stay visible."""
+    days = pd.to_datetime(nights["night"])
+    jumps = days[days.diff(-1).dt.days < -1] + pd.Timedelta(days=1)  # Too long to have any rows.
+    if len(jumps):
+        added = pd.DataFrame({"night": jumps.dt.strftime("%Y-%m-%d"), "status": _GAP})
+        nights = pd.concat([nights, added]).sort_values("night", ignore_index=True)
     missing = nights["status"] == MISSING
     gaps = missing.groupby((~missing).cumsum())
     long = missing & (gaps.transform("sum") > _LONGEST_GAP)
@@ -120,8 +115,11 @@ def _gap_legend(chart: Chart) -> dict[str, str]:
 def _trend(columns: pd.DataFrame) -> Chart:
     # A few minutes with one bout in them would otherwise flatten every full night.
     long_enough = columns[(columns["status"] == FULL) | (columns["hours"] >= 1)]
-    rates = (long_enough if len(long_enough) else columns)["coughs_per_hour"]
-    marks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, np.fmax(rates.max(), 1))
+    scaled, attributed = long_enough if len(long_enough) else columns, "partner_coughs" in columns
+    rates = scaled.filter(["coughs", "partner_coughs"]).astype(float).max(axis=1) / scaled["hours"]
+    marks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
+        0, np.fmax(rates[rates < np.inf].max(), 1)
+    )
     span = f"{columns['night'].iloc[0]} to {columns['night'].iloc[-1]}"
     chart = _by_night(columns, f"Coughs per hour in each night, {span}", 100, 7)
     chart.y_ticks = [(100 - 100 * mark / marks[-1], f"{mark:g}") for mark in marks]
@@ -132,15 +130,29 @@ def _trend(columns: pd.DataFrame) -> Chart:
         chart.add("rule", 0, y, chart.width, 0.9)
     for night in heard.itertuples():
         height = min(max(100 * night.coughs_per_hour / marks[-1], 1.5), 100)
-        chart.add(night.status, night.Index + 0.1, 100 - height, 0.8, height)
-    chart.tips = [
-        f"{night.night}: {night.status}"
-        if pd.isna(night.coughs)
-        else f"{night.night}: {night.coughs} coughs in {night.hours:.1f} h ({night.status})"
-        for night in columns.itertuples()
-    ]
-    chart.legend = {FULL: "full night", PARTIAL: "partial night"} | _UNHEARD | _gap_legend(chart)
+        chart.add(
+            night.status, night.Index + 0.1, 100 - height, 0.55 if attributed else 0.8, height
+        )
+    for night in heard[heard["hours"] > 0].itertuples() if attributed else ():
+        own, unsure, partner = (
+            min(100 * count / night.hours / marks[-1], 100)
+            for count in (night.coughs, night.unsure_coughs, night.partner_coughs)
+        )
+        chart.add("unsure", night.Index + 0.1, 100 - own, 0.55, unsure)
+        chart.add("partner", night.Index + 0.65, 100 - partner, 0.25, partner)
+    chart.tips = [_tip(night, attributed) for night in columns.itertuples()]
+    legend = {FULL: "full night", PARTIAL: "partial night"} | (_WHOSE if attributed else {})
+    chart.legend = legend | _UNHEARD | _gap_legend(chart)
     return chart
+
+
+def _tip(night: Any, attributed: bool) -> str:
+    if pd.isna(night.coughs):
+        return f"{night.night}: {night.status}"
+    tip = f"{night.night}: {night.coughs} coughs in {night.hours:.1f} h ({night.status})"
+    if attributed:
+        tip += f", {night.unsure_coughs} of them unsure; the partner had {night.partner_coughs}"
+    return tip
 
 
 def _hour_map(columns: pd.DataFrame, hours: pd.DataFrame) -> Chart:
@@ -154,7 +166,7 @@ def _hour_map(columns: pd.DataFrame, hours: pd.DataFrame) -> Chart:
     ]
     recorded = set(zip(hours["night"], since_noon - first, strict=True))
     for row, hour in zip(since_noon - first, hours.itertuples(), strict=True):
-        if hour.night in places:
+        if hour.night in places and hour.hours:
             height = min(max(hour.hours, 0.1), 1)
             runs_on = (hour.night, row + 1) in recorded  # Then it is the hour's end that was heard.
             top = row + (1 - height) * runs_on

@@ -21,6 +21,11 @@ def notices(summary: dict[str, Any]) -> list[Block]:
 
 def caveats(summary: dict[str, Any]) -> list[str]:
     found = [listed(text, summary[name]) for name, text in _LISTS.items() if summary.get(name)]
+    if summary.get("training_data") == "unknown":
+        found.append(
+            "Some of the model's training data is unknown. If these patients were among it, their "
+            "figures are optimistic."
+        )
     if summary.get("simulated"):
         found.append("The audio is simulated. These figures say nothing about real patients.")
     if summary.get("complete") is False:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from coughnet.common.files import write_csv
-from coughnet.personalization.study import Personalization
+from coughnet.metrics.operating import false_coughs_at
+from coughnet.personalization.cohort import Personalization
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves, patient_dots
 from coughnet.report.figures import new_figure
@@ -16,19 +16,16 @@ from coughnet.report.notices import notices
 from coughnet.report.requirements import requirement_curves
 
 _MODELS = {
-    "generic": "Generic",
+    "generic": "Unadapted",
     "last_layer": "Last layer fine-tuned",
     "finetuned": "All layers fine-tuned",
     "xgboost": "Personal boosted trees",
 }
 
 
-def write_personalization(folder: Path, result: Personalization) -> None:
-    """Write the tables, the plots and the page."""
+def write_personalization_report(folder: Path, result: Personalization) -> None:
+    """Write the plots and the page."""
     patients, curve, summary = result.patients, result.learning_curve, result.summary
-    write_csv(folder / "patients.csv", patients)
-    write_csv(folder / "predictions.csv", result.predictions)
-    write_csv(folder / "learning_curve.csv", curve)
     aucs = {label: patients[f"auc_{option}"] for option, label in _MODELS.items()}
     options = pd.DataFrame(
         {"option": label, "patients": int(aucs[label].count())}
@@ -39,18 +36,18 @@ def write_personalization(folder: Path, result: Personalization) -> None:
         for option, label in _MODELS.items()
     )
     worse = patients[patients["patient"].isin(summary["worse_after_finetuning"])]
-    dots = {"auc_generic": "Generic", "auc_finetuned": "Fine-tuned"}
+    dots = {"auc_generic": "Unadapted", "auc_finetuned": "Fine-tuned"}
     blocks = [
         *notices(summary),
         page.paragraph(
-            "Each patient starts from a generic model that never saw them. It adapts on one part "
-            "of their data and is tested on the rest, and then the parts swap. Each AUC is a "
+            "Each patient starts from an unadapted model that never saw them. It adapts on one "
+            "part of their data and is tested on the rest, and then the parts swap. Each AUC is a "
             "mean over those rounds."
         ),
         page.table(
             options,
             "The error is 1 − AUC. The p-value is from Wilcoxon's paired test against the "
-            "generic model.",
+            "unadapted model.",
             4,
         ),
         page.picture(
@@ -74,7 +71,7 @@ def write_personalization(folder: Path, result: Personalization) -> None:
         page.heading("What each home requires"),
         *_requirements(folder, patients, summary),
     ]
-    title = f"Personalising {summary['model']}: generic model, own threshold or own model?"
+    title = f"Personalising {summary['model']}: unadapted model, own threshold or own model?"
     page.write_page(folder / "report.html", title, blocks)
 
 
@@ -135,5 +132,5 @@ def _requirement_row(row: dict[str, Any]) -> dict[str, Any]:
         "lightest option": lightest,
         **rates,
         "false coughs a night": page.cell(row.get(f"false_coughs_{option}"), 0),
-        "at most": page.cell(events * (1 - rates["specificity_bound"]), 0),
+        "at most": page.cell(false_coughs_at(rates["specificity_bound"], events), 0),
     }

@@ -8,15 +8,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from coughnet.common.files import write_csv
+from coughnet.common.runs import read_result_table
 from coughnet.formats.event_counts import NIGHT_HOURS
-from coughnet.formats.ids import folded
-from coughnet.metrics.operating import required_specificity
-from coughnet.metrics.requirements import FALSE_COUGHS_PER_NIGHT, share_served
+from coughnet.metrics.requirements import FALSE_COUGHS_PER_NIGHT
 from coughnet.report import page
 from coughnet.report.figures import new_figure
-
-_SPECIFICITIES = (0.95, 0.99, 0.999)
+from coughnet.study.results import REQUIREMENTS, SPECIFICITIES
 
 
 def requirement_curves(patients: pd.DataFrame) -> Figure:
@@ -36,29 +33,13 @@ def requirement_curves(patients: pd.DataFrame) -> Figure:
     return figure
 
 
-def home_requirements(recordings: pd.DataFrame) -> pd.DataFrame:
-    """A row per patient, from a count's `patient`, `hours` and `gate_events` per recording."""
-    gated = recordings.assign(gate_events=pd.to_numeric(recordings["gate_events"], "coerce"))
-    gated = gated.dropna(subset="gate_events").astype({"gate_events": int})
-    homes = gated.groupby(gated["patient"].map(folded).to_numpy(), sort=False).agg(
-        patient=("patient", "first"), hours=("hours", "sum"), gate_events=("gate_events", "sum")
-    )
-    nightly = homes["gate_events"] / homes["hours"] * NIGHT_HOURS
-    required = [required_specificity(events, FALSE_COUGHS_PER_NIGHT) for events in nightly]
-    homes = homes.assign(events_per_night=nightly, required_specificity=required)
-    return homes.reset_index(drop=True)
-
-
-def requirements_section(
-    folder: Path, recordings: pd.DataFrame
-) -> tuple[list[page.Block], dict[str, Any]]:
-    """Write a count's `requirements.csv` and plot. Return blocks, and figures for its summary."""
-    homes = home_requirements(recordings)
-    if homes.empty:  # ISA uses no gate.
-        return [], {}
-    write_csv(folder / "requirements.csv", homes)
-    nightly = homes["events_per_night"].to_numpy()
-    served = {s: share_served(nightly, s, FALSE_COUGHS_PER_NIGHT) for s in _SPECIFICITIES}
+def requirements_section(folder: Path, summary: dict[str, Any]) -> list[page.Block]:
+    """Nothing for ISA, which uses no gate."""
+    if f"share_served_at_{SPECIFICITIES[0]}" not in summary:
+        return []
+    numeric = ["hours", "gate_events", "events_per_night", "required_specificity"]
+    homes = read_result_table(folder / REQUIREMENTS, numeric).astype({"gate_events": int})
+    served = {each: summary[f"share_served_at_{each}"] for each in SPECIFICITIES}
     blocks = [
         page.heading("What each home requires of a classifier"),
         page.paragraph(
@@ -82,4 +63,4 @@ def requirements_section(
         blocks.append(page.picture(requirement_curves(homes), caption, folder / "requirements.png"))
     else:
         blocks.append(page.table(homes.round({"events_per_night": 0}), digits=4))
-    return blocks, {f"share_served_at_{s}": share for s, share in served.items()}
+    return blocks

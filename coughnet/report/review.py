@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from coughnet.common.files import digest, write_text
+from coughnet.common.files import write_text
+from coughnet.common.hashing import digest
 from coughnet.report import page
 from coughnet.reviewing.answers import Sheet
 
@@ -16,7 +17,8 @@ def write_review_page(
 ) -> None:
     """The page shows neither the model's suggestion nor an earlier label, which would sway."""
     data = {
-        "id": digest(list(items["item"])),
+        # Under this the browser keeps the answers. Another folder may be another listener's.
+        "id": digest(list(items["item"]), path.resolve()),
         "lines": sheet.lines,
         "items": [
             {"patient": row.patient, "file": Path(row.path).name, "start": row.start}
@@ -37,26 +39,37 @@ def with_intervals(estimates: pd.DataFrame) -> pd.DataFrame:
         values = estimates[[name, f"{name}_low", f"{name}_high"]].to_numpy(float).tolist()
         return ["{} ({} to {})".format(*(page.cell(v, digits) for v in row)) for row in values]
 
+    counts = estimates.filter(["corrected", "missed", "wrongly_left_out", "partner_counted"])
     return estimates[["patient", "counted"]].assign(
-        precision=texts("precision", 2), corrected=texts("corrected", 0), missed=texts("missed", 0)
+        precision=texts("precision", 2), **{name: texts(name, 0) for name in counts}
     )
 
 
-def write_estimate_report(folder: Path, estimates: pd.DataFrame, limits: Sequence[str]) -> None:
-    sample = ["counted", "heard_counted", "rejected", "heard_rejected", "partner", "unsure"]
+def write_estimate_report(
+    folder: Path, estimates: pd.DataFrame, notices: Sequence[str], limits: Sequence[str]
+) -> None:
+    groups = [
+        f"{part}{name}" for name in ("counted", "left_out", "rejected") for part in ("", "heard_")
+    ]
+    whose = (
+        " 'Wrongly left out' are the patient's coughs that were given to the partner, and "
+        "'partner counted' are the partner's in the patient's count. 'Corrected' allows for both."
+    )
     blocks = [
+        *map(page.notice, notices),
         page.table(
             with_intervals(estimates),
             "The 95% intervals are in brackets. Precision is the share of the counted sounds "
             "that are coughs, not counting a partner's. 'Missed' is the number of the patient's "
             "coughs that the model rejected, and 'corrected' is the number among both the "
-            "counted and the rejected sounds. A dash means that too few sounds were answered.",
+            "counted and the rejected sounds. A dash means that too few sounds were answered."
+            + (whose if "left_out" in estimates else ""),
         ),
         page.heading("What this cannot show"),
         *map(page.paragraph, limits),
         page.heading("The random sample"),
         page.table(
-            estimates[["patient", *sample]],
+            estimates.filter(["patient", *groups, "partner", "unsure"]),
             "Unsure answers widen the intervals. To narrow them, review more items per patient, "
             "or raise --random-share.",
         ),

@@ -1,22 +1,21 @@
 """The report of `score`."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from coughnet.common.files import write_csv
 from coughnet.detection.activations import ActivationScores
-from coughnet.detection.scoring import Scores
 from coughnet.report import page
 from coughnet.report.figures import COLOURS, new_figure
 from coughnet.report.groups import groups_section
 from coughnet.report.notices import notices
+from coughnet.study.scoring import Scores
 
 
-def write_scores(folder: Path, scores: Scores) -> None:
-    """Write the tables, the plots and the page."""
+def write_score_report(folder: Path, scores: Scores) -> None:
+    """Write the plots and the page."""
     table, summary = scores.table, scores.summary
-    write_csv(folder / "scores.csv", table)
     figure, (scatter, differences) = new_figure(1, 2, (9.6, 4.0))
     pairs = table.groupby(["labelled", "detected"], as_index=False).size()
     labelled, detected, area = pairs["labelled"], pairs["detected"], 22 * pairs["size"]
@@ -66,17 +65,29 @@ def write_scores(folder: Path, scores: Scores) -> None:
             folder / "agreement.png",
         ),
         *groups_section(folder, scores.groups),
-        *_activations(folder, scores.activations),
+        *_whose(summary),
+        *_activations(scores.activations),
         page.heading("Recordings"),
         page.table(table, digits=2),
     ]
     page.write_page(folder / "report.html", "Detections against labels", blocks)
 
 
-def _activations(folder: Path, scores: ActivationScores | None) -> list[page.Block]:
+def _whose(summary: dict[str, Any]) -> list[page.Block]:
+    if "whose" not in summary:
+        return []
+    caption = (
+        "To whom the count gave each person's labelled coughs, of those that it found. The share "
+        f"that is right is {page.cell(summary['whose_accuracy'], 2)}, where unsure counts as half. "
+        "In the figures above, a patient's cough that went to the partner is a miss, and a "
+        "partner's cough is neither right nor wrong."
+    )
+    return [page.heading("Whose cough"), page.table(pd.DataFrame(summary["whose"]), caption)]
+
+
+def _activations(scores: ActivationScores | None) -> list[page.Block]:
     if scores is None:
         return []
-    write_csv(folder / "activation_scores.csv", scores.table)
     return [
         page.heading("ISA's three activations"),
         page.table(

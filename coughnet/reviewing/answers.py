@@ -4,24 +4,38 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError
-from coughnet.common.files import digest, escape_cell
-from coughnet.common.text import key
-from coughnet.formats.manifest import PARTNER, UNSURE, class_of, row_problems
+from coughnet.common.files import escape_cell
+from coughnet.common.hashing import digest
+from coughnet.common.text import key, number
+from coughnet.formats.manifest import (
+    AUDIO_ID,
+    COUNT_FOLDER,
+    ID_PREFIX,
+    PARTNER,
+    UNSURE,
+    class_of,
+    content_of,
+    row_problems,
+)
+from coughnet.formats.paths import local_path
 from coughnet.formats.tables import read_table
-from coughnet.reviewing.pool import Pool
+from coughnet.reviewing.pool import ReviewPool
 from coughnet.reviewing.snippets import read_snippets
 
 COUGH, OTHER, PARTNERS = "cough", "other", "partner"
+Sound = tuple[str, float]
+"""A path and a start."""
 
 _WORDS = {1: COUGH, 0: OTHER, PARTNER: PARTNERS}
 _FIRST = ["path", "start", "label", "patient"]
-_WORKING = ["counted", "margin"]
+_WORKING = ["counted", "margin", "stands_for"]
 
 
 @dataclass(frozen=True)
@@ -42,11 +56,17 @@ def described(items: pd.DataFrame) -> pd.DataFrame:
 
     The id holds for this review alone: another one's choices must not enter its random sample.
     """
-    review = digest(_sounds(items), list(items["picked"]))[:8]
-    return items.drop(columns=_WORKING).assign(
+    said = items.get(AUDIO_ID, pd.Series("", items.index))
+    lacking = items["path"][said == ""].unique()
+    ids = {path: ID_PREFIX + content_of(local_path(path, Path())) for path in lacking}
+    items = items.assign(**{AUDIO_ID: said.mask(said == "", items["path"].map(ids))})
+    review = digest(*(list(items[name]) for name in (AUDIO_ID, "start", "patient", "picked")))[:8]
+    # The model's `whose` would overrule a listener's "cough" when the answers are read.
+    own = ["counted", "margin", *(["whose"] if COUNT_FOLDER in items else [])]
+    return items.drop(columns=own, errors="ignore").assign(
         model_score=items["model_score"].round(4),
         suggestion=np.where(items["counted"], COUGH, OTHER),
-        item=[f"r{review}-{number + 1}" for number in range(len(items))],
+        item=[f"r{review}-{place + 1}" for place in range(len(items))],
     )
 
 
@@ -56,13 +76,13 @@ def _line(cells: Iterable[object]) -> str:
     return text.getvalue().removesuffix("\r\n")
 
 
-def answer_sheet(pool: Pool, items: pd.DataFrame, earlier: pd.DataFrame) -> Sheet:
+def answer_sheet(pool: ReviewPool, items: pd.DataFrame, earlier: pd.DataFrame) -> Sheet:
     """All rows that have a label already, in their order, and a place for each described item.
 
     Args:
         earlier: The rows of earlier answers, which a new answer to the same sound replaces.
     """
-    asked = items.assign(reviewed="yes")
+    asked = items.drop(columns="stands_for").assign(reviewed="yes")
     kept = pool.settled
     if pool.labelled:
         asked["earlier_label"] = asked["label"]
@@ -86,25 +106,56 @@ def answer_sheet(pool: Pool, items: pd.DataFrame, earlier: pd.DataFrame) -> Shee
     return Sheet(lines, slots)
 
 
-def _sounds(table: pd.DataFrame) -> list[tuple[str, float]]:
+def _sounds(table: pd.DataFrame) -> list[Sound]:
     return list(zip(table["path"], table["start"], strict=True)) if len(table) else []
 
 
-def read_earlier(paths: Sequence[Path]) -> tuple[pd.DataFrame, list[tuple[str, float]]]:
-    """The labelled rows of earlier answers, and their sounds. A later file's answer stands."""
+def read_earlier(paths: Sequence[Path], pool: ReviewPool) -> tuple[pd.DataFrame, dict[Sound, str]]:
+    """The labelled rows of earlier answers, and each sound's word. A later file's answer stands."""
     if not paths:
-        return pd.DataFrame(), []
-    table = pd.concat(map(read_snippets, paths), ignore_index=True)
-    table = table[table["label"] != ""].drop_duplicates(["path", "start"], keep="last")
-    return table, _sounds(table)
+        return pd.DataFrame(), {}
+    table = pd.concat(map(read_snippets, paths), ignore_index=True).fillna("")
+    table = _as_in(pool.sounds, table[table["label"] != ""])
+    table = table.drop_duplicates(["path", "start"], keep="last")
+    return table, dict(zip(_sounds(table), map(_word, table["label"]), strict=True))
+
+
+def _as_in(sounds: pd.DataFrame, answers: pd.DataFrame) -> pd.DataFrame:
+    """Say of each answered sound what its count now says, after a move or a spreadsheet.
+
+    An answer from before there were ids is known by its file's name, its start and its score.
+    """
+    if COUNT_FOLDER not in sounds:
+        return answers
+    said = ["path", "patient", "session", AUDIO_ID, COUNT_FOLDER]
+    answers = answers.assign(**{name: "" for name in [*said, "model_score"] if name not in answers})
+    near = sounds[sounds["start"].isin(answers["start"])]
+    known: dict[Any, dict[str, Any]] = {}
+    for sound in near.assign(model_score=near["model_score"].round(4)).to_dict("records"):
+        for mark in _marks(sound, sound["model_score"]):
+            known.setdefault(mark, {})[sound["patient"]] = [sound[name] for name in said]
+    for row, answer in answers.to_dict("index").items():
+        by_id, by_name = _marks(answer, number(answer["model_score"]))
+        if same := known.get(by_id if answer[AUDIO_ID] else by_name):
+            answers.loc[row, said] = same.get(answer["patient"]) or next(iter(same.values()))
+    return answers
+
+
+def _marks(sound: dict[str, Any], score: float | None) -> tuple[Any, Any]:
+    start = sound["start"]
+    return (sound[AUDIO_ID], start), (PureWindowsPath(sound["path"]).name, start, score)
+
+
+def _word(label: str) -> str:
+    meaning = class_of(label)
+    return key(label) if meaning is None else _WORDS[meaning]
 
 
 def read_answers(path: Path, items: pd.DataFrame) -> pd.Series:
     """Each item's answer: cough, other, partner, unsure, or empty if it has none."""
     table, answers, problems = read_table(path, ["item", "label"]), dict[str, str](), {}
     for row, item, text in table[table["item"].isin(items["item"])][["item", "label"]].itertuples():
-        meaning = class_of(text)
-        word = key(text) if meaning is None else _WORDS[meaning]
+        word = _word(text)
         if text and word not in (*_WORDS.values(), UNSURE):
             problems[row] = f"unknown label '{text}'; use cough, other, partner or unsure"
         elif answers.setdefault(item, word) != word:

@@ -1,4 +1,4 @@
-"""The counted and the rejected sounds of a `count` run."""
+"""The counted and the rejected sounds of a `count` run: all those that its nights rest on."""
 
 import logging
 import os
@@ -11,101 +11,131 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import read_result_table, read_summary
-from coughnet.common.text import encodable
-from coughnet.detection.ledger import FIELDS, FINDINGS, read_entry, read_near_misses
 from coughnet.formats.ids import require_patients
+from coughnet.formats.manifest import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_TABLE
 from coughnet.formats.paths import local_path
-from coughnet.reviewing.pool import SNIPPET_S, Pool, logit_margin
+from coughnet.models.speakers import PARTNER
+from coughnet.reviewing.pool import ReviewPool, absolute
+from coughnet.study.findings import FINDINGS, Entry, read_entry
+from coughnet.study.ledger import Ledger
+from coughnet.study.sounds import described, sounds_of
 
-_HALF_S = SNIPPET_S / 2
-_USUAL_LEAD_S, _LEAD_LIMITS_S = (0.1, 0.35), (0.04, 0.46)
-_CLEARANCE_S = 0.08
-_ONSET_AND_SCORE = [FIELDS.index("start"), FIELDS.index("score")]
+_COUNT_AGAIN = "Run `coughnet count` again with the same --out, which costs little."
 
 _log = logging.getLogger(__name__)
 
 
-def _lead_limits(onsets: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most lead that keep the sorted `others` out of each first half."""
-    around = np.concatenate([[-np.inf], others, [np.inf]])
-    before = onsets - around[around.searchsorted(onsets, "left") - 1]
-    after = around[around.searchsorted(onsets, "right")] - onsets
-    least, most = _LEAD_LIMITS_S
-    return np.maximum(_HALF_S + _CLEARANCE_S - after, least), np.minimum(
-        before - _CLEARANCE_S, most
-    )
-
-
-def snippet_starts(onsets: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """Where each sound's second begins, so that no other sound begins in its first half.
-
-    "A cough begins in the first half" is then an answer about this sound, and not about its
-    neighbour in a fit. A rejected sound that cannot be parted from the counted ones gets NaN.
-    """
-    least, most = _lead_limits(onsets, np.sort(onsets))
-    crowded = least > most
-    least[crowded], most[crowded] = _lead_limits(onsets[crowded], np.sort(onsets[counted]))
-    # The lead varies, so that a model does not learn one position, but is fixed for a sound.
-    wanted = np.interp(onsets * 618.034 % 1, (0, 1), _USUAL_LEAD_S)
-    leads = np.where(least <= most, np.clip(wanted, least, most), (least + most) / 2)
-    starts = np.maximum(onsets - leads.clip(*_LEAD_LIMITS_S), 0).round(3)
-    return np.where((least <= most) | counted, starts, np.nan)
-
-
-def count_pool(folder: Path, patients: Sequence[str]) -> Pool:
-    """The sounds of the given patients, or of all."""
-    by_isa = read_summary(folder, ["count"])["method"] == "isa"
+def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
+    """The sounds of the given patients, or of all. Those without audio have no weight."""
+    summary, ledger = read_summary(folder, ["count"]), Ledger.read(folder)
     recordings = read_result_table(
-        folder / "recordings.csv", ["threshold", "coughs"], ["corrected"]
+        folder / "recordings.csv", ["threshold", "coughs"], ["corrected"], ["overlap_s"]
     )
     require_patients(patients, list(recordings["patient"].unique()), folder)
     if patients:
         recordings = recordings[recordings["patient"].isin(patients)]
-    corrected = recordings["corrected"]
-    known = recordings[corrected].groupby("patient")["coughs"].sum().astype(int).to_dict()
-    events = None  # A folder without findings has the counted coughs alone.
-    if not (folder / FINDINGS).is_dir():
-        events = read_result_table(folder / "events.csv", ["start", "score"])
-    parts, owners, gone = [], [], []
-    for row in recordings[~corrected].itertuples():
-        file = local_path(row.path, folder).parent.resolve() / local_path(row.path, folder).name
-        if not file.is_file():
-            gone.append(row.name)
-            continue
-        sounds, coughs = _sounds(folder, row, file, events)
-        (onsets, scores), counted = sounds.T, np.arange(len(sounds)) < coughs
-        margins = np.abs(scores - row.threshold) if by_isa else logit_margin(scores, row.threshold)
-        parts.append(np.column_stack([snippet_starts(onsets, counted), scores, counted, margins]))
-        owners.append((encodable(os.fspath(file)), row.patient, row.session))
-    if gone:
-        cure = "If they have moved, count them again with the same --out, which costs little."
-        heading = "These recordings are not where they were counted"
-        if not parts:
-            raise InputError(listed(f"{heading}:", gone, cure))
-        _log.warning(listed(f"{heading}, and are left out:", gone, cure))
+    if AUDIO_ID not in recordings and summary.get("overlapping"):
+        _log.warning(
+            "%s does not say where its files overlap, so `estimate` will count that twice. %s",
+            folder,
+            _COUNT_AGAIN,
+        )
+    events = read_result_table(folder / "events.csv", ["start", "score"])
+    by_isa, found = summary["method"] == "isa", (folder / FINDINGS).is_dir()
+    stems = {seen.name: seen.findings for seen in ledger.sightings}
+    rows = list(recordings[~recordings["corrected"]].itertuples())
+    entries = [_entry(folder, row, stems) if found else None for row in rows]
+    parts = []
+    for row, entry in zip(rows, entries, strict=True):
+        if entry:
+            sounds, audio_id = sounds_of(entry, row.threshold), ID_PREFIX + entry.content
+        else:  # A folder without findings has the counted coughs alone.
+            own = events[events["path"] == row.name].reset_index()
+            onsets, scores = own[["start", "score"]].to_numpy().T
+            sounds = described(onsets, scores, np.ones(len(onsets), bool), row.threshold, by_isa)
+            sounds = sounds.join(own.filter(["whose"]))
+            audio_id = getattr(row, AUDIO_ID, "")
+        sounds = sounds[sounds["onset"] >= row.overlap_s].drop(columns="onset")
+        said = {"path": row.path, "patient": row.patient, "session": row.session}
+        parts.append(
+            pd.DataFrame(said, sounds.index, dtype=object)
+            .join(sounds)
+            .assign(**{AUDIO_ID: audio_id})
+        )
     if not sum(map(len, parts)):
         raise InputError(f"{folder} holds no sound that is left to review. Count more recordings.")
-    values = pd.DataFrame(
-        np.concatenate(parts), columns=["start", "model_score", "counted", "margin"]
-    )
-    names = pd.DataFrame(owners, columns=["path", "patient", "session"], dtype=object)
-    names = names.loc[names.index.repeat([len(part) for part in parts])].reset_index(drop=True)
-    table = names.join(values.astype({"counted": bool})).dropna(subset="start").assign(label="")
-    return Pool(table, known_coughs=known, has_rejected=events is None and not by_isa)
-
-
-def _sounds(
-    folder: Path, row: Any, file: Path, events: pd.DataFrame | None
-) -> tuple[np.ndarray, int]:
-    """A recording's rows of onset and score, and how many of them, the first, were counted."""
-    if events is not None:
-        coughs = events[events["path"] == row.name][["start", "score"]].to_numpy()
-        return coughs, len(coughs)
-    entry = read_entry(folder, Path(row.labels).stem)
-    if entry is None or entry.state.size != file.stat().st_size:
+    table = pd.concat(parts, ignore_index=True)
+    if ledger.keep_snippets is None:
+        table, gone = _from_recordings(ledger, table, recordings)
+    else:
+        table, gone = _from_snippets(folder, table)
+    heading = "These files are not where they were counted, or hold other audio now"
+    if not table["stands_for"].any():
         raise InputError(
-            f"{row.name} or its findings have changed since {folder} was counted. Run "
-            "`coughnet count` again with the same --out."
+            listed(f"{heading}:", gone, _COUNT_AGAIN)
+            if gone
+            else f"{folder} keeps no snippet to ask about. Count with a higher --keep-snippets."
         )
-    sounds = np.concatenate([entry.coughs, read_near_misses(folder, entry.stem)])
-    return sounds[:, _ONSET_AND_SCORE], len(entry.coughs)
+    if gone:
+        heading += ". Their sounds are not asked about, but `estimate` will cover them:"
+        _log.warning(listed(heading, gone, _COUNT_AGAIN))
+    paths = {path: absolute(local_path(path, folder)) for path in table["path"].unique()}
+    table = table.assign(path=table["path"].map(paths), label="")
+    table[COUNT_FOLDER] = absolute(Path(os.path.normpath(folder.absolute())))
+    known = _known_coughs(recordings, events)
+    return ReviewPool(table, known_coughs=known, has_rejected=found and not by_isa, unheard=gone)
+
+
+def _entry(folder: Path, row: Any, stems: dict[str, str]) -> Entry:
+    """In the first layout, a recording's findings are named like its track."""
+    entry = read_entry(folder / FINDINGS / f"{stems.get(row.name, Path(row.labels).stem)}.npz")
+    if entry is None or getattr(row, AUDIO_ID, None) not in (None, ID_PREFIX + entry.content):
+        raise InputError(f"The findings of {row.name} are missing from {folder}. {_COUNT_AGAIN}")
+    return entry
+
+
+def _known_coughs(recordings: pd.DataFrame, events: pd.DataFrame) -> dict[str, int]:
+    """By patient, their own coughs in the corrected tracks, without those of an overlap."""
+    if "whose" in events:
+        events = events[events["whose"] != PARTNER]
+    corrected = recordings[recordings["corrected"]]
+    own = events[events["start"] >= events["path"].map(corrected.set_index("name")["overlap_s"])]
+    coughs = corrected["name"].map(own["path"].value_counts()).fillna(0).astype(int)
+    return coughs.groupby(corrected["patient"]).sum().to_dict()
+
+
+def _from_recordings(
+    ledger: Ledger, sounds: pd.DataFrame, recordings: pd.DataFrame
+) -> tuple[pd.DataFrame, list[str]]:
+    """Point each sound to a file that still holds its audio, and name those that have none."""
+    paths, gone = {}, []
+    names = dict(zip(recordings["path"], recordings["name"], strict=True))
+    wanted = sounds[["path", AUDIO_ID]].drop_duplicates()
+    contents = ledger.identify([local_path(path, ledger.folder) for path in wanted["path"]])
+    for (path, audio_id), content in zip(wanted.to_numpy(), contents, strict=True):
+        if isinstance(content, str) and audio_id in ("", ID_PREFIX + content):
+            paths[path] = path
+            continue
+        same = [seen for seen in ledger.sightings if ID_PREFIX + seen.content == audio_id]
+        copies = (s.path for s in same if ledger.identify([s.file(ledger.folder)]) == [s.content])
+        if copy := next(copies, None):
+            paths[path] = copy
+        else:
+            gone.append(names[path])
+    now = sounds["path"].map(paths).astype(object)
+    return sounds.assign(
+        path=now.where(now.notna(), sounds["path"]), stands_for=now.notna().astype(float)
+    ), gone
+
+
+def _from_snippets(folder: Path, sounds: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Only kept snippets are asked about, so that the answers outlast the recordings."""
+    kept = read_result_table(folder / SNIPPETS_TABLE, ["cut_at", "stands_for"])
+    there = np.array([local_path(path, folder).is_file() for path in kept["path"]], bool)
+    keys = ["patient", "session", "cut_from", "cut_at"]
+    sounds = sounds.assign(cut_from=sounds[AUDIO_ID], cut_at=sounds["start"])
+    own = sounds[keys].merge(kept[there].drop_duplicates(keys), "left", keys).set_axis(sounds.index)
+    weight = own["stands_for"].fillna(0).mask(sounds.duplicated(keys), 0)
+    snippet = {"path": own["path"], "start": 0.0, AUDIO_ID: own[AUDIO_ID]}
+    moved = {name: sounds[name].mask(weight > 0, value) for name, value in snippet.items()}
+    return sounds.assign(**moved, stands_for=weight), list(kept["path"][~there])

@@ -1,6 +1,6 @@
 """Spend a budget of items: on a random sample, and on the sounds that teach a model most."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +8,19 @@ import pandas as pd
 
 from coughnet.common.seeds import generator
 from coughnet.formats.manifest import class_of
-from coughnet.reviewing.pool import Pool
+from coughnet.reviewing.pool import ReviewPool
+from coughnet.study.sounds import (
+    STRATA,
+    WHOSE_STRATA,
+    WHOSE_UNSURE,
+    share_out,
+    strata_of,
+    stratified,
+)
 
-COUNTED, NEAR_MISS, REJECTED = STRATA = ("counted", "near miss", "rejected")
-"""The groups that are sampled at random. Each is also a value of an item's `picked`."""
 UNCERTAIN, DISPUTED = "uncertain", "disputed"
+"""With `STRATA`, the values of an item's `picked`."""
 
-_STRATUM_SHARES = (2, 1, 1)
-_NEAR_LOGITS = 2.0
 # Each further sound from one half minute counts as this much less uncertain, so that one barking
 # dog does not take the whole budget.
 _EPISODE_S, _EPISODE_LOGITS = 30, 0.2
@@ -28,37 +33,51 @@ class Selection:
     Attributes:
         items: Rows of the pool's sounds in the order of asking, with why each was `picked`.
         strata: How many `sounds` each `patient` has in each `stratum`.
+        answered: The rest of the random sample, which has answers from earlier reviews. Each
+            would have been asked after `place` of the items.
     """
 
     items: pd.DataFrame
     strata: pd.DataFrame
+    answered: pd.DataFrame
 
 
-def share_out(budget: int, limits: Sequence[int], weights: Sequence[int] = ()) -> np.ndarray:
-    """Split a budget by weights, or equally. What one part cannot take goes to the others."""
-    shares, step = np.zeros(len(limits), int), 1 / np.array(weights or [1] * len(limits))
-    for _ in range(min(budget, sum(limits))):
-        shares[np.where(shares < limits, (shares + 0.5) * step, np.inf).argmin()] += 1
-    return shares
+def random_sample(
+    sounds: pd.DataFrame, size: int, more_unsure: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """A sound's chance follows its weight, so that the sample's own weights are nearly equal."""
+    strata, weights = strata_of(sounds), sounds["stands_for"].to_numpy(float, copy=True)
+    drawn = []
+    for members, n in stratified(strata, size, more_unsure):
+        if n and np.ptp(weights[members]):
+            chances = _chances(weights[members], n)
+            weights[members] /= chances
+            odds = np.maximum(1 - chances, 0) / chances * rng.pareto(1, len(members))
+            drawn.append(members[odds.argsort(kind="stable")[:n]])  # Rosén's Pareto sampling.
+        else:
+            drawn.append(rng.choice(members, n, replace=False))
+    return sounds.assign(picked=strata, stands_for=weights).iloc[np.concatenate(drawn)]
 
 
-def strata_of(sounds: pd.DataFrame) -> np.ndarray:
-    """Most missed coughs lie among the near misses, so those are sampled apart from the rest."""
-    return np.select([sounds["counted"], sounds["margin"] < _NEAR_LOGITS], STRATA[:2], REJECTED)
-
-
-def random_sample(sounds: pd.DataFrame, size: int, rng: np.random.Generator) -> pd.DataFrame:
-    strata = strata_of(sounds)
-    members = [np.flatnonzero(strata == name) for name in STRATA]
-    sizes = share_out(size, [len(each) for each in members], _STRATUM_SHARES)
-    drawn = [rng.choice(each, n, replace=False) for each, n in zip(members, sizes, strict=True)]
-    return sounds.iloc[np.concatenate(drawn)].assign(picked=strata[np.concatenate(drawn)])
+def _chances(weights: np.ndarray, size: int) -> np.ndarray:
+    """In proportion to the weights, as far as none exceeds 1, and adding up to `size`."""
+    falling = np.sort(weights)[::-1]
+    scales = (size - np.arange(size)) / falling[::-1].cumsum()[::-1][:size]
+    return np.minimum(weights * scales.max(), 1)
 
 
 def most_uncertain(sounds: pd.DataFrame, size: int) -> pd.DataFrame:
-    """Those nearest to the threshold, as many from above it as from below."""
+    """Those nearest to the threshold, as many from above it as from below.
+
+    A cough that could be either person's comes first among those above.
+    """
+    sounds = sounds.assign(margin=sounds["margin"].mask(strata_of(sounds) == WHOSE_UNSURE, -np.inf))
     ranked = sounds.sort_values("margin", kind="stable")
-    episodes = [ranked["path"], ranked["start"] // _EPISODE_S, ranked["counted"]]
+    recording, start = (
+        ranked.get("cut_from", ranked["path"]),
+        ranked.get("cut_at", ranked["start"]),
+    )
+    episodes = [recording, start // _EPISODE_S, ranked["counted"]]
     doubt = ranked["margin"] + _EPISODE_LOGITS * ranked.groupby(episodes).cumcount()
     ranked = ranked.iloc[doubt.to_numpy().argsort(kind="stable")]
     sides = [ranked[ranked["counted"]], ranked[~ranked["counted"]]]
@@ -68,30 +87,43 @@ def most_uncertain(sounds: pd.DataFrame, size: int) -> pd.DataFrame:
 
 
 def select(
-    pool: Pool, items: int, random_share: float, seed: int, answered: Collection[tuple[str, float]]
+    pool: ReviewPool,
+    items: int,
+    random_share: float,
+    seed: int,
+    answered: Collection[tuple[str, float]],
 ) -> Selection:
     """Equal parts for the patients, each shuffled, so that stopping early leaves a random sample.
 
     Args:
-        answered: The path and start of sounds that teach nothing new. The random sample may still
-            draw them, since it must give every sound the same chance.
+        answered: The path and start of sounds that are not asked again. The random sample may
+            still draw them, since it must give every sound its chance.
     """
     if pool.labelled:
-        return Selection(_most_disputed(pool.sounds, items), pd.DataFrame())
-    patients = dict(list(pool.sounds.groupby("patient", sort=False)))
-    budgets, parts, strata = share_out(items, [len(own) for own in patients.values()]), [], []
+        return Selection(_most_disputed(pool.sounds, items), pd.DataFrame(), pd.DataFrame())
+    sounds = pool.sounds
+    known = pd.Series(False, sounds.index)
+    if answered:
+        known[:] = pd.MultiIndex.from_frame(sounds[["path", "start"]]).isin(list(answered))
+    patients, parts, strata = dict(list(sounds.groupby("patient", sort=False))), [], []
+    possible = [name for name in STRATA if "whose" in sounds or name not in WHOSE_STRATA]
+    budgets = share_out(items, [(own["stands_for"] > 0).sum() for own in patients.values()])
     for (patient, own), budget in zip(patients.items(), budgets, strict=True):
-        rng = generator(seed, "review", patient)
-        sample = random_sample(own, round(random_share * budget), rng)
-        rest = own.drop(index=sample.index)
-        if answered:
-            rest = rest[~pd.MultiIndex.from_frame(rest[["path", "start"]]).isin(list(answered))]
-        part = pd.concat([sample, most_uncertain(rest, budget - len(sample))])
+        rng, playable = generator(seed, "review", patient), own[own["stands_for"] > 0]
+        # Unsure coughs are asked about anyway. Those drawn at random serve `estimate` as well.
+        size = round(random_share * budget)
+        sample = random_sample(playable, size, (budget - size) // 3 if size else 0, rng)
+        rest = playable[~known[playable.index] & ~playable.index.isin(sample.index)]
+        part = pd.concat([sample, most_uncertain(rest, budget - (~known[sample.index]).sum())])
         parts.append(part.iloc[rng.permutation(len(part))])
         names = strata_of(own)
-        strata += [(patient, name, (names == name).sum()) for name in STRATA]
+        strata += [(patient, name, (names == name).sum()) for name in possible]
+    chosen = pd.concat(parts)
+    known = known[chosen.index]
     return Selection(
-        pd.concat(parts), pd.DataFrame(strata, columns=["patient", "stratum", "sounds"])
+        chosen[~known],
+        pd.DataFrame(strata, columns=["patient", "stratum", "sounds"]),
+        chosen.assign(place=(~known).cumsum())[known],
     )
 
 

@@ -1,6 +1,6 @@
 """The snippets of a manifest, labelled or not, or of a run's predictions."""
 
-import os
+import logging
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
@@ -11,33 +11,35 @@ import torch
 
 from coughnet.audio.decode import AudioError
 from coughnet.audio.stream import stream, windows
+from coughnet.common.arguments import StrPath
 from coughnet.common.errors import InputError, listed
-from coughnet.common.files import StrPath
 from coughnet.common.progress import progress_bar
 from coughnet.common.runs import SUMMARY, read_summary
-from coughnet.common.text import encodable, key
+from coughnet.common.text import key
 from coughnet.formats.ids import check_ids, require_patients
-from coughnet.formats.manifest import UNSURE, class_of, resolve_files, row_problems
+from coughnet.formats.manifest import UNSURE, class_of, follow_audio, resolve_files, row_problems
 from coughnet.formats.paths import local_path
 from coughnet.formats.tables import numbers, read_table
 from coughnet.formats.times import seconds_column
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import checkpoints_for, load_model
-from coughnet.reviewing.pool import Pool, logit_margin
+from coughnet.reviewing.pool import ReviewPool, absolute
+from coughnet.study.sounds import logit_margin
 
 PREDICTIONS = "predictions.csv"
 PREDICTING_RUNS = ("lopo", "train", "evaluate", "finetune")
 
 _OPTIONAL = ("label", "start", "session", "phases", "sound")
 _BATCH = 128
+_REPLACED = " (replaced)"
 
-
-def _absolute(path: Path) -> str:
-    return encodable(os.fspath(path.parent.resolve() / path.name))
+_log = logging.getLogger(__name__)
 
 
 def read_snippets(path: Path, folder: Path | None = None) -> pd.DataFrame:
     """A manifest in which labels may be empty, with its paths made absolute.
+
+    A row whose file holds other audio by now gets a path that leads nowhere, and keeps its id.
 
     Args:
         folder: Where its paths begin, if not beside it.
@@ -45,6 +47,7 @@ def read_snippets(path: Path, folder: Path | None = None) -> pd.DataFrame:
     table, folder = read_table(path, ["path", "patient"], _OPTIONAL), folder or path.parent
     headers, problems = table.attrs.pop("headers"), dict[int, str]()
     files = resolve_files(table["path"], folder.absolute(), problems)
+    replaced = follow_audio(table, files, path)
     check_ids(table, problems)
     if "start" not in table and {"labels", "recorded_at"} & set(map(key, table)):
         raise InputError(f"{path} lists whole recordings. Count them, and review that folder.")
@@ -62,18 +65,22 @@ def read_snippets(path: Path, folder: Path | None = None) -> pd.DataFrame:
     if problems:
         raise row_problems(path, problems)
     if "phases" in table:
-        table["phases"] = [text and _absolute(local_path(text, folder)) for text in table["phases"]]
-    paths = files.map({file: _absolute(file) for file in files.unique()})
+        table["phases"] = [text and absolute(local_path(text, folder)) for text in table["phases"]]
+    paths = files.map({file: absolute(file) for file in files.unique()})
+    if replaced:
+        _log.warning(row_problems(path, replaced, "They keep their labels, but are not played."))
+        paths[list(replaced)] += _REPLACED
     renamed = [theirs for ours, theirs in headers.items() if ours in _OPTIONAL]
     return table.drop(columns=renamed).assign(path=paths, start=seconds, label=labels)
 
 
-def snippet_pool(path: Path, patients: Sequence[str], checkpoint: StrPath | None) -> Pool:
+def snippet_pool(path: Path, patients: Sequence[str], checkpoint: StrPath | None) -> ReviewPool:
     """The unlabelled snippets if there are any, and else those that no one has reviewed yet."""
     predicted = path.name == PREDICTIONS
     table = read_snippets(path, _manifest_folder(path.parent) if predicted else None)
     require_patients(patients, list(table["patient"].unique()), path)
     asked = table["patient"].isin(patients) if patients else pd.Series(True, table.index)
+    asked &= ~table["path"].str.endswith(_REPLACED)
     if (unlabelled := asked & (table["label"] == "")).any():
         asked = unlabelled
     else:
@@ -92,8 +99,9 @@ def snippet_pool(path: Path, patients: Sequence[str], checkpoint: StrPath | None
         model_score=scores, counted=scores >= thresholds, margin=logit_margin(scores, thresholds)
     )
     settled = table[~asked & (table["label"] != "")]
+    sounds["stands_for"] = 1.0
     stale = [name for name in ("score", "score_before") if predicted and name in table]
-    return Pool(sounds.drop(columns=stale), settled.drop(columns=stale))
+    return ReviewPool(sounds.drop(columns=stale), settled.drop(columns=stale))
 
 
 def _manifest_folder(run: Path) -> Path | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import soundfile
-from scipy.signal import fftconvolve
+from scipy.signal import fftconvolve, resample_poly
 
 from coughnet.audio.acoustics import (
     coloured_noise,
@@ -18,7 +18,8 @@ from coughnet.audio.acoustics import (
 )
 from coughnet.common.config import Scenes
 from coughnet.common.errors import InputError
-from coughnet.common.files import atomic, digest, safe_name, write_csv
+from coughnet.common.files import atomic, safe_name, write_csv
+from coughnet.common.hashing import digest
 from coughnet.common.progress import progress_bar
 from coughnet.common.seeds import generator
 from coughnet.formats.labels import Event, write_labels
@@ -129,6 +130,8 @@ def _scene(
     room = rooms[home.integers(len(rooms))] if design.reverb else np.ones(1, np.float32)
     noises = palette.backgrounds or [coloured_noise(home, 30 * rate, home.uniform(0.8, 2.0))]
     noise = noises[home.integers(len(noises))]
+    if session:  # With the same samples in both, two sessions would pass for one recording.
+        noise = resample_poly(noise, 500 + session, 500)
     noise = noise / noise.std() * _COUGH_RMS * 10 ** (-home.uniform(*design.snr_db) / 20)
 
     own = _share([t for t in palette.coughs if t.person == person], session, design.sessions)

@@ -5,12 +5,13 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from coughnet.common.config import Config
 from coughnet.common.files import atomic, remove, write_json
-from coughnet.common.progress import Tally
+from coughnet.common.progress import JobProgress
 from coughnet.compute.plans import DeviceFacts
 from coughnet.compute.threads import thread_limit
 from coughnet.data.module import CoughDataModule
@@ -20,9 +21,10 @@ from coughnet.metrics.classification import auc
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import save_model
 from coughnet.models.factory import model_for
+from coughnet.models.ingredients import Ingredients, stored_record
+from coughnet.training.evaluation import Evaluation, score_model
 from coughnet.training.hooks import Hooks
 from coughnet.training.results import FitFacts
-from coughnet.training.testing import Tested, score_model
 from coughnet.training.trainer import fit
 
 
@@ -33,24 +35,26 @@ class FoldJob:
     Attributes:
         kind: The model's class, which reaches workers even if a script or notebook defined it.
         fingerprint: Of data, config, code and precision; a folder with another one is never reused.
+        ingredients: Those of the model and the callbacks in the calling process.
         recordings: The left-out patients' recordings, where the manifest has label tracks.
     """
 
     fingerprint: str
+    ingredients: dict[str, Any]
     kind: type[CoughModel]
     config: Config
     hooks: Hooks
     folder: Path
     data: CoughDataModule
     recordings: Sequence[Recording]
-    tally: Tally
+    progress: JobProgress
     device: DeviceFacts
 
 
 @dataclass(frozen=True)
 class FoldResult:
     fit: FitFacts
-    tested: Tested
+    evaluation: Evaluation
     checkpoint_bytes: int
     device: DeviceFacts
 
@@ -73,20 +77,23 @@ def run_fold(job: FoldJob) -> None:
     with thread_limit(job.config.compute.threads or 1), atomic(job.folder) as scratch:
         scratch.mkdir()
         model = model_for(job.config, job.kind)
-        callbacks, loggers = job.hooks.copied(job.folder.name)
-        fit(model, job.data, callbacks, loggers, scratch / "logs", job.tally)
-        save_model(model, scratch / "model.ckpt")
-        test, device = job.data._ready("test").test, job.config.compute.accelerator
-        tested = score_model(model, test, job.recordings, device=device)
-        np.save(scratch / "scores.npy", tested.scores)
-        np.savez(scratch / "diagnostics.npz", allow_pickle=False, **tested.diagnostics)
+        ingredients = Ingredients(model, job.hooks.named())
+        ingredients.take_on(job.ingredients)
+        with ingredients.in_use(scratch):
+            callbacks, loggers = job.hooks.copied(job.folder.name)
+            fit(model, job.data, callbacks, loggers, scratch / "logs", job.progress)
+            save_model(model, scratch / "model.ckpt")
+            test, device = job.data._ready("test").test, job.config.compute.accelerator
+            evaluation = score_model(model, test, job.recordings, device=device)
+        np.save(scratch / "scores.npy", evaluation.scores)
+        np.savez(scratch / "diagnostics.npz", allow_pickle=False, **evaluation.diagnostics)
         described = {
             "fingerprint": job.fingerprint,
-            "operating_point": tested.operating_point,
-            "threshold": tested.threshold,
+            "operating_point": evaluation.operating_point,
+            "threshold": evaluation.threshold,
             "checkpoint_bytes": (scratch / "model.ckpt").stat().st_size,
             **asdict(job.device),
-            "events": {patient: asdict(counts) for patient, counts in tested.events.items()},
+            "events": {patient: asdict(counts) for patient, counts in evaluation.events.items()},
         }
         write_json(scratch / "fold.json", asdict(fit_facts(model, job.data, began)) | described)
         remove(job.folder)
@@ -99,8 +106,10 @@ def finished_fold(folder: Path, fingerprint: str) -> FoldResult | None:
         size = (folder / "model.ckpt").stat().st_size
         if stored["fingerprint"] != fingerprint or size != stored["checkpoint_bytes"]:
             return None
+        if stored_record(folder) is None:
+            return None
         with np.load(folder / "diagnostics.npz") as diagnostics:
-            tested = Tested(
+            evaluation = Evaluation(
                 stored["operating_point"],
                 stored["threshold"],
                 np.load(folder / "scores.npy"),
@@ -109,6 +118,6 @@ def finished_fold(folder: Path, fingerprint: str) -> FoldResult | None:
             )
         facts = FitFacts(*(stored[field.name] for field in fields(FitFacts)))
         device = DeviceFacts(*(stored[field.name] for field in fields(DeviceFacts)))
-        return FoldResult(facts, tested, size, device)
+        return FoldResult(facts, evaluation, size, device)
     except (OSError, ValueError, KeyError, EOFError):
         return None

@@ -1,18 +1,15 @@
 """A user's own callbacks and logger, of which each fold gets its own."""
 
 import copy
-import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 
-from coughnet.common.code import code_fingerprint
 from coughnet.common.errors import InputError
 
 Callbacks = Callback | Sequence[Callback] | Callable[[str], Sequence[Callback]]
@@ -44,33 +41,13 @@ class Hooks:
             loggers = [_in_subfolder(logger, name) for logger in loggers]
         return callbacks, loggers
 
-    def identity(self, name: str) -> list[Any]:
-        """The callbacks' code and plain settings, on which a fold's result may depend."""
-        return [[_code(each), _settings(each)] for each in self.made(name)[0]]
-
-
-def _code(callback: Callback) -> str:
-    """With the functions that it was given, as `LambdaCallback` is."""
-    given = [value for value in vars(callback).values() if isinstance(value, FunctionType)]
-    return code_fingerprint(type(callback), *given, with_containers=False)
-
-
-def _settings(callback: Callback) -> dict[str, str]:
-    """Its public numbers and texts, and all plain values that it keeps under an argument's name."""
-    makers = filter(None, (vars(kind).get("__init__") for kind in type(callback).__mro__))
-    arguments = {name for maker in makers for name in inspect.signature(maker).parameters}
-    return {
-        name: repr(value)
-        for name, value in vars(callback).items()
-        if (isinstance(value, int | float | str) and not name.startswith("_"))
-        or (name.lstrip("_") in arguments and _is_plain(value))
-    }
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, dict | list | tuple):
-        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
-    return isinstance(value, int | float | str | None)
+    def named(self) -> dict[str, Any]:
+        """The callbacks, or the function that makes them. A result may depend on them."""
+        if callable(self.callbacks):
+            return {"the callbacks": self.callbacks}
+        given = [self.callbacks] if isinstance(self.callbacks, Callback) else self.callbacks
+        named = {f"callback {number}": each for number, each in enumerate(given, 1)}
+        return named | {"the callbacks": frozenset(named)}
 
 
 def _in_subfolder(logger: Logger, name: str) -> Logger:

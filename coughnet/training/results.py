@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.compute.plans import DeviceFacts
+from coughnet.data.record import KNOWN
 from coughnet.detection.evaluation import EventCounts
 from coughnet.formats.cohort import Cohort
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_figures
@@ -79,6 +80,7 @@ class Validation:
         diagnostics: What each model's `diagnose` returned.
         events: Counts of whole recordings by patient, where the manifest has label tracks.
         fold_by: Whether patients or snippets were set apart; None if nothing was trained.
+        training_data: As the model's card has it.
     """
 
     model: str
@@ -92,6 +94,7 @@ class Validation:
     fold_by: str | None = None
     seen_in_training: Sequence[str] = ()
     simulated: bool = False
+    training_data: str = KNOWN
 
     @property
     def labels(self) -> np.ndarray:
@@ -154,6 +157,7 @@ class Validation:
             "skipped": self.cohort.skipped,
             "snippets_fingerprint": self.cohort.unordered_fingerprint(),
             "seen_in_training": list(self.seen_in_training),
+            **({"training_data": self.training_data} if self.training_data != KNOWN else {}),
             **({"fold_by": self.fold_by} if self.fold_by else {}),
             **({"simulated": True} if self.simulated else {}),
             **{name: value for each in self.facts for name, value in asdict(each).items()},
@@ -161,7 +165,7 @@ class Validation:
 
 
 @dataclass(frozen=True)
-class Trained:
+class TrainingResult:
     """What `train` gives: its facts, and its scores on the hold-out if the protocol has one."""
 
     model: str

@@ -23,6 +23,7 @@ from coughnet.compute.randomness import random_states, restore
 from coughnet.data.loader import Loader
 from coughnet.data.module import CoughDataModule
 from coughnet.models.base import CoughModel
+from coughnet.models.contents import take_on
 
 _TAGS = {
     f"{short}_{figure}": f"{long}/{figure}"
@@ -166,7 +167,7 @@ def fit(
     model.cpu().eval().zero_grad()
     if best and best.exists():
         checkpoint = torch.load(best, map_location="cpu", weights_only=True)
-        model.on_load_checkpoint(checkpoint)
+        take_on(model, checkpoint, with_config=False)
         model.load_state_dict(checkpoint["state_dict"])
         best.unlink()
     if not all(parameter.isfinite().all() for parameter in model.parameters()):

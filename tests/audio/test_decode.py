@@ -18,12 +18,12 @@ def decoded(path):
 
 
 def test_every_public_format_decodes_quietly(shared, capfd):
-    for row in pd.read_csv(shared / "formats" / "expected.csv").itertuples():
+    for row in pd.read_csv(shared("formats/expected.csv")).itertuples():
         if "empty" in row.path:
             with pytest.raises(AudioError, match="is empty"):
-                decoded(shared / "formats" / row.path)
+                decoded(shared("formats") / row.path)
             continue
-        samples, decoder = decoded(shared / "formats" / row.path)
+        samples, decoder = decoded(shared("formats") / row.path)
         assert (decoder.sample_rate, decoder.channels) == (row.sample_rate, row.channels), row.path
         assert len(samples) / row.sample_rate == pytest.approx(row.seconds, abs=0.06), row.path
     assert capfd.readouterr() == ("", "")

@@ -296,3 +296,33 @@ def test_a_video_that_cannot_be_used_is_refused_with_the_reason(tmp_path):
     write_video(tmp_path / "a.mkv", "mp2", shift=lambda time: 20 * 3600 * (time > 3))
     with pytest.raises(AudioError, match="jump by 20 hours"):
         decoded(tmp_path / "a.mkv")
+
+
+@pytest.mark.parametrize(("form", "codec"), [("mp3", "libmp3lame"), ("adts", "aac")])
+def test_wiped_bytes_are_filled_or_named(form, codec, tmp_path):
+    path = tmp_path / "a"
+    with av.open(path, "w", form) as box:
+        stream = box.add_stream(codec, rate=16000, layout="mono", bit_rate=32000)
+        frame = av.AudioFrame.from_ndarray(10 * bursts([16], 20, 16000)[None], "fltp", "mono")
+        frame.sample_rate = 16000
+        box.mux([*stream.encode(frame), *stream.encode()])
+    whole, notes = decoded(path)
+    assert not notes
+    data = path.read_bytes()
+    quarter = len(data) // 4
+    path.write_bytes(data[:quarter] + bytes(quarter) + data[2 * quarter :])
+    samples, notes = decoded(path)
+    in_time = abs(samples.argmax() - whole.argmax()) < 0.3 * 16000
+    assert "are not audio" in notes and (in_time if form == "mp3" else "too early" in notes)
+    cover = b"ID3\x03\0\0\0\x02\0\0" + bytes(1 << 15)
+    path.write_bytes(data + cover + data)
+    assert len(decoded(path)[0]) < 2 * len(whole) + 8000
+
+
+def test_time_code_on_one_channel_is_left_out(tmp_path):
+    sound = bursts([1], 2)
+    bits = np.stack([np.ones(4000, int), np.random.default_rng(0).integers(0, 2, 4000)], 1)
+    code = 0.25 * np.repeat(1 - 2 * (bits.ravel().cumsum() % 2), 2)
+    soundfile.write(tmp_path / "a.wav", np.stack([sound, code], 1), RATE, "FLOAT")
+    samples, notes = decoded(tmp_path / "a.wav")
+    assert np.array_equal(samples, sound) and "time code on channel 2" in notes

@@ -5,6 +5,7 @@ import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from coughnet.audio.muting import noting_muted
 from coughnet.audio.onsets import envelope_db, find_coughs
 from coughnet.audio.stream import read, segments, windows
 
@@ -37,3 +38,11 @@ def test_onsets_of_bursts_are_found_to_20_ms():
     shape = sum((time >= at) * np.exp(-np.abs(time - at) / 0.06) for at in (0.5, 0.9, 2.2))
     found = find_coughs(envelope_db(rng.normal(size=len(time)) * (0.2 * shape + 1e-3), 8000))
     assert [sound.start for sound in found] == pytest.approx([0.5, 0.9, 2.2], abs=0.02)
+
+
+@pytest.mark.parametrize("blocks", [1, 7, 400])
+def test_digital_silence_is_found_whatever_the_blocks(blocks):
+    samples, spans = np.zeros(705, np.float32), []
+    samples[[115, 200, 203, 305, 420, 599]] = 0.1
+    assert sum(map(len, noting_muted(np.array_split(samples, blocks), 10, spans))) == 705
+    assert spans == [(0, 11), (31, 42), (43, 59), (60, 70.5)]

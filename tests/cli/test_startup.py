@@ -7,7 +7,8 @@ PROGRAM = """
 import sys
 from coughnet.cli.main import main
 assert main() == 0
-print("unused:", {"torchmetrics", "scipy.stats", "sklearn", "matplotlib.pyplot"} & set(sys.modules))
+heavy = "torchmetrics transformers torch._dynamo sympy scipy.stats sklearn matplotlib.pyplot"
+print("unused:", set(heavy.split()) & set(sys.modules))
 """
 
 

@@ -37,7 +37,7 @@ def test_a_fixed_test_set_scores_each_entry_and_shows_what_the_selectors_share(
     written = (runs[0] / "report.html").stat().st_mtime_ns
     assert coughnet.sweep(halves[0], **options).summary == result.summary
     assert (runs[0] / "report.html").stat().st_mtime_ns == written
-    monkeypatch.setattr(fingerprints, "model_fingerprint", lambda *_, **__: "edited")
+    monkeypatch.setattr(fingerprints, "own_code", lambda: "edited")
     with pytest.raises(coughnet.InputError, match="other code"):
         coughnet.sweep(halves[0], **options)
 

@@ -7,7 +7,7 @@ import pytest
 
 from coughnet import InputError
 from coughnet.common.cache import cached
-from coughnet.data.bank import Bank, cached_bank
+from coughnet.data.mapped import MappedArray, cached_array
 
 
 @pytest.fixture
@@ -19,10 +19,10 @@ def folder(tmp_path, monkeypatch):
 
 
 def entry(letter):
-    bank = cached_bank(letter * 32, (1000,), lambda store: store(np.arange(1000), np.ones(1000)))
-    for file in bank.path.parent.glob("*.npy"):  # Some clocks are too coarse to order these.
+    array = cached_array(letter * 32, (1000,), lambda store: store(np.arange(1000), np.ones(1000)))
+    for file in array.path.parent.glob("*.npy"):  # Some clocks are too coarse to order these.
         os.utime(file, (file.stat().st_mtime - 10,) * 2)
-    return bank
+    return array
 
 
 def kept(folder):
@@ -39,7 +39,7 @@ def test_the_entry_that_was_used_longest_ago_goes(folder):
 
 def test_entries_in_use_stay_even_beyond_the_limit(folder):
     held = [entry(letter) for letter in "abc"]
-    assert kept(folder) == "abc" and Bank(held[0].path)[:].sum() == 1000
+    assert kept(folder) == "abc" and MappedArray(held[0].path)[:].sum() == 1000
     del held[1:]
     entry("d")
     assert kept(folder) == "ad"
@@ -47,8 +47,8 @@ def test_entries_in_use_stay_even_beyond_the_limit(folder):
 
 def test_another_process_holds_an_entry_until_it_is_killed(folder):
     program = (
-        "import sys, pathlib; from coughnet.data.bank import Bank; "
-        "bank = Bank(pathlib.Path(sys.argv[1])); print(flush=True); input()"
+        "import sys, pathlib; from coughnet.data.mapped import MappedArray; "
+        "array = MappedArray(pathlib.Path(sys.argv[1])); print(flush=True); input()"
     )
     command = [sys.executable, "-c", program, entry("a").path]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as job:
@@ -68,11 +68,11 @@ def test_folders_and_abandoned_writes_are_evicted_too(folder):
 
     old, fresh = (folder / f".partial-{digit * 12}.npy" for digit in "01")
     old.touch(), fresh.touch(), os.utime(old, (0, 0))
-    bank = cached(f"audio-{'f' * 32}", write, lambda path: Bank(path / "audio.npy"))
-    path = bank.path.parent
+    array = cached(f"audio-{'f' * 32}", write, lambda path: MappedArray(path / "audio.npy"))
+    path = array.path.parent
     entry("a")
     assert path.exists() and fresh.exists() and not old.exists()
-    del bank
+    del array
     entry("b")
     assert not path.exists()
 

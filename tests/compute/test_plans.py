@@ -105,8 +105,10 @@ def test_two_devices_are_refused_before_anything_is_overwritten(
     (tmp_path / "summary.json").write_text('{"kind": "train"}')
     if place == "notebook":
         monkeypatch.setattr(sys, "ps1", "In :", raising=False)
+    elif place == "mps":
+        fake_gpu("mps")
     else:
-        fake_gpu("mps" if place == "mps" else "cuda")
+        fake_gpu("cuda")
         monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
         monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: False)
     with pytest.raises(coughnet.InputError, match=place):

@@ -19,7 +19,6 @@ def test_without_a_gpu_it_says_so(tmp_path):
         coughnet.selftest(out=tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore:PyTorch was compiled without cuDNN")
 def test_it_names_the_one_thing_that_a_gpu_gets_wrong(fake_gpu, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     monkeypatch.setattr(device_checks, "NETWORKS", {"rnn": {}})
@@ -27,7 +26,6 @@ def test_it_names_the_one_thing_that_a_gpu_gets_wrong(fake_gpu, tmp_path, monkey
     monkeypatch.setattr(selftesting, "_PEOPLE", 2)
     monkeypatch.setattr(selftesting, "simulate", partial(coughnet.simulate, sessions=1))
     monkeypatch.setattr(selftesting, "finetune", briefly)
-    monkeypatch.setattr(device_checks, "AUC_TOLERANCE", 1)  # One epoch of the CNN is chance.
     logits = type(coughnet.new_model("rnn")).logits
 
     def faulty(model, mels):
@@ -37,9 +35,10 @@ def test_it_names_the_one_thing_that_a_gpu_gets_wrong(fake_gpu, tmp_path, monkey
 
     monkeypatch.setattr("coughnet.models.rnn.AttentionRNN.logits", faulty)
     with fake_gpu("cuda"):
-        status = main(["selftest", "--epochs", "1", "--workers", "1", "--out", str(tmp_path)])
+        status = main(["selftest", "--epochs", "6", "--workers", "1", "--out", str(tmp_path)])
     out, err = capsys.readouterr()
     assert status == 2 and "gradients (relative) of rnn" in err and "5 of 6 checks" in out
     table = pd.read_csv(tmp_path / "checks.csv").set_index("check")
     assert table["difference"]["gradients (relative)"] == pytest.approx(1, abs=1e-3)
+    assert table["allowed"].filter(like="AUC").tolist() == [0.1] * 3
     assert table["difference"]["scores"] < 1e-5 and table["speed_up"].notna().sum() == 4

@@ -1,10 +1,13 @@
+import itertools
 import logging
 import os
 import signal
+import threading
 
 import pytest
 
 import coughnet
+from coughnet.compute.threads import in_order
 from coughnet.compute.workers import Workers
 
 
@@ -68,3 +71,19 @@ def test_a_workers_warning_reaches_the_callers_log(on_ray, cluster, caplog):
 
     list((Workers(ray=cluster) if on_ray else Workers(2)).map(task, range(2)))
     assert sorted(caplog.messages) == ["Fold 0 is 100% coughs.", "Fold 1 is 100% coughs."]
+
+
+def test_a_job_on_a_thread_ends_when_another_fails():
+    begun = threading.Event()
+
+    def job(endless):
+        if not endless:
+            begun.wait()
+            raise KeyboardInterrupt
+        for _ in in_order(lambda _: begun.set(), itertools.count(), 1):
+            pass
+
+    before = threading.active_count()
+    with pytest.raises(KeyboardInterrupt):
+        list(Workers(2, threaded=True).map(job, [True, False]))
+    assert threading.active_count() == before

@@ -76,7 +76,7 @@ def test_esc50_groups_clips_by_source_and_reads_licences_from_its_credits(tmp_pa
 
 
 def test_coswara_drops_what_its_quality_labels_reject(shared, tmp_path):
-    result = coughnet.prepare("coswara", shared / "data" / "coswara", out=tmp_path / "m.csv")
+    result = coughnet.prepare("coswara", shared("data/coswara"), out=tmp_path / "m.csv")
     rejected = {path for path, reason in result.summary["skipped"] if "quality label 0" in reason}
     assert rejected and not rejected & set(pd.read_csv(result.out)["path"])
     assert result.summary["coughs"] > 400 and len(result.table) >= 45

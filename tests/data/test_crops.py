@@ -6,10 +6,10 @@ import torch
 import coughnet
 from coughnet.common.config import Config
 from coughnet.data.crops.labelling import labelled
-from coughnet.data.crops.loader import CropLoader
 from coughnet.data.crops.timeline import Excerpt, level_db
 
 DRY = {"speed": 0.35, "reverb": 0, "noise": 0, "colour_db": 0, "band_limit": 0, "masking": 0}
+DRY["level_db"] = 0
 
 
 def bursts(*onsets, seconds=12, **known):
@@ -17,13 +17,13 @@ def bursts(*onsets, seconds=12, **known):
     audio = np.random.default_rng(0).normal(0, 1e-4, seconds * 8000).astype(np.float32)
     for onset in onsets:
         audio[round(onset * 8000) :][:2400] *= 1000
-    return Excerpt(audio, level_db(audio), 0, len(audio), **known)
+    return Excerpt(audio, level_db(audio, 8000), 0, len(audio), 8000, **known)
 
 
 def batches(excerpt, **crops):
     crops = {"per_epoch": 128, "overlap": 0, "isolate": 0, "cough_share": 0.9} | crops
     config = Config(model={"name": "detector"}, augment=DRY, crops=crops)
-    return CropLoader(None, [excerpt], [1.0], config)
+    return coughnet.new_model("detector").training_task().loader(None, [excerpt], [1.0], config)
 
 
 def test_the_targets_follow_the_sound_at_every_speed():

@@ -1,20 +1,19 @@
 """Augmentation reads beyond a snippet, and must never reach audio that is held out."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+import torch
 
 from coughnet.common.settings import load_config
 from coughnet.corpora.sources import open_manifest
-from coughnet.data.augment import MARGIN_S
-from coughnet.data.pool import Sources
+from coughnet.data.dataset import Sources
+from coughnet.data.overlap import MARGIN_S
 from coughnet.data.splits import fold_without, make_folds
+from coughnet.data.tasks import Task
 from coughnet.features.logmel import LogMel
 from coughnet.models.registry import build_model
-from coughnet.personalization.copies import Wish
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.rounds import halves, single_round
 
@@ -48,7 +47,7 @@ def test_no_copy_reaches_a_validation_or_test_snippet(protocol, source):
     fold = fold_without(rows, (), config.protocol, 0)
     if "folds" in protocol:
         fold = make_folds(rows, config.protocol, 0)[0]
-    split = Sources(source, config, LogMel(), False, False).pool().split(fold)
+    split = Sources(source, config, Task(LogMel()), False).dataset(torch.device("cpu")).split(fold)
     copies = split.train.rows[split.train.rows["origin"].duplicated()]
     assert gap_s(copies, pd.concat([split.validation.rows, split.test.rows])) >= 0
 
@@ -57,8 +56,7 @@ def test_nor_the_test_side_or_the_other_half_in_fine_tuning(source):
     config = load_config("cnn", {"finetune.gap_s": 0, "finetune.augment.copies": 1})
     data = CohortData(source, build_model(config.model), config).of("a")
     split = single_round(data.rows, 1.0)
-    ((_, copies),) = data.copier.make([split], [Wish(LogMel(), 100)])
-    adapting = replace(data, copies=copies).take(split.adapt)
+    adapting = data.with_copies([split], 100, config, "cpu", 1).take(split.adapt)
     assert gap_s(adapting.copies.rows, data.rows.iloc[split.test]) >= 0
     sides = halves(adapting.rows, 1.0)
     for held in (sides, ~sides):
@@ -69,7 +67,7 @@ def test_nor_the_surroundings_with_which_a_detector_learns_a_snippet(source):
     config = load_config("detector", {"finetune.gap_s": 0})
     data = CohortData(source, build_model(config.model), config).of("a")
     heard = data.learnt.features()
-    assert heard.shape[1] == 179 and np.allclose(heard[:, 40:138], data.plain.features(), atol=1e-4)
+    assert heard.shape[1] == 178 and np.allclose(heard[:, 40:138], data.plain.features(), atol=1e-4)
     held = np.arange(40) == 20
     assert set(range(40)) - set(data.without(held).learnt.rows["origin"]) == {19, 20, 21}
     split = single_round(data.rows, data.duration_s)

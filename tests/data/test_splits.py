@@ -124,3 +124,11 @@ def test_overlapping_snippets_never_straddle_a_split(protocol):
 def test_the_last_session_is_the_last_by_name():
     rows = cohort_rows(a=(3, 0)).assign(session=["night1", "night10", "night2"])
     assert list(single_round(rows, 3.0).test) == [1]
+
+
+def test_a_validation_patients_audio_does_not_train_under_another_id():
+    rows = cohort_rows(a=(5, 5), b=(5, 5), c=(5, 5), d=(5, 5))
+    rows.loc[::10, "snippet"] = 999
+    protocol = Protocol(validation_by="patient", validation_fraction=0.25)
+    train, validation = training_split(rows, Fold("all", (), np.arange(0)), protocol, 0, 1.0)
+    assert len(validation) == 13 and 999 not in set(rows["snippet"][train])

@@ -16,7 +16,7 @@ from coughnet.detection.scan import Scanner
 
 
 def active_frames(sound):
-    return gate.surprise_db(sound) > gate.EVENT_DB
+    return gate.rise_db(sound) > gate.EVENT_DB
 
 
 def room(seconds, seed=0):

@@ -1,5 +1,6 @@
 """The shipped detector, as `count`, `lopo --model pretrained` and `finetune` use it."""
 
+import hashlib
 from string import ascii_lowercase
 
 import numpy as np
@@ -11,9 +12,11 @@ import coughnet
 from coughnet.audio.stream import read
 from coughnet.detection.scan import Scanner
 from coughnet.formats.ids import hashed
+from coughnet.models.checkpoint import checkpoint_path
 from coughnet.simulation.synthesis import _Person
 
 BRIEFLY = {"crops.per_epoch": 16, "training.batch_size": 8}
+FROZEN = "detector-1"  # For tests that rest on particular scores, which a new default would change.
 
 
 def test_it_counts_each_three_phase_cough_once(tmp_path):
@@ -30,6 +33,18 @@ def test_it_counts_each_three_phase_cough_once(tmp_path):
     assert (events["end"] - events["start"]).between(0.25, 0.5).all()
 
 
+def test_the_earlier_detector_is_kept_and_found_by_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    digest = hashlib.sha256(checkpoint_path("detector-1").read_bytes()).hexdigest()
+    assert digest == "d395b2cb9daf34eedcb09dcc85f414bbaf890c6c8598e11a86e841b65cedfd49"
+    started = coughnet.new_model("pretrained", settings={"training.start_from": "detector-1"})
+    assert started.output.weight.equal(coughnet.load_model("detector-1").output.weight)
+    with pytest.raises(coughnet.InputError, match="detector-1"):
+        coughnet.load_model("runs/detector-1")
+    (tmp_path / "detector-1").write_bytes(checkpoint_path("generic").read_bytes())
+    assert coughnet.load_model("detector-1").name == "generic"
+
+
 def test_it_takes_no_short_id_for_someone_it_has_heard():
     initials = [a + b for a in ascii_lowercase for b in ascii_lowercase]
     numbers = [f"{p}{n:0{width}}" for n in range(1000) for width in (1, 2, 3) for p in ("", "P")]
@@ -37,11 +52,11 @@ def test_it_takes_no_short_id_for_someone_it_has_heard():
 
 
 def test_it_finds_hand_labelled_coughs_of_people_it_never_heard(shared, tmp_path):
-    manifest = shared / "data" / "coughvid" / "test.csv"
+    manifest = shared("data/coughvid/test.csv")
     counted = coughnet.count(manifest, workers=1, out=tmp_path / "count")
     summary = coughnet.score(counted.out, manifest, out=tmp_path / "score").summary
     assert summary["labelled"] == 182 and summary["f1"] > 0.85
-    unseen = [manifest, shared / "data" / "homes" / "recordings.csv"]
+    unseen = [manifest, shared("data/homes/recordings.csv")]
     ids = {hashed(patient) for table in unseen for patient in pd.read_csv(table)["patient"]}
     assert not ids & set(coughnet.load_model().card.trained_on)
 
@@ -62,7 +77,8 @@ def test_neither_cuts_nor_threads_nor_the_gate_change_a_count(scenes):
 
 @pytest.fixture(scope="module")
 def study(scenes, tmp_path_factory):
-    options = {"model": "pretrained", "epochs": 1, "workers": 1, "settings": BRIEFLY}
+    options = {"model": "pretrained", "epochs": 1, "workers": 1}
+    options["settings"] = BRIEFLY | {"training.start_from": FROZEN}
     return coughnet.lopo(scenes, out=tmp_path_factory.mktemp("pre"), patients=["sim01"], **options)
 
 
@@ -100,19 +116,17 @@ def test_answers_on_one_night_unteach_a_false_cough_and_lose_no_true_one(tmp_pat
     answers = {"path": "1.wav", "start": onsets - 0.2, "label": [1, 0] * 6, "patient": "a"}
     pd.DataFrame(answers).assign(session="1").to_csv(tmp_path / "answers.csv")
     settings = {"finetune.batch_size": 8, "finetune.guard": False}
-    tuned = coughnet.finetune(
-        tmp_path / "answers.csv", patient="a", sessions="1", out=tmp_path / "a", settings=settings
-    )
-    for name, checkpoint, expected in (("b", None, onsets), ("c", tuned.out, onsets[::2])):
+    options = {"patient": "a", "sessions": "1", "checkpoint": FROZEN, "settings": settings}
+    tuned = coughnet.finetune(tmp_path / "answers.csv", out=tmp_path / "a", **options)
+    for name, checkpoint, expected in (("b", FROZEN, onsets), ("c", tuned.out, onsets[::2])):
         out = coughnet.count(tmp_path / "2.wav", checkpoint=checkpoint, out=tmp_path / name).out
         assert list(pd.read_csv(out / "events.csv")["start"]) == pytest.approx(expected, abs=0.06)
 
 
 def test_a_budget_of_false_coughs_holds_where_it_was_set(scenes, tmp_path):
     settings = {"finetune.steps": 4, "finetune.batch_size": 8, "finetune.guard": False}
-    tuned = coughnet.finetune(
-        scenes, patient="sim01", false_per_hour=1, out=tmp_path / "own", settings=settings
-    )
+    options = {"patient": "sim01", "checkpoint": FROZEN, "settings": settings}
+    tuned = coughnet.finetune(scenes, false_per_hour=1, out=tmp_path / "own", **options)
     assert tuned.summary["outcome"] == "adapted" and tuned.summary["test_sessions"] == ["night2"]
     assert tuned.summary["operating_point"] == "budget" and tuned.summary["event_f1_after"] > 0
     night = scenes.parent / "audio" / "sim01-night1.flac"
@@ -124,3 +138,16 @@ def test_a_counts_own_tracks_are_not_taken_for_labels_in_silence(scenes, tmp_pat
     counted = coughnet.count(scenes.parent / "audio" / "sim01-night1.flac", out=tmp_path / "count")
     coughnet.evaluate(counted.out / "recordings.csv", out=tmp_path / "evaluate")
     assert "1 recording(s)" in caplog.text and "with no correction" in caplog.text
+
+
+def test_count_gives_the_plain_networks_coughs_with_any_workers(shared, tmp_path):
+    files = sorted(shared("data/homes/audio").glob("*.ogg"))[:3]
+    scanner = Scanner(coughnet.load_model(), 0.8)
+    plain = [cough for file in files for cough in scanner.scan([read(file, 8000)], 20).coughs]
+    tables = []
+    for workers in (1, 3):
+        options = {"operating_point": "0.8", "workers": workers, "out": tmp_path / str(workers)}
+        tables.append(pd.read_csv(coughnet.count(files, **options).out / "events.csv"))
+    assert tables[0].equals(tables[1]) and len(plain) > 10
+    assert list(tables[0]["start"]) == [cough.start for cough in plain]
+    assert list(tables[0]["score"]) == pytest.approx([cough.score for cough in plain], abs=3e-5)

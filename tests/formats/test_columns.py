@@ -78,13 +78,13 @@ def test_columns_that_are_not_used_are_queried(tmp_path, caplog):
 def test_a_tier_that_says_partner_is_used(tmp_path):
     rows = ["a,1,A,Partner", "b,1,A,patient", "c,0,A,partner"]
     found = manifest(tmp_path, "path,label,patient,tier", *rows)
-    assert (list(found.table["path"]), found.partner_coughs) == (["b", "c"], 1)
+    assert (list(found.table["path"]), len(found.partner)) == (["b", "c"], 1)
 
 
 def test_a_column_that_says_who_has_a_partner_takes_no_coughs_away(tmp_path, caplog):
     rows = ["a,1,A,yes", "b,0,A,yes", "c,1,B,no", "d,0,B,no"]
     found = manifest(tmp_path, "path,label,patient,partner", *rows)
-    assert (len(found.table), found.partner_coughs) == (
+    assert (len(found.table), len(found.partner)) == (
         4,
         0,
     ) and "not taken to mark a partner's coughs" in caplog.text

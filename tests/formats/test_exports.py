@@ -235,7 +235,7 @@ def test_a_point_that_was_never_named_is_unclear(tmp_path):
 
 
 def test_a_public_elan_file(shared):
-    path = shared / "cases" / "real-files" / "sample_2.8.eaf"
+    path = shared("cases/real-files/sample_2.8.eaf")
     events = read_labels(path)
     assert len(events) == len(re.findall(r"<ANNOTATION_VALUE>[^<]", path.read_text()))
     assert Event(2.0, 5.0, "The quick brown fox 001") in events

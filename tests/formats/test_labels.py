@@ -59,7 +59,7 @@ def test_every_format_gives_the_same_events(tmp_path, text, encoding):
 
 
 def test_public_label_files(shared):
-    files = [f for f in (shared / "labels").rglob("*.*") if f.stem not in ("SOURCE", "LICENSE")]
+    files = [f for f in shared("labels").rglob("*.*") if f.stem not in ("SOURCE", "LICENSE")]
     events = {file.name: read_labels(file) for file in files}
     assert events["audacity_labels_de.txt"] == events["audacity_labels_en.txt"] != []
     assert len({tuple(found) for name, found in events.items() if "north_wind" in name}) == 1
@@ -116,14 +116,17 @@ def test_written_tracks_read_back(tmp_path_factory, spans):
 
 
 @given(
-    st.sampled_from([SHORT_GRID, RAVEN, "1\t2\ta\n3,4,b"]),
+    st.sampled_from([SHORT_GRID, RAVEN, "1.5\t2\tcough\n3\t4.25\tdoor slam\n"]),
     st.integers(0, 170),
     st.binary(max_size=4),
 )
-def test_damaged_files_are_read_or_refused(tmp_path_factory, text, at, junk):
+def test_a_damaged_file_keeps_its_other_event_or_is_refused(tmp_path_factory, text, at, junk):
     path = tmp_path_factory.mktemp("l") / "l.txt"
+    path.write_text(text)
+    assert read_labels(path) == EXPECTED
     path.write_bytes(text.encode()[:at] + junk + text.encode()[at + 1 :])
     try:
-        assert all(0 <= event.start <= event.end for event in read_labels(path))
+        spans = {(event.start, event.end) for event in read_labels(path)}
+        assert spans & {(1.5, 2), (3, 4.25)} and all(0 <= start <= end for start, end in spans)
     except InputError as error:
         assert "l.txt" in str(error)

@@ -9,9 +9,9 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.detection.scoring import score_count
 from coughnet.formats.cohort import open_cohort
 from coughnet.formats.vocabulary import Vocabulary
+from coughnet.study.scoring import score_count
 
 ONSETS = (1.0, 2.5, 4.0, 5.5, 7.0)
 
@@ -115,3 +115,11 @@ def test_names_in_any_encoding_pair_up_and_are_found_again(tmp_path):
 def test_labels_of_files_that_are_not_in_the_study_are_named(tmp_path, caplog):
     study(tmp_path, "a.wav\t1\t1.3\tcough\nb.wav\t1\t1.3\tcough")
     assert prepare(tmp_path)["coughs"] == 1 and "it is used for: b.wav" in caplog.text
+
+
+@pytest.mark.parametrize(("tolerance_s", "recall"), [(0.05, 0.2), (0.15, 0.6), (0.4, 1)])
+def test_an_onset_matches_within_the_tolerance_that_is_given(tmp_path, tolerance_s, recall):
+    labelled = np.add(ONSETS, [0, 0.1, -0.1, 0.3, -0.3])
+    study(tmp_path, "".join(f"{at}\t{at + 0.3}\tcough\n" for at in labelled))
+    summary = score_count(tmp_path, tmp_path / "r.csv", tolerance_s, Vocabulary()).summary
+    assert summary["recall"] == summary["precision"] == pytest.approx(recall)

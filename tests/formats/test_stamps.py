@@ -1,24 +1,30 @@
 import struct
 from datetime import date, datetime, time
 
+import av
 import numpy as np
 import openpyxl
 import pytest
 import soundfile
 
 from coughnet import InputError
+from coughnet.formats.names import name_pattern
 from coughnet.formats.recordings import gather_recordings
-from coughnet.formats.stamps import name_pattern, read_stamp
+from coughnet.formats.stamps import read_clues
 from coughnet.formats.zones import Zones
+
+
+def read_stamp(file, pattern=None):
+    return read_clues(file, pattern).stamp()
 
 
 def chunk(name, content):
     return name + struct.pack("<I", len(content)) + content + b"\0" * (len(content) % 2)
 
 
-def wav(path, before=b"", after=b""):
+def wav(path, before=b"", after=b"", size=70_000):
     form = chunk(b"fmt ", struct.pack("<HHIIHH", 1, 1, 8000, 16000, 2, 16))
-    body = b"WAVE" + form + before + chunk(b"data", bytes(70_000)) + after
+    body = b"WAVE" + form + before + chunk(b"data", bytes(size)) + after
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(chunk(b"RIFF", body))
     return path
@@ -64,6 +70,28 @@ def bext(text):
         ("14-03-2026 22-30", "2026-03-14 22:30:00"),
         ("3-14-2026_2230", "2026-03-14 22:30:00"),
         ("03032026_223000", "2026-03-03 22:30:00"),
+        ("20122026_2230", "2026-12-20 22:30:00"),
+        ("15_07_2026_02_10_00_01", "2026-07-15 02:10:00"),
+        ("2026-7-4 22-00", "2026-07-04 22:00:00"),
+        ("16Mar2026_223000", "2026-03-16 22:30:00"),
+        ("March 16, 2026 at 10.30 PM", "2026-03-16 22:30:00"),
+        ("20260714_220000(UTC)", "2026-07-14 22:00:00+00:00"),
+        ("20260714_220000_Z", "2026-07-14 22:00:00+00:00"),
+        ("2026-07-14T22-00-00-123Z", "2026-07-14 22:00:00+00:00"),
+        ("GMT20260714-220000_Recording", "2026-07-14 22:00:00+00:00"),
+        ("20260714_220000_+0200", "2026-07-14 22:00:00+02:00"),
+        ("20260714_220000_UTC_+2", "2026-07-14 22:00:00+02:00"),
+        ("20260714_220000_CEST", "2026-07-14 22:00:00+02:00"),
+        ("Home_20260714_220000(-0500)", "2026-07-14 22:00:00-05:00"),
+        ("S20260714T220000.000000-0500_E20260714T230000.000000-0500", "2026-07-14 22:00:00-05:00"),
+        ("20260714T220000+1000_REC [-27.3866 152.8761]", "2026-07-14 22:00:00+10:00"),
+        ("JST_0+1_20260714_220000_TEST", "2026-07-14 22:00:00"),
+        ("20260714_2200-0600", "2026-07-14 22:00:00"),
+        ("2026-07-14 22.00-06.00", "2026-07-14 22:00:00"),
+        ("20260714_220000_060000", "2026-07-14 22:00:00"),
+        ("20260714_220000_20260715_060000", "2026-07-14 22:00:00"),
+        ("2026-07-14_20260715_020000", "2026-07-15 02:00:00"),
+        ("P01_20190512_20260714_220000", "2026-07-14 22:00:00"),
     ],
 )
 def test_times_in_names(name, expected, tmp_path):
@@ -81,6 +109,19 @@ def test_times_in_names(name, expected, tmp_path):
         ("2026-03-04_001", "no date and time"),
         ("20260230_223000", "which is no date"),
         ("19700101_000512", "clock was not set"),
+        ("2026-07-14_2026-07-15", "no date and time"),
+        ("14-07-2026_15-07-2026", "no date and time"),
+        ("20260714_150726", "next morning's date"),
+        ("2026-07-14_2026-07-15_2200", "do not give one start"),
+        ("20260715_060000_20260714_220000", "do not give one start"),
+        ("20260714_1234_220000", "do not give one start"),
+        ("2026-07-14_01_22-30-00", "do not give one start"),
+        ("20260714_1030_REC_PM", "do not give one start"),
+        ("20260714_220000_IST", "'IST' in its name, which may be a time zone"),
+        ("20260714_220000-0500", "may be a time zone"),
+        ("20260714T220000-05", "may be a time zone"),
+        ("20260714_220000_UTCp2", "may be a time zone"),
+        ("20260714_220000_Europe-Amsterdam", "may be a time zone"),
     ],
 )
 def test_names_that_give_no_certain_time(name, reason, tmp_path):
@@ -217,3 +258,162 @@ def test_two_folders_whose_subfolders_share_a_name_are_queried(tmp_path, caplog)
     assert not caplog.text
     gather_recordings([tmp_path / "007", tmp_path / "008"], None, "auto")
     assert "'card1' is taken as one patient" in caplog.text
+
+
+def starts(folder, how="auto"):
+    found = gather_recordings([folder], None, how)
+    return [each.recorded_at and f"{each.recorded_at:%H:%M:%S%z}" for each in found], [
+        each.time_note for each in found
+    ]
+
+
+@pytest.mark.parametrize(
+    ("names", "times"),
+    [
+        ("20260714_000001", [None]),
+        ("20260714_000000 20260715_000001", [None, None]),
+        ("20260714_1001 20260715_1002 20260716_1003", [None] * 3),
+        ("20260714_0159 20260714_0160", [None, None]),
+        ("20260714_000000", ["00:00:00"]),
+        ("20260714_001500", ["00:15:00"]),
+        ("20260714T000001", ["00:00:01"]),
+        ("20260714_230002 20260715_000002", ["23:00:02", "00:00:02"]),
+        ("20260714_2230 20260714_2231 20260714_2232", ["22:30:00", "22:31:00", "22:32:00"]),
+        ("20100101_000512 20100102_220000 20260714_220000", [None, None, "22:00:00"]),
+        ("20240714_210000 20260714_220000", ["21:00:00", "22:00:00"]),
+    ],
+)
+def test_a_patients_other_names_show_counters_and_reset_clocks(names, times, tmp_path):
+    for name in names.split():
+        wav(tmp_path / "007" / f"{name}.wav", size=2)
+    found, notes = starts(tmp_path)
+    assert found == times and [bool(note) for note in notes] == [not time for time in times]
+
+
+@pytest.mark.parametrize(
+    ("name", "how"), [("20260314_0007", "auto"), ("260314_0007", "%y%m%d_%H%M")]
+)
+def test_a_running_number_gives_way_to_the_broadcast_time(name, how, tmp_path):
+    wav(tmp_path / "007" / f"{name}.WAV", bext("2026-03-1422:30:00"))
+    assert starts(tmp_path, how) == (["22:30:00"], [""])
+
+
+def test_a_pattern_gets_the_same_checks(tmp_path):
+    def read(name, before=b"", pattern="%y%m%d_%H%M"):
+        return read_stamp(wav(tmp_path / f"{name}.wav", before), name_pattern(pattern))
+
+    assert "expand it" in read("260304_2230T", moth("(UTC) ")).note
+    assert str(read("260304_2230", moth("(UTC+1) ")).when) == "2026-03-04 22:30:00+01:00"
+    assert str(read("260304_2230_CET").when) == "2026-03-04 22:30:00+01:00"
+    assert str(read("260304_2230-0500", pattern="%y%m%d_%H%M%z").when).endswith("22:30:00-05:00")
+    assert "by its AudioMoth" in read("260304_2100", moth("(UTC) ")).note
+    assert "'IST'" in read("260304_2230_IST").note
+    assert read("260304_2026-03-05").when is None
+
+
+def test_parts_that_repeat_the_first_ones_start(tmp_path):
+    for part, clock in enumerate(["223000", "223010", "223020"], 1):
+        wav(tmp_path / "a" / f"20260304_223000_part{part}.wav", size=160_000)
+        wav(tmp_path / "b" / f"20260304_{clock}.wav", moth("(UTC+1) "))
+    times = ["22:30:00", "22:30:10", "22:30:20"]
+    assert starts(tmp_path) == ([*times, *(f"{each}+0100" for each in times)], [""] * 6)
+    (tmp_path / "a" / "20260304_223000_part2.wav").unlink()
+    found, notes = starts(tmp_path / "a")
+    assert found == ["22:30:00", None] and "earlier part, which is missing" in notes[1]
+    (tmp_path / "a" / "20260304_223000_part1.wav").unlink()
+    assert "later part without its first" in starts(tmp_path / "a")[1][0]
+
+
+def test_a_recorders_inputs_are_not_taken_for_parts(tmp_path):
+    for number in (1, 2):
+        wav(tmp_path / "a" / f"TAKE0001_{number}.WAV", bext("2026-07-1422:00:00"))
+    found, notes = starts(tmp_path)
+    assert found == ["22:00:00"] * 2 and "keep the microphone's alone" in notes[1]
+
+
+def test_zones_and_times_in_metadata_are_never_dropped_unsaid(tmp_path):
+    def read(before):
+        return read_stamp(wav(tmp_path / "20260714_060000.wav", before))
+
+    assert str(read(chunk(b"guan", b"Timestamp: 2026-07-14 06:00:00-5:00")).when)[-6:] == "-05:00"
+    assert "cannot be read" in read(chunk(b"guan", b"Timestamp: soon")).note
+    assert "in UTC" in read(chunk(b"LIST", b"Split from 20260714_050000.WAV as file 2 of 8.")).note
+    with av.open(tmp_path / "memo.m4a", "w") as box:
+        box.metadata["creation_time"] = "2026-07-14T20:00:00Z"
+        stream = box.add_stream("aac", rate=8000, layout="mono")
+        frame = av.AudioFrame.from_ndarray(np.zeros((1, 4000), "float32"), "fltp", "mono")
+        frame.sample_rate = 8000
+        box.mux([*stream.encode(frame), *stream.encode()])
+    memo = read_stamp(tmp_path / "memo.m4a")
+    assert memo.when is None and "made at 2026-07-14T20:00:00Z" in memo.note
+
+
+def test_a_stated_zone_that_contradicts_the_flag_is_noted_and_can_be_overruled():
+    home, when = "Australia/Brisbane", datetime.fromisoformat("2026-07-14T22:00:00Z")
+    zones, overruled = Zones.named(home, home), Zones.named(home, f"always {home}")
+    assert zones.readings(when)[0].hour == 8 and f"'always {home}'" in zones.doubt(when)
+    assert overruled.readings(when)[0].hour == 22 and not overruled.doubt(when)
+    assert not Zones.named(home, None).doubt(when) and not Zones.named(home, "UTC").doubt(when)
+
+
+@pytest.mark.parametrize("how", ["auto", None])
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "2026-07-20/{}/DATA",
+        "20-07-2026/{}/RECORD/VOICE",
+        "2026/07/20/{}",
+        "July 2026/week 2/{}/bedroom",
+        "card1/{}/FOLDER01",
+        "2026-07-20_download/{}",
+        "{}/2026-07-20/001",
+    ],
+)
+def test_the_patient_is_the_first_folder_that_names_someone(layout, how, tmp_path, caplog):
+    for patient in ("011", "012"):
+        wav(tmp_path / layout.format(patient) / "20260304_223000.wav", size=2)
+    assert [each.patient for each in gather_recordings([tmp_path], None, how)] == ["011", "012"]
+    assert not caplog.text
+
+
+def test_patients_above_a_cards_own_folders_and_in_two_spellings(tmp_path, caplog):
+    folders = [tmp_path / "p07" / "DATA", tmp_path / "b" / "P07" / "DATA", tmp_path / "8" / "Data"]
+    for folder in folders:
+        wav(folder / "20260304_223000.wav", size=2)
+    for sources in (folders, [folder.parent for folder in folders]):
+        assert [r.patient for r in gather_recordings(sources, None, "auto")] == ["P07", "P07", "8"]
+    assert "'P07' and 'p07' are taken as one patient" in caplog.text
+    wav(tmp_path / "9" / "card1" / "a.wav", size=2)
+    gather_recordings([tmp_path / "9"], None, "auto")
+    assert "may be cards or batches: 'card1'" in caplog.text
+
+
+@pytest.mark.parametrize("header", ["recorded_at", "Start time"])
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "16 Mar 2026 22:30:00",
+        "16-Mar-26 22:30",
+        "16MAR2026:22:30:00",
+        "Monday, March 16, 2026 10:30 PM",
+        "Mon Mar 16 22:30:00 2026",
+        "16. März 2026 22:30",
+        "2026:03:16 22:30:00",
+        "46097.9375",
+        "46097,937500",
+    ],
+)
+def test_dates_as_tables_spell_them(header, cell, tmp_path):
+    (tmp_path / "m.csv").write_text(f"path;patient;{header}\na.wav;a;{cell}", "utf-8")
+    (found,) = gather_recordings([tmp_path / "m.csv"], None, None)
+    assert found.recorded_at == datetime(2026, 3, 16, 22, 30)
+
+
+@pytest.mark.parametrize("cell", [date(2026, 3, 16), 46097, 46097.94, "2026-03-16 22:30 IST"])
+def test_a_cell_that_gives_no_certain_minute_is_refused(cell, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["path", "patient", "recorded_at"], ["a.wav", "a", cell]):
+        book.active.append(row)
+    book.save(tmp_path / "m.xlsx")
+    with pytest.raises(InputError, match="write it like"):
+        gather_recordings([tmp_path / "m.xlsx"], None, None)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from coughnet import InputError
 from coughnet.common.text import number
 from coughnet.formats import tables
+from coughnet.formats.dates import parse_time
 from coughnet.formats.manifest import read_manifest
-from coughnet.formats.recordings import parse_time
 
 CLEAN = "path,start,label,patient\nsub/é.wav,1.5,1,007\nb.wav,0,0,Zoë\n"
 EXPECTED = [("sub/é.wav", 1.5, 1, "007"), ("b.wav", 0.0, 0, "Zoë")]
@@ -138,11 +138,17 @@ def test_any_cells_survive_any_dialect(tmp_path_factory, cells, delimiter, encod
 
 
 @given(st.integers(0, len(CLEAN)), st.binary(max_size=6))
-def test_a_damaged_manifest_is_read_or_refused(tmp_path_factory, at, junk):
+def test_a_damaged_manifest_keeps_its_other_row_or_is_refused(tmp_path_factory, at, junk):
     path = tmp_path_factory.mktemp("t") / "t.csv"
+    path.write_bytes(CLEAN.encode())
+    assert rows(path) == EXPECTED
     path.write_bytes(CLEAN.encode()[:at] + junk + CLEAN.encode()[at + 1 :])
     try:
-        assert set(read_manifest(path).table["label"]) <= {0, 1}
+        manifest = read_manifest(path)
+        # A byte that is not UTF-8 changes how all accents read, and a header may lose `start`.
+        kept = set(zip(manifest.table["label"], manifest.table["patient"].str[:2], strict=True))
+        assert kept & {(1, "00"), (0, "Zo")} or manifest.problems
+        assert set(manifest.table["label"]) <= {0, 1}
     except InputError as error:
         assert "t.csv" in str(error)
 

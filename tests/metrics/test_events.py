@@ -64,4 +64,10 @@ def test_agreement():
     assert concordance(counts, counts) == 1 and concordance(counts, counts + 1) == pytest.approx(
         4 / 7
     )
+    assert np.isnan(concordance(np.full(3, 2.0), counts)) and concordance(counts, 0 * counts) == 0
     assert bland_altman(counts, 2 * counts) == pytest.approx((2, 0.04, 3.96))
+
+
+def test_a_labelled_cough_excuses_only_its_best_candidate():
+    candidates = np.array([[0.9, 1.1, 0.6], [1.15, 1.4, 0.9], [3, 3.3, 0.8], [5, 5.3, 0.7]])
+    assert list(events.false_scores(spans(1), spans(3), candidates)) == [0.6, 0.7]

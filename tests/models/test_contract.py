@@ -15,7 +15,7 @@ QUICK = {
     "cnn": {},
     "rnn": {},
     "generic-solo": {
-        "augment.copies": 2,
+        "augment.copies": 3,
         "model.channels": [4, 8, 8, 8],
         "model.width": 8,
         "training.batch_size": 16,
@@ -138,7 +138,7 @@ def test_it_counts(fold, cohort, tmp_path):
 
 def test_it_exports_or_says_why_not(fold, cohort, tmp_path):
     model = coughnet.load_model(fold[2])
-    if not model.exportable:
+    if fold[0] in ("knn", "hmm", "xgboost"):
         with pytest.raises(coughnet.InputError, match="no ONNX form"):
             coughnet.export(fold[2], out=tmp_path / "m.onnx")
         return

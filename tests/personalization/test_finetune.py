@@ -1,12 +1,15 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
+import soundfile
 import torch
 
 import coughnet
 from coughnet.compute.workers import Workers
 from coughnet.personalization import adaptation
-from coughnet.personalization.study import PersonalStudy
+from coughnet.personalization.cohort import CohortTrials
 from coughnet.personalization.trials import PatientTrials, RoundFacts
 from coughnet.personalization.verdicts import patient_verdict
 
@@ -30,27 +33,51 @@ def flip(table, session):
     return table.assign(label=np.where(chosen, 1 - table["label"], table["label"]))
 
 
+@pytest.fixture(scope="module")
+def improvable(cohort, tmp_path_factory):
+    """A model that never saw patient 007, and was stopped while it had much to learn."""
+    out = tmp_path_factory.mktemp("improvable")
+    coughnet.lopo(cohort, patients=["007"], out=out, epochs=1, workers=1)
+    return out / "folds" / "007" / "model.ckpt"
+
+
 @pytest.mark.parametrize("guard", [True, False])
 def test_the_test_sessions_labels_leave_the_adapted_model_unchanged(
-    guard, edited, checkpoint, tmp_path
+    guard, edited, improvable, tmp_path
 ):
     first, second = (
         tuned(
-            edited(change), checkpoint, tmp_path / name, {"finetune.guard": guard}, specificity=0.9
+            edited(change), improvable, tmp_path / name, {"finetune.guard": guard}, specificity=0.9
         )
         for name, change in (("a", lambda t: t), ("b", lambda t: flip(t, "night2")))
     )
-    assert guard or first.summary["outcome"] == "adapted"
+    assert first.summary["outcome"] == "adapted"
+    assert not all(same_weights(first.out, improvable).values())
     assert all(same_weights(first.out, second.out).values())
     assert first.summary["operating_points"] == second.summary["operating_points"]
     assert first.summary["auc_after"] == pytest.approx(1 - second.summary["auc_after"])
 
 
-def test_the_generic_model_stays_when_adapting_does_harm(cohort, checkpoint, tmp_path):
+def test_the_unadapted_model_stays_when_adapting_does_harm(cohort, checkpoint, tmp_path):
     result = tuned(cohort, checkpoint, tmp_path, {"finetune.learning_rate": 5.0})
     assert "no gain" in result.summary["outcome"] and all(
         same_weights(tmp_path, checkpoint).values()
     )
+
+
+def test_the_guard_judges_each_snippet_by_a_model_that_did_not_learn_it(
+    cohort, improvable, tmp_path, monkeypatch
+):
+    learnt, tune = [], adaptation._tune
+
+    def noting(model, data, *rest):
+        learnt.append(set(data.plain.rows["origin"]))
+        return tune(model, data, *rest)
+
+    monkeypatch.setattr(adaptation, "_tune", noting)
+    tuned(cohort, improvable, tmp_path)
+    first, second, final = learnt
+    assert first and second and not first & second and first | second <= final
 
 
 def test_last_layer_tuning_changes_only_that(cohort, checkpoint, tmp_path):
@@ -118,7 +145,7 @@ def test_the_curve_drops_the_guard_once_it_has_accepted(study, tmp_path, monkeyp
     monkeypatch.setattr(adaptation, "_tune", lambda *given: steps.append(given[3]) or tune(*given))
     losses = iter([1, 0, 1, 0, 1, 0, 0, 1] * 4)  # After and before: three refusals, then a gain.
     monkeypatch.setattr(adaptation, "ranking_loss", lambda *_: next(losses))
-    monkeypatch.setattr(PersonalStudy, "_trees_can_run", lambda _: False)
+    monkeypatch.setattr(CohortTrials, "_trees_can_run", lambda _: False)
     options = {"rounds": 1, "workers": 1, "settings": {"finetune.steps": 2}}
     coughnet.personalize(study.out, curve=[1, 2, 3, 4], out=tmp_path, **options)
     assert steps == [1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2] * 4
@@ -150,3 +177,29 @@ def test_the_lightest_option_is_the_first_that_suffices():
     assert [v["confirmed"] for v in verdicts] == [True, False, False]
     assert verdicts[0]["false_coughs_generic"] == pytest.approx(100)
     assert np.isnan(verdicts[2]["sensitivity_at_required_generic"])
+
+
+@pytest.mark.parametrize(("second_night", "coughs"), [("own coughs", 4), ("cut from the first", 0)])
+def test_nights_over_one_background_adapt_unless_they_share_a_cough(
+    second_night, coughs, tmp_path, caplog
+):
+    rng, onsets = np.random.default_rng(0), [2, 6, 10, 14]
+    nights = np.tile(rng.normal(0, 0.01, 20 * 8000), (2, 1))
+    for night, onset in itertools.product(nights, onsets):
+        night[onset * 8000 :][:2400] += rng.normal(0, 0.2, 2400) * np.linspace(1, 0, 2400)
+    second = nights[1] if second_night == "own coughs" else nights[0, : 17 * 8000]
+    for name, sound in (("a", nights[0]), ("b", second)):
+        soundfile.write(tmp_path / f"{name}.wav", sound, 8000)
+        (tmp_path / f"{name}.txt").write_text("".join(f"{t}\t{t}.3\tcough\n" for t in onsets))
+    manifest = tmp_path / "recordings.csv"
+    manifest.write_text("path,labels,patient,session\na.wav,a.txt,x,1\nb.wav,b.txt,x,2\n")
+    settings = {"finetune.layers": "none"}
+    result = coughnet.finetune(manifest, patient="x", out=tmp_path / "out", settings=settings)
+    assert f"x, {coughs} coughs and" in result.message
+    assert ("share background samples" in caplog.text) == bool(coughs)
+
+
+def test_a_simulated_night_is_not_taken_for_a_copy_of_the_next(scenes, tmp_path):
+    settings = {"finetune.layers": "none"}
+    result = coughnet.finetune(scenes, patient="sim01", out=tmp_path, settings=settings)
+    assert "16 coughs and" in result.message.partition("to adapt on")[0]

@@ -1,10 +1,10 @@
 import numpy as np
-import pandas as pd
 import pytest
 
 import coughnet
 from coughnet.models.classical import base, hmm
 from coughnet.report.diagnostics import model_section
+from coughnet.training.diagnostics import ModelAnalysis
 
 # Teyhouee and Osgood's Table 5: predicted states down, true states across.
 TABLE_5 = np.array(
@@ -21,8 +21,9 @@ TABLE_5 = np.array(
 def test_the_papers_confusion_matrix_gives_the_papers_rates(tmp_path):
     predicted, truth = (np.repeat(at.ravel(), TABLE_5.ravel()) for at in np.indices((5, 5)))
     fold = {"states": truth, "posteriors": np.eye(5)[predicted], "youden": np.array([0.5, 0.5])}
-    _, figures = model_section("hmm", [fold | {"edges_hz": np.array([2000, 4000])}], tmp_path)
-    table = pd.read_csv(tmp_path / "states.csv", index_col="state")
+    analysis = ModelAnalysis("hmm", [fold | {"edges_hz": np.array([2000, 4000])}])
+    model_section(analysis, tmp_path)
+    figures, table = analysis.figures, analysis.tables["states.csv"]
     assert figures["state_accuracy"] == pytest.approx(0.761, abs=5e-4)
     assert list(table["sensitivity"][:5]) == pytest.approx(
         [0.77358, 0.51899, 0.22759, 0.22414, 0.9662], abs=5e-5

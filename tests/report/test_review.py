@@ -64,6 +64,23 @@ def test_answer_undo_reload_save_and_fine_tune(visit, tmp_path):
     )
 
 
+def test_space_answers_nothing_and_each_listener_has_their_own_answers(visit, tmp_path):
+    mine, theirs = (coughnet.review(STORED / "count", out=tmp_path / n).out for n in "ab")
+    page = visit(mine, "review.html")
+    page.click("[data-answer=cough]")
+    for key in ("Space", "Enter"):
+        page.keyboard.press(key)
+    assert page.inner_text("#where").startswith("2 of")
+    stored = page.evaluate("STORE")
+    assert visit(theirs, "review.html").evaluate("STORE") != stored
+    page.reload()
+    for choice, place in (("dismiss", "2 of"), ("accept", "1 of")):
+        page.once("dialog", lambda dialog, choice=choice: getattr(dialog, choice)())
+        page.click("#afresh")
+        page.reload()
+        assert page.inner_text("#where").startswith(place)
+
+
 def test_a_corrected_manifest_is_saved_whole_and_trains(visit, study, cohort, tmp_path):
     review = coughnet.review(study.out, items=3, out=tmp_path / "review")
     page, before = visit(review.out, "review.html"), pd.read_csv(cohort, dtype={"patient": str})

@@ -11,10 +11,10 @@ import soundfile
 
 import coughnet
 from coughnet.reviewing.clips import cut_clips
-from coughnet.reviewing.counts import snippet_starts
 from coughnet.reviewing.estimation import estimates
-from coughnet.reviewing.pool import Pool, logit_margin
+from coughnet.reviewing.pool import ReviewPool
 from coughnet.reviewing.selection import select
+from coughnet.study.sounds import logit_margin, snippet_starts
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 
@@ -28,12 +28,13 @@ def pool_of(**scores):
         ignore_index=True,
     )
     score = table["model_score"]
-    return Pool(
+    return ReviewPool(
         table.assign(
             start=60.0 * table.index,
             counted=score >= 0.7,
             margin=logit_margin(score, 0.7),
             label="",
+            stands_for=1.0,
         )
     )
 
@@ -56,6 +57,20 @@ def test_the_budget_goes_to_a_random_sample_and_to_both_sides_of_the_threshold()
     assert not again.index.isin(own.index).any()
 
 
+def test_snippets_of_busy_and_quiet_nights_give_a_fair_estimate():
+    """Ten nights keep 5 sounds each. The busy one's 910 are all false, and the rest all coughs."""
+    sounds = pool_of(a=np.full(1000, 0.9)).sounds
+    sounds["stands_for"] = np.r_[[182] * 5, [0] * 905, [2] * 45, [0] * 45]
+    for size in (10, 20, 50):
+        selection = select(ReviewPool(sounds), size, 1, size, [])
+        items = selection.items.assign(
+            answer=np.where(selection.items.index < 910, "other", "cough")
+        )
+        (row,) = estimates(items, selection.strata, {}).itertuples()
+        assert (row.counted, row.heard_counted) == (1000, size)
+        assert row.corrected_low < row.corrected == pytest.approx(90) and row.corrected_high > 90
+
+
 def test_a_first_half_holds_one_sound_of_a_fit():
     onsets = np.array([0.02, 10.0, 10.35, 10.7, 10.9, 11.1, 20.0, 20.3])
     counted = np.array([1, 1, 1, 1, 0, 1, 1, 0], bool)
@@ -76,7 +91,7 @@ def test_estimates_use_the_random_sample_alone():
     items = pd.DataFrame(
         [("a", picked, answer) for picked in answers for answer in answers[picked]],
         columns=["patient", "picked", "answer"],
-    )
+    ).assign(stands_for=1.0)
     strata = pd.DataFrame({"patient": "a", "stratum": list(answers)[:3], "sounds": [100, 40, 5]})
     (row,) = estimates(items, strata, {"a": 7}).itertuples()
     assert (row.counted, row.precision, row.missed, row.corrected) == (107, 0.75, 10, 77)

@@ -6,7 +6,9 @@ Its audio is synthetic, and `scores.json` holds what each checkpoint scored when
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
+import torch
 
 import coughnet
 from coughnet.common.settings import load_config
@@ -41,3 +43,14 @@ def test_a_lopo_folder_is_compared_personalised_and_counted_with(tmp_path):
 def test_a_count_folder_is_scored(tmp_path):
     summary = coughnet.score(STORED / "count", STORED / "recordings.csv", out=tmp_path).summary
     assert summary["labelled"] == 8 and summary["recall"] > 0.5
+
+
+def test_a_checkpoint_knows_whom_it_did():
+    card = coughnet.load_model(path := STORED / "lopo" / "folds" / "007" / "model.ckpt").card
+    assert card.training_data == "known" and card.warn_if_seen(["007", "008"]) == ["008"]
+    fresh = coughnet.new_model()
+    fresh.load_state_dict(torch.load(path, weights_only=True)["state_dict"])
+    assert fresh.card.training_data == "unknown"  # These weights carry no record of their own.
+    card = coughnet.load_model("detector-1").card
+    rows = pd.DataFrame({"patient": ["a", "b"], "content": [card.trained_files[0], 1]})
+    assert card.knows(rows) == ["a"]

@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import coughnet
 from coughnet.data.examples import Examples
 from coughnet.data.loader import Batch, SnippetLoader
+from coughnet.metrics.operating import youden_threshold
 from coughnet.models.calibration import platt_scaling
 
 
@@ -128,3 +129,23 @@ def test_calibration_recovers_the_true_scale():
     logits = rng.normal(0, 6, 20_000)
     labels = rng.random(len(logits)) < 1 / (1 + np.exp(1 - logits / 3))
     assert platt_scaling(labels.astype(int), logits) == pytest.approx([1 / 3, -1], abs=0.05)
+
+
+@pytest.mark.parametrize(("threshold", "warned"), [(0.999, True), (0.001, False)])
+def test_a_fixed_threshold_that_few_coughs_reach_is_named(
+    cohort, tmp_path, caplog, threshold, warned
+):
+    settings = {"training.operating_point": threshold, "protocol.validation_fraction": 0.4}
+    coughnet.train(cohort, epochs=1, settings=settings, out=tmp_path)
+    assert ("will count too few" in caplog.text) == warned
+
+
+def test_a_calibrated_models_threshold_is_on_the_scale_of_its_scores(cohort):
+    settings = {"training.calibrate": True, "protocol.validation_fraction": 0.4}
+    model = coughnet.new_model("cnn", settings=settings)
+    data = coughnet.CoughDataModule(cohort, model=model)
+    pl.Trainer(max_epochs=6, logger=False, enable_checkpointing=False).fit(model, data)
+    validation = data.val_dataloader().examples
+    expected = youden_threshold(validation.labels, model.probabilities(validation.chunks()))
+    assert model.calibration[0] != 1
+    assert model.card.operating_points["youden"] == pytest.approx(expected, abs=1e-6)

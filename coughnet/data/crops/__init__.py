@@ -1,1 +1,1 @@
-"""Fresh crops for the detector: what is known of the audio, drawing, mixing and batching."""
+"""Fresh crops for frame detectors: what is known of the audio, drawing and batching."""

@@ -6,13 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from coughnet.data.crops.timeline import LEVEL_SAMPLES, Excerpt, Timeline
-from coughnet.features.logmel import SAMPLE_RATE
+from coughnet.data.crops.timeline import Excerpt, Timeline, level_samples
 
-_CELL_LEVELS = 12
-CELL_SAMPLES = _CELL_LEVELS * LEVEL_SAMPLES
-"""Other sounds are drawn and mined in cells of about half a second."""
-
+_CELL_LEVELS = 12  # Other sounds are drawn and mined in cells of about half a second.
 _SILENT_DB = -90.0
 _STEADY_DB = 15.0
 _CLEAR_S = 7.0
@@ -22,7 +18,7 @@ _MODEL_LABELLED = 0.35
 
 @dataclass(frozen=True)
 class Anchors:
-    """Moments on the timeline, in samples, with their chances summed up for drawing."""
+    """Moments on the timeline, with their chances summed up for drawing."""
 
     moments: np.ndarray
     cumulative: np.ndarray
@@ -34,8 +30,9 @@ class Anchors:
     def __len__(self) -> int:
         return len(self.moments)
 
-    def draw(self, rng: np.random.Generator) -> int:
-        return int(self.moments[self.cumulative.searchsorted(rng.random() * self.cumulative[-1])])
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        total = self.cumulative[-1] if count else 0
+        return self.moments[self.cumulative.searchsorted(rng.random(count) * total)]
 
 
 def _balanced(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -54,7 +51,7 @@ def cough_anchors(timeline: Timeline, source_weights: np.ndarray) -> Anchors:
 
 
 def _cells(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Each cell's sharpest rise and how lively it is, and whether the whole excerpt is steady."""
+    """Each cell's sharpest rise, in levels, and how lively it is, and whether all is steady."""
     level = excerpt.level_db()
     level = np.pad(level, (0, -len(level) % _CELL_LEVELS), constant_values=-120.0)
     floor = np.maximum(minimum_filter1d(level, 25, mode="nearest"), _SILENT_DB)
@@ -64,16 +61,12 @@ def _cells(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray, bool]:
     lively = np.clip(rise / 20, 0.3, 1) ** 2 * np.where(loudest > level.max() - 25, 1, 0.25)
     low, high = np.quantile(level, [0.15, 0.98])
     steady = excerpt.seconds >= 3.5 and low > _SILENT_DB and high - low < _STEADY_DB
-    moments = np.arange(len(rise)) * CELL_SAMPLES + np.maximum(sharpest - 1, 0) * LEVEL_SAMPLES
+    moments = np.arange(len(rise)) * _CELL_LEVELS + np.maximum(sharpest - 1, 0)
     return moments, lively * (loudest > _SILENT_DB), bool(steady)
 
 
 class Cells:
-    """Every half second of the timeline, as a candidate for a crop of another sound.
-
-    Attributes:
-        firsts: The number of each excerpt's first cell.
-    """
+    """Every half second of the timeline, as a candidate for a crop of another sound."""
 
     def __init__(
         self, timeline: Timeline, source_weights: np.ndarray, sound_weights: Mapping[str, float]
@@ -81,8 +74,9 @@ class Cells:
         excerpts = timeline.excerpts
         moments, lively, steady = zip(*map(_cells, excerpts), strict=True)
         counts = np.array([len(each) for each in moments])
-        self.firsts = np.cumsum(counts) - counts
-        self.moments = np.concatenate(moments) + np.repeat(timeline.origins, counts)
+        level_s = level_samples(excerpts[0].sample_rate) / excerpts[0].sample_rate
+        self._firsts, self._cell_s = np.cumsum(counts) - counts, _CELL_LEVELS * level_s
+        self.moments = np.concatenate(moments) * level_s + np.repeat(timeline.origins, counts)
         self.steady = np.repeat(steady, counts)
         self._lively = np.concatenate(lively)
         self._sources = np.repeat([excerpt.source for excerpt in excerpts], counts)
@@ -92,14 +86,18 @@ class Cells:
     def __len__(self) -> int:
         return len(self.moments)
 
+    def at(self, excerpts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        """The numbers of the cells that hold these moments of these excerpts."""
+        cells = self._firsts[excerpts] + (seconds / self._cell_s).astype(np.int64)
+        return np.minimum(cells, len(self) - 1)
+
     def weights(self, timeline: Timeline) -> np.ndarray:
         """The chance of each cell; 0 where a cough is or may be."""
         moments = self.moments
-        free = ~timeline.coughs.touch(moments - CELL_SAMPLES // 2, moments + CELL_SAMPLES)
+        free = ~timeline.coughs.touch(moments - self._cell_s / 2, moments + self._cell_s)
         free &= ~timeline.unknown.touch(moments, moments)
         return _balanced(self._lively * free, self._sources) * self._emphasis
 
     def alone(self, timeline: Timeline) -> np.ndarray:
         """Which cells lie so far from any cough that no crop around them reaches one."""
-        reach = _CLEAR_S * SAMPLE_RATE
-        return timeline.is_clear(self.moments - reach, self.moments + reach)
+        return timeline.is_clear(self.moments - _CLEAR_S, self.moments + _CLEAR_S)

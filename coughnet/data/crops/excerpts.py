@@ -6,38 +6,42 @@ from typing import Any
 
 import numpy as np
 
-from coughnet.audio.stream import segments, stream, windows
+from coughnet.audio.stream import padded, segments, stream
 from coughnet.common.cache import cached
-from coughnet.common.files import digest
+from coughnet.common.hashing import digest
 from coughnet.common.progress import progress_bar
 from coughnet.corpora.sources import Source
-from coughnet.data.bank import Bank, write_flat
-from coughnet.data.crops.timeline import LEVEL_SAMPLES, Excerpt, level_db
-from coughnet.features.logmel import SAMPLE_RATE
+from coughnet.data.crops.timeline import Excerpt, level_db, level_samples
+from coughnet.data.extraction import cut
+from coughnet.data.mapped import MappedArray, write_flat
+from coughnet.features.base import FrontEnd
 from coughnet.formats.cohort import by_file
 from coughnet.formats.vocabulary import read_track
 from coughnet.metrics.events import spans_of
 
 _REVISION = 1
-_BLOCK = 1024 * LEVEL_SAMPLES
-_FIRST_HALF_S = 0.55
+_LEVELS_AT_ONCE = 1024
+_DOUBT_S = 0.05
 
 
-def excerpts_of(source: Source, number: int = 0) -> tuple[list[Excerpt], np.ndarray]:
+def excerpts_of(
+    source: Source, frontend: FrontEnd, number: int = 0
+) -> tuple[list[Excerpt], np.ndarray]:
     """An excerpt per snippet or per file, and for each of the source's rows the one it lies in."""
     rows, whole = source.cohort.rows, source.labelled != "snippet"
     files = by_file(rows, "patient")
     members = [at for _, at in files] if whole else [a for _, at in files for a in at[:, None]]
-    audio, levels, sizes = _decoded(source, files, whole)
-    padded = sizes + -sizes % LEVEL_SAMPLES
+    audio, levels, sizes = _decoded(source, frontend, files, whole)
+    rate, first_half_s = frontend.sample_rate, frontend.duration_s / 2 + _DOUBT_S
+    room = sizes + -sizes % level_samples(rate)
     tracks = {each.file.resolve(): each.labels for each in source.recordings}
     columns = {name: rows[name].to_numpy() for name in ("file", "patient", "label")}
     sounds = np.asarray(source.cohort.table.get("sound", [""] * len(rows)))
     excerpts: list[Excerpt] = []
     places = np.zeros(len(rows), np.int64)
-    for at, first, size in zip(members, padded.cumsum() - padded, sizes, strict=True):
+    for at, first, size in zip(members, room.cumsum() - room, sizes, strict=True):
         file, patient, label = (column[at[0]] for column in columns.values())
-        seconds = size / SAMPLE_RATE
+        seconds = size / rate
         known: dict[str, Any] = {"sound": sounds[at[0]]}
         if source.labelled == "recording":
             labels = tracks[Path(file).resolve()]
@@ -46,50 +50,52 @@ def excerpts_of(source: Source, number: int = 0) -> tuple[list[Excerpt], np.ndar
             known = {"coughs": spans_of(track.coughs), "unknown": spans_of(track.partner)}
         elif label:
             known["unknown"] = np.array([[0, seconds]])
-            known["holds_cough_s"] = seconds if whole else _FIRST_HALF_S
+            known["holds_cough_s"] = seconds if whole else first_half_s
         elif not whole:  # A snippet's label says nothing about its second half.
-            known["unknown"] = np.array([[_FIRST_HALF_S, seconds]])
+            known["unknown"] = np.array([[first_half_s, seconds]])
         places[at] = len(excerpts)
         excerpts.append(
-            Excerpt(audio, levels, int(first), int(size), patient, source=number, **known)
+            Excerpt(audio, levels, int(first), int(size), rate, patient, source=number, **known)
         )
     return excerpts, places
 
 
 def _decoded(
-    source: Source, files: list[tuple[Path, np.ndarray]], whole: bool
-) -> tuple[Bank, Bank, np.ndarray]:
+    source: Source, frontend: FrontEnd, files: list[tuple[Path, np.ndarray]], whole: bool
+) -> tuple[MappedArray, MappedArray, np.ndarray]:
     """The excerpts' samples end to end, their levels, and each one's length."""
     starts = source.cohort.rows["start"].to_numpy()
-    name = digest(_REVISION, source.cohort.fingerprint(), whole)
+    rate, snippet = frontend.sample_rate, frontend.samples
+    each, block = level_samples(rate), _LEVELS_AT_ONCE * level_samples(rate)
+    name = digest(_REVISION, source.cohort.fingerprint(), whole, rate, snippet)
     sizes: list[int] = []
 
     def blocks() -> Iterator[np.ndarray]:
         with progress_bar("Decoding audio", len(files)) as advance:
             for done, (file, at) in enumerate(files, 1):
                 if whole:
-                    for part in segments(stream(file, SAMPLE_RATE), _BLOCK, 0):
-                        yield part.samples[: part.size + -part.size % LEVEL_SAMPLES]
+                    for part in segments(stream(file, rate), block, 0):
+                        yield part.samples[: part.size + -part.size % each]
                     sizes.append(part.first + part.size)
                 else:
-                    firsts = np.round(starts[at] * SAMPLE_RATE).astype(np.int64).tolist()
-                    yield from windows(stream(file, SAMPLE_RATE), firsts, SAMPLE_RATE)
-                    sizes.extend([SAMPLE_RATE] * len(at))
+                    for samples in cut(file, starts[at], frontend, 0):
+                        yield padded(samples, 0, snippet + -snippet % each)
+                    sizes.extend([snippet] * len(at))
                 advance(done)
 
     def write(folder: Path) -> None:
         folder.mkdir()
         limit = np.finfo(np.float16).max
-        write_flat(folder / "audio.npy", (block.clip(-limit, limit) for block in blocks()), "<f2")
-        audio = Bank(folder / "audio.npy")
-        levels = (level_db(audio[at : at + _BLOCK]) for at in range(0, len(audio), _BLOCK))
+        write_flat(folder / "audio.npy", (part.clip(-limit, limit) for part in blocks()), "<f2")
+        audio = MappedArray(folder / "audio.npy")
+        levels = (level_db(audio[at : at + block], rate) for at in range(0, len(audio), block))
         write_flat(folder / "levels.npy", levels, "<f4")
         np.save(folder / "sizes.npy", sizes)
 
-    def read(folder: Path) -> tuple[Bank, Bank, np.ndarray]:
+    def read(folder: Path) -> tuple[MappedArray, MappedArray, np.ndarray]:
         return (
-            Bank(folder / "audio.npy"),
-            Bank(folder / "levels.npy"),
+            MappedArray(folder / "audio.npy"),
+            MappedArray(folder / "levels.npy"),
             np.load(folder / "sizes.npy"),
         )
 

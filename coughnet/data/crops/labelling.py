@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from coughnet.audio.onsets import envelope_db, find_coughs
-from coughnet.data.crops.timeline import LEVEL_SAMPLES, Excerpt
-from coughnet.features.logmel import SAMPLE_RATE
+from coughnet.data.crops.timeline import LEVEL_S, Excerpt
 from coughnet.metrics.events import runs
 
 _SURE, _POSSIBLE = 0.6, 0.1
@@ -14,9 +13,9 @@ _DOUBT_S = (-0.1, 0.15)
 _LOUD_DB = 12.0
 
 
-def energy_guess(samples: np.ndarray) -> np.ndarray:
+def energy_guess(samples: np.ndarray, sample_rate: int) -> np.ndarray:
     """Candidates by their rise in energy, for a first epoch in which no onset at all is marked."""
-    sounds = find_coughs(envelope_db(samples, SAMPLE_RATE))
+    sounds = find_coughs(envelope_db(samples.astype(np.float32), sample_rate))
     return np.array([(sound.start, sound.end, 1.0) for sound in sounds]).reshape(-1, 3)
 
 
@@ -34,7 +33,7 @@ def labelled(excerpt: Excerpt, candidates: np.ndarray) -> Excerpt:
     coughs, unknown = candidates[sure, :2], candidates[~sure & (scores >= _POSSIBLE), :2] + _DOUBT_S
     # A loud sound that the model rejects may be an unusual cough, which must not be unlearnt.
     level = excerpt.level_db()
-    loud = np.array(runs(level > level.max() - _LOUD_DB)) * LEVEL_SAMPLES / SAMPLE_RATE
+    loud = np.array(runs(level > level.max() - _LOUD_DB)) * LEVEL_S
     unknown = np.concatenate([unknown, loud + _DOUBT_S])
     coughs[:-1, 1] = np.minimum(coughs[:-1, 1], coughs[1:, 0])
     if not (sure & early).any():

@@ -1,92 +1,29 @@
-"""Choose what each crop is made of, and cut those sounds out. `mixing` does the arithmetic."""
+"""Choose what a batch of crops is made of, and label it. The augmenter does the arithmetic."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from coughnet.audio.acoustics import coloured_noise, loudest_rms
-from coughnet.common.config import Augment, Crops
-from coughnet.common.seeds import generator
-from coughnet.data.crops.anchors import CELL_SAMPLES, Anchors, Cells, cough_anchors
+from coughnet.common.config import Config
+from coughnet.data.audio import cuts
+from coughnet.data.crops.anchors import Anchors, Cells, cough_anchors
 from coughnet.data.crops.timeline import Excerpt, Timeline
-from coughnet.features.logmel import HOP, SAMPLE_RATE, STEP_SAMPLES, WINDOW
 
-STEPS = 128
-MIXED_SAMPLES = 25_600
-"""A crop of 2.56 s is mixed with a lead, in which the room begins to ring."""
-
-_MOST_TEMPO = 1.15
-_CROP_SAMPLES = STEPS * STEP_SAMPLES
-_LEAD = MIXED_SAMPLES - _CROP_SAMPLES
-# Lengths with small prime factors, which Fourier transforms handle quickly. 80 is the true speed.
-_SPEEDS = np.array([56, 60, 64, 70, 72, 75, 80, 84, 90, 96, 100, 108, 112]) / 80
-_ONSET_WIDTH = 0.045 * SAMPLE_RATE
+_ONSET_WIDTH_S = 0.045
 _OVERLAP_DB = (-28.0, 0.0)
 
 
-class Layer(NamedTuple):
-    """One sound of a crop. Its length over `MIXED_SAMPLES` is the speed at which it is played."""
-
-    crop: int
-    samples: np.ndarray
-
-
-@dataclass(frozen=True)
-class Draw:
-    """The ingredients of a batch.
-
-    Attributes:
-        frames: Where each frame begins in its mixed crop, `(crops, frames)`. Their spacing changes
-            the tempo and leaves the pitch.
-        targets: Per 20 ms step, whether it is an onset and inside a cough: `(crops, steps, 2)`.
-        known: `(crops, steps)`, false where the labels say nothing.
-        cells: `(crops, steps)`, the cell that a false alarm is blamed on, or -1.
-    """
-
-    layers: list[Layer]
-    frames: np.ndarray
-    targets: np.ndarray
-    known: np.ndarray
-    cells: np.ndarray
-
-
-@dataclass
-class _Cut:
-    """Where a sound is taken from, in samples of the timeline. It is muted outside `low:high`."""
-
-    anchor: int
-    first: int
-    speed: float
-    low: int
-    high: int
-    fade: int = 40
-    backwards: bool = False
-
-
 class CropSampler:
-    """Draws coughs and other sounds. Both get the same speeds, overlaps and backgrounds."""
+    """Draws coughs and other sounds. Both get the same places, overlaps and backgrounds."""
 
     def __init__(
-        self,
-        excerpts: Sequence[Excerpt],
-        source_weights: np.ndarray,
-        crops: Crops,
-        augment: Augment,
-        backgrounds: Sequence[np.ndarray],
-        hard_share: float,
+        self, excerpts: Sequence[Excerpt], source_weights: np.ndarray, config: Config, crop_s: float
     ) -> None:
-        self.crops, self.augment, self.hard_share = crops, augment, hard_share
-        self.source_weights = source_weights
-        rng = generator("acoustics")
-        noises = [coloured_noise(rng, 20 * SAMPLE_RATE, slope) for slope in np.linspace(0, 2.5, 6)]
-        self.backgrounds = [each for each in (noises, backgrounds) if each]
-        self.cells = Cells(Timeline(excerpts), source_weights, crops.sound_weights)
-        self.update(excerpts, np.zeros(len(self.cells)))
+        self.config, self.source_weights, self.crop_s = config, source_weights, crop_s
+        self.cells = Cells(Timeline(excerpts), source_weights, config.crops.sound_weights)
 
     def update(self, excerpts: Sequence[Excerpt], alarm: np.ndarray) -> None:
-        """Take on new labels for the same audio, and how cough-like each cell has seemed."""
+        """Take on the labels of the audio, and how cough-like each cell has seemed."""
         self.timeline, cells = Timeline(excerpts), self.cells
         weights, alone = cells.weights(self.timeline), cells.alone(self.timeline)
         self.coughs = cough_anchors(self.timeline, self.source_weights)
@@ -95,105 +32,83 @@ class CropSampler:
         self.lone = Anchors.of(cells.moments, weights * alone)
         self.steady = Anchors.of(cells.moments, cells.steady * alone * (weights > 0) * 1.0)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Draw:
-        cuts = [self._foreground(rng) for _ in range(count)]
-        layers = []
-        for crop, cut in enumerate(cuts):
-            sounds = [(self._samples(cut), 0.0)]
-            if len(self.lone) and rng.random() < self.crops.overlap:
-                other = self._samples(self._cut(self.lone.draw(rng), rng))
-                sounds.append((other, rng.uniform(*_OVERLAP_DB)))
-            if rng.random() < self.augment.noise:
-                low, high = self.augment.snr_db
-                sounds.append((self._background(rng), -low - (high - low) * rng.random() ** 1.5))
-            for samples, level_db in sounds:
-                scale = 10 ** (level_db / 20) / max(float(loudest_rms(samples, SAMPLE_RATE)), 1e-6)
-                layers.append(Layer(crop, samples * np.float32(scale)))
-        hops = HOP * min(1 + self.augment.speed, _MOST_TEMPO) ** rng.uniform(-1, 1, (count, 1))
-        frames = MIXED_SAMPLES - WINDOW - (hops * np.arange(2 * STEPS)[::-1]).astype(np.int64)
-        return Draw(layers, frames, *self._labels(cuts, frames[:, ::2] + WINDOW // 2))
+    def sounds(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The cuts of each crop's main sound."""
+        crops, chance = self.config.crops, rng.random(count)
+        of_coughs = crops.cough_share + self.config.augment.reverse if len(self.others) else 1
+        cough = (chance < of_coughs) & bool(len(self.coughs))
+        hard = rng.random(count) < self.config.training.hard_negative_share * bool(len(self.hard))
+        moments = np.empty(count)
+        kinds = (self.coughs, cough), (self.hard, ~cough & hard), (self.others, ~cough & ~hard)
+        for anchors, rows in kinds:
+            moments[rows] = anchors.draw(int(rows.sum()), rng)
+        sounds = self._cuts(moments, rng)
+        past = chance - crops.cough_share
+        sounds["backwards"] = cough & (past >= 0) & (past < self.config.augment.reverse)
+        isolated = rng.random(count) < crops.isolate
+        for limits, rows in ((self._around_coughs, cough), (self._around_others, ~cough)):
+            rows = rows & isolated
+            origin = self.timeline.origins[sounds["clip"][rows]]
+            low, high, sounds["fade_s"][rows] = limits(moments[rows], rng)
+            sounds["low_s"][rows], sounds["high_s"][rows] = low - origin, high - origin
+        return sounds
 
-    def _foreground(self, rng: np.random.Generator) -> _Cut:
-        crops, chance = self.crops, rng.random()
-        if len(self.coughs) and (
-            chance < crops.cough_share + self.augment.reverse or not len(self.others)
-        ):
-            cut = self._cut(self.coughs.draw(rng), rng)
-            cut.backwards = crops.cough_share <= chance < crops.cough_share + self.augment.reverse
-            if rng.random() < crops.isolate:
-                self._isolate_coughs(cut, rng)
-            return cut
-        hard = len(self.hard) and rng.random() < self.hard_share
-        cut = self._cut((self.hard if hard else self.others).draw(rng), rng)
-        if rng.random() < crops.isolate:
-            low = cut.anchor - round(rng.uniform(0.0, 0.1) * SAMPLE_RATE)
-            high = cut.anchor + round(rng.uniform(0.35, 1.2) * SAMPLE_RATE)
-            if self.timeline.is_clear(np.array(low), np.array(high)):
-                cut.low, cut.high = max(low, cut.low), min(high, cut.high)
-                cut.fade = round(rng.uniform(0.02, 0.15) * SAMPLE_RATE)
-        return cut
+    def overlaps(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Second sounds for some of the crops."""
+        rows = np.flatnonzero(rng.random(count) < self.config.crops.overlap * bool(len(self.lone)))
+        sounds = self._cuts(self.lone.draw(len(rows), rng), rng)
+        sounds["waveform"], sounds["level_db"] = rows, rng.uniform(*_OVERLAP_DB, len(rows))
+        return sounds
 
-    def _cut(self, anchor: int, rng: np.random.Generator) -> _Cut:
-        wanted = (1 + self.augment.speed) ** rng.triangular(-1, 0, 1)
-        speed = float(_SPEEDS[np.abs(_SPEEDS - wanted).argmin()])
-        place = self.timeline.excerpt_at(np.array(anchor))
-        low, size = int(self.timeline.origins[place]), int(self.timeline.sizes[place])
-        first = anchor - round((_LEAD + rng.uniform(0.05, 0.88) * _CROP_SAMPLES) * speed)
-        return _Cut(anchor, first, speed, low, low + size)
+    def backgrounds(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """For each crop, a stretch of steady training audio that fills it, if there is any."""
+        sounds = self._cuts(self.steady.draw(count if len(self.steady) else 0, rng), rng)
+        lengths = self.timeline.lengths[sounds["clip"]]
+        half = np.minimum(lengths / 2, 0.9 * self.crop_s)
+        sounds["anchor_s"] = sounds["anchor_s"].clip(half, lengths - half)
+        sounds["at_s"] = 0.4 * self.crop_s
+        return sounds
 
-    def _isolate_coughs(self, cut: _Cut, rng: np.random.Generator) -> None:
-        """Keep one or two coughs of a fit, so that the model does not wait for a neighbour."""
-        coughs = self.timeline.coughs
-        first = int(np.searchsorted(coughs.starts, cut.anchor))
-        last = first + int(rng.random() < 0.3 and coughs.starts[first + 1] < cut.high)
-        low = max(cut.anchor - rng.uniform(0.02, 0.1) * SAMPLE_RATE, coughs.ends[first - 1])
-        high = coughs.ends[last] + rng.uniform(0.05, 0.3) * SAMPLE_RATE
-        cut.low = int(max(min(low, cut.anchor - 80), cut.low))
-        cut.high = int(min(high, coughs.starts[last + 1] - 80, cut.high))
-        cut.fade = round(np.clip(cut.high - coughs.ends[last], 240, 1200))
+    def _cuts(self, moments: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        clip, count = self.timeline.excerpt_at(moments), len(moments)
+        shifted = rng.random(count) < self.config.augment.shift
+        at_s = self.crop_s * np.where(shifted, rng.uniform(0.05, 0.88, count), 0.5)
+        return cuts(clip, anchor_s=moments - self.timeline.origins[clip], at_s=at_s)
 
-    def _samples(self, cut: _Cut) -> np.ndarray:
-        place = int(self.timeline.excerpt_at(np.array(cut.anchor)))
-        origin = int(self.timeline.origins[place])
-        samples = np.zeros(round(MIXED_SAMPLES * cut.speed), np.float32)
-        low, high = max(cut.low, cut.first), min(cut.high, cut.first + len(samples))
-        part = samples[low - cut.first : max(high, low) - cut.first]
-        part[:] = self.timeline.excerpts[place].samples(low - origin, max(high, low) - origin)
-        if len(part):
-            part -= part.mean()
-            rise, fall = min(40, len(part)), min(cut.fade, len(part))
-            part[:rise] *= np.linspace(0, 1, rise, dtype=np.float32)
-            part[-fall:] *= np.linspace(1, 0, fall, dtype=np.float32)
-        return samples[::-1] if cut.backwards else samples
+    def _around_coughs(self, onsets: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        """Keep one or two coughs of a bout, so that the model does not wait for a neighbour."""
+        starts, ends, count = self.timeline.coughs.starts, self.timeline.coughs.ends, len(onsets)
+        first = np.searchsorted(starts, onsets)
+        same = self.timeline.excerpt_at(starts[first + 1]) == self.timeline.excerpt_at(onsets)
+        last = first + (same & (first + 2 < len(starts)) & (rng.random(count) < 0.3))
+        low = np.maximum(onsets - rng.uniform(0.02, 0.1, count), ends[first - 1])
+        high = np.minimum(ends[last] + rng.uniform(0.05, 0.3, count), starts[last + 1] - 0.01)
+        return [np.minimum(low, onsets - 0.01), high, np.clip(high - ends[last], 0.03, 0.15)]
 
-    def _background(self, rng: np.random.Generator) -> np.ndarray:
-        """Steady training audio, a recorded background or coloured noise, looped if it is short."""
-        if len(self.steady) and rng.random() < 0.5:
-            cut = self._cut(self.steady.draw(rng), rng)
-            size = round(MIXED_SAMPLES * cut.speed)
-            cut.first = max(min(cut.first, cut.high - size), cut.low)
-            return np.resize(self._samples(cut)[: cut.high - cut.first], size)
-        sounds = self.backgrounds[rng.integers(len(self.backgrounds))]
-        sound = sounds[int(rng.integers(len(sounds)))]
-        first = rng.integers(max(len(sound) - MIXED_SAMPLES, 1))
-        return np.resize(sound[first : first + MIXED_SAMPLES], MIXED_SAMPLES)
+    def _around_others(self, moments: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        low = moments - rng.uniform(0.0, 0.1, len(moments))
+        high = moments + rng.uniform(0.35, 1.2, len(moments))
+        widened = np.where(self.timeline.is_clear(low, high), 0, np.inf)
+        return [low - widened, high + widened, rng.uniform(0.02, 0.15, len(moments))]
 
-    def _labels(
-        self, cuts: list[_Cut], centres: np.ndarray
+    def labels(
+        self, sounds: np.ndarray, speeds: np.ndarray, times_s: np.ndarray, step_s: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        timeline = self.timeline
-        columns = [(c.anchor, c.first, c.speed, c.low, c.high) for c in cuts]
-        anchor, first, speed, low, high = np.array(columns).T[..., None]
-        backwards = np.array([[cut.backwards] for cut in cuts])
-        moments = first + centres * speed
-        heard = (moments >= low) & (moments < high) & ~backwards
+        """The labels, weights and cells of a `CropBatch`, for steps at these times of each crop."""
+        timeline, sounds, speeds = self.timeline, sounds[:, None], speeds[:, None]
+        origin, forwards = timeline.origins[sounds["clip"]], ~sounds["backwards"]
+        low = origin + np.maximum(sounds["low_s"], 0)
+        high = origin + np.minimum(sounds["high_s"], timeline.lengths[sounds["clip"]])
+        moments = origin + sounds["anchor_s"] + (times_s - sounds["at_s"]) * speeds
+        heard = (moments >= low) & (moments < high) & forwards
         nearest = timeline.coughs.nearest_start(moments)
-        distance = np.minimum(np.abs(moments - nearest) / speed / _ONSET_WIDTH, 3)
-        onset = np.exp(-(distance**4)) * ((nearest >= low) & (nearest < high) & ~backwards)
+        width = max(_ONSET_WIDTH_S, 0.75 * step_s) * speeds
+        distance = np.minimum(np.abs(moments - nearest) / width, 3).astype(np.float32)
+        onset = np.exp(-np.square(distance * distance))
+        onset *= (nearest >= low) & (nearest < high) & forwards
         inside = timeline.coughs.touch(moments, moments) & heard
-        unknown = timeline.unknown.touch(moments, moments) & heard & ~inside & (onset < 0.01)
-        place = timeline.excerpt_at(anchor)
-        cells = self.cells.firsts[place] + (moments - timeline.origins[place]) // CELL_SAMPLES
-        blamed = heard & ~unknown & ~inside & (onset < 0.01)
-        targets = np.stack([onset, inside], axis=2).astype(np.float32)
-        return targets, ~unknown, np.where(blamed, cells, -1).astype(np.int64)
+        no_cough = heard & ~inside & (onset < 0.01)
+        unknown = timeline.unknown.touch(moments, moments) & no_cough
+        cells = self.cells.at(sounds["clip"], moments - origin)
+        weights = (~unknown).astype(np.float32)
+        return np.stack([onset, inside], axis=2), weights, np.where(no_cough & ~unknown, cells, -1)

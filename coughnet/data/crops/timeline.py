@@ -1,15 +1,16 @@
-"""The detector's training audio laid end to end, with what is known about every moment of it."""
+"""A frame detector's training audio laid end to end, with what is known about each moment."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from coughnet.data.bank import Bank
-from coughnet.features.logmel import SAMPLE_RATE
+from coughnet.data.mapped import MappedArray
 
-LEVEL_SAMPLES = 320
-"""A level is measured every 40 ms, and every excerpt is padded to a whole number of these."""
+LEVEL_S = 0.04
+"""A level is measured this often, and every excerpt is padded to a whole number of levels."""
+
+_GAP_S = 20
 
 
 def no_spans() -> np.ndarray:
@@ -18,11 +19,11 @@ def no_spans() -> np.ndarray:
 
 @dataclass(frozen=True)
 class Excerpt:
-    """A recording, a clip or a snippet, as one stretch of decoded 8 kHz audio.
+    """A recording, a clip or a snippet, as one stretch of decoded audio.
 
     Attributes:
         audio: The samples of many excerpts, of which this one has `size` from `first` on.
-        levels: The level in dB of every `LEVEL_SAMPLES` of `audio`.
+        levels: The level in dB of every `LEVEL_S` of `audio`.
         coughs: Each cough's start and end in seconds, `(coughs, 2)`.
         unknown: Spans that teach nothing, such as a partner's coughs.
         holds_cough_s: For audio whose onsets nobody marked: a cough begins before this time.
@@ -30,10 +31,11 @@ class Excerpt:
         source: The number of its manifest or corpus.
     """
 
-    audio: np.ndarray | Bank
-    levels: np.ndarray | Bank
+    audio: np.ndarray | MappedArray
+    levels: np.ndarray | MappedArray
     first: int
     size: int
+    sample_rate: int
     patient: str = ""
     sound: str = ""
     source: int = 0
@@ -43,25 +45,30 @@ class Excerpt:
 
     @property
     def seconds(self) -> float:
-        return self.size / SAMPLE_RATE
+        return self.size / self.sample_rate
 
-    def samples(self, first: int = 0, last: int | None = None) -> np.ndarray:
-        last = self.size if last is None else min(last, self.size)
-        return self.audio[self.first + first : self.first + last].astype(np.float32)
+    def samples(self) -> np.ndarray:
+        """As they are stored, without a copy."""
+        return self.audio[self.first : self.first + self.size]
 
     def level_db(self) -> np.ndarray:
-        first = self.first // LEVEL_SAMPLES
-        return np.asarray(self.levels[first : first - (-self.size // LEVEL_SAMPLES)], np.float32)
+        each = level_samples(self.sample_rate)
+        first = self.first // each
+        return np.asarray(self.levels[first : first - (-self.size // each)], np.float32)
 
 
-def level_db(samples: np.ndarray) -> np.ndarray:
-    """The level of every `LEVEL_SAMPLES`, whose multiple the length must be."""
-    frames = samples.reshape(-1, LEVEL_SAMPLES).astype(np.float32)
+def level_samples(sample_rate: int) -> int:
+    return round(LEVEL_S * sample_rate)
+
+
+def level_db(samples: np.ndarray, sample_rate: int) -> np.ndarray:
+    """The level of every `LEVEL_S`, whose multiple the length must be."""
+    frames = samples.reshape(-1, level_samples(sample_rate)).astype(np.float32)
     return 10 * np.log10(frames.var(axis=1) + 1e-12)
 
 
 class Spans:
-    """Sorted spans on the timeline, in samples, which answer for many moments at once."""
+    """Sorted spans on the timeline, which answer for many moments at once."""
 
     def __init__(self, spans: np.ndarray) -> None:
         padded = np.concatenate([[[-1e15, -1e15]], spans[np.argsort(spans[:, 0])], [[1e15, 1e15]]])
@@ -78,25 +85,23 @@ class Spans:
 
 
 class Timeline:
-    """Excerpts one after the other, so far apart that no crop reaches two.
+    """Excerpts one after the other, so far apart that no crop reaches two. Times are seconds.
 
     Attributes:
-        origins: Where each excerpt begins, in samples.
+        origins: Where each excerpt begins.
     """
-
-    _GAP = 20 * SAMPLE_RATE
 
     def __init__(self, excerpts: Sequence[Excerpt]) -> None:
         self.excerpts = excerpts
-        self.sizes = np.array([excerpt.size for excerpt in excerpts], np.int64)
-        self.origins = np.cumsum(self.sizes + self._GAP) - self.sizes
+        self.lengths = np.array([excerpt.seconds for excerpt in excerpts])
+        self.origins = np.cumsum(self.lengths + _GAP_S) - self.lengths
         self.coughs = self._spans([excerpt.coughs for excerpt in excerpts])
         self.unknown = self._spans([excerpt.unknown for excerpt in excerpts])
 
-    def _spans(self, seconds: list[np.ndarray]) -> Spans:
+    def _spans(self, own: list[np.ndarray]) -> Spans:
         placed = (
-            np.clip(spans * SAMPLE_RATE, 0, size) + origin
-            for spans, origin, size in zip(seconds, self.origins, self.sizes, strict=True)
+            np.clip(spans, 0, length) + origin
+            for spans, origin, length in zip(own, self.origins, self.lengths, strict=True)
         )
         return Spans(np.concatenate([no_spans(), *placed]))
 

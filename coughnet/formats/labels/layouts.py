@@ -34,7 +34,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowLayout:
     """The places of a row's cells. With neither an end nor a duration, the event is a point.
 
     Attributes:
@@ -99,7 +99,7 @@ def is_header(cells: list[str]) -> bool:
     return bool(timed and (named or spanned)) and not any(map(is_time, cells))
 
 
-def from_header(header: list[str], rows: list[list[str]], path: Path) -> Layout:
+def from_header(header: list[str], rows: list[list[str]], path: Path) -> RowLayout:
     """The layout of a table whose first row `is_header`."""
     while not header[-1] and not any(any(cells[len(header) - 1 :]) for cells in rows):
         header = header[:-1]
@@ -113,7 +113,7 @@ class _Table:
         self.header, self.rows, self.path = header, rows, path
         self.names = [key(cell) for cell in header]
 
-    def layout(self) -> Layout:
+    def layout(self) -> RowLayout:
         header = self.header
         starts = self._rivals(_START_NAMES, "start")
         start = self._time_column(starts or _meaning(header, "time"), "start")
@@ -125,7 +125,7 @@ class _Table:
         offset = next((at for at in self._named(offsets) if at != start), None)
         file = self._file_column(offset is not None)
         tiers = sorted(_meaning(header, "tier"), key=lambda at: "tier" not in self.names[at])
-        layout = Layout(start, end, duration, (), file, offset, tuple(tiers), tuple(header))
+        layout = RowLayout(start, end, duration, (), file, offset, tuple(tiers), tuple(header))
         meanings = ("start", "end", "duration", "time", "path")
         taken = {file, *self._named(_FILE_NAMES), *self._elan_files()}
         taken.update(*(_meaning(header, meaning) for meaning in meanings))
@@ -248,7 +248,7 @@ class _Table:
         return tuple(labels)
 
 
-def without_header(rows: list[Row], path: Path) -> list[tuple[int, list[str], Layout]]:
+def without_header(rows: list[Row], path: Path) -> list[tuple[int, list[str], RowLayout]]:
     """Each row with its layout: that of Audacity, DCASE, ELAN or Sonic Visualiser."""
     table = [cells for _, cells in rows]
     if not table:
@@ -264,19 +264,21 @@ def without_header(rows: list[Row], path: Path) -> list[tuple[int, list[str], La
     return [(at, cells, layout or _plain(cells)) for at, cells in rows]
 
 
-def _plain(cells: list[str]) -> Layout:
+def _plain(cells: list[str]) -> RowLayout:
     """A start, an end and a label. DCASE lists may put a file name, and a scene, before them."""
     lead = next((place for place, cell in enumerate(cells[:3]) if is_time(cell)), None)
     if lead is None:
-        return Layout(1, 2, file=0) if has_audio_suffix(cells[0]) else Layout(0, 1)
+        return RowLayout(1, 2, file=0) if has_audio_suffix(cells[0]) else RowLayout(0, 1)
     if lead == 0 and len(cells) > 1 and not is_time(cells[1]) and not any(cells[2:]):
-        return Layout(0, labels=(1,))  # A time and a word: a point label.
+        return RowLayout(0, labels=(1,))  # A time and a word: a point label.
     if cells[lead + 3 :] and all(cell.isdigit() for cell in cells[lead : lead + 4]):
-        return Layout(len(cells))  # Decimal commas in a comma-separated line cannot be told apart.
-    return Layout(lead, lead + 1, labels=(lead + 2,), file=0 if lead and cells[0] else None)
+        return RowLayout(
+            len(cells)
+        )  # Decimal commas in a comma-separated line cannot be told apart.
+    return RowLayout(lead, lead + 1, labels=(lead + 2,), file=0 if lead and cells[0] else None)
 
 
-def _elan(table: list[list[str]]) -> Layout | None:
+def _elan(table: list[list[str]]) -> RowLayout | None:
     """ELAN's export: tier, participant, begin, end, duration, label and file, each optional.
 
     Each time can be there in up to four notations side by side.
@@ -287,7 +289,7 @@ def _elan(table: list[list[str]]) -> Layout | None:
         return None
     lead, notations, times = found
     label = lead + notations * times
-    layout = Layout(lead, lead + notations, labels=(label,), tiers=tuple(range(lead)))
+    layout = RowLayout(lead, lead + notations, labels=(label,), tiers=tuple(range(lead)))
     if all(any(map(_is_eaf, row[label + 1 :])) for row in table):
         return layout
     names = {row[0] for row in table}
@@ -324,7 +326,7 @@ def _fits(row: list[str], lead: int, notations: int, times: int) -> bool:
     return start <= end and all(abs(end - start - each) < _ROUNDING_S for each in duration)
 
 
-def _sonic_visualiser(table: list[list[str]]) -> Layout | None:
+def _sonic_visualiser(table: list[list[str]]) -> RowLayout | None:
     """A layer as it is exported, in which the times have nine decimals and other numbers fewer."""
 
     def all_rows(place: int, test: Callable[[str], object]) -> bool:
@@ -335,16 +337,16 @@ def _sonic_visualiser(table: list[list[str]]) -> Layout | None:
         return None
     four_numbers = all_rows(2, is_time) and all_rows(3, is_time)
     if second:  # Boxes: start, end and two frequencies.
-        return Layout(0, 1, labels=(4,)) if four_numbers and not third else None
+        return RowLayout(0, 1, labels=(4,)) if four_numbers and not third else None
     if third:  # Regions: time, value and duration. Notes have a level as well.
         with_level = four_numbers and any(any(row[4:]) for row in table)
-        return Layout(0, duration=2, labels=(3 + with_level,))
+        return RowLayout(0, duration=2, labels=(3 + with_level,))
     if any(_NANOSECONDS.fullmatch(row[1]) or is_time("".join(row[2:3])) for row in table):
         return None
-    return Layout(0, labels=(2,))  # Time values and text: a time, and a value or a height.
+    return RowLayout(0, labels=(2,))  # Time values and text: a time, and a value or a height.
 
 
-def _regions(table: list[list[str]], path: Path) -> Layout | None:
+def _regions(table: list[list[str]], path: Path) -> RowLayout | None:
     """Sonic Visualiser's regions after a spreadsheet saved them: time, value, duration, label."""
     if not any(row[3:] and row[3] and not is_time(row[3]) for row in table):
         return None
@@ -362,7 +364,7 @@ def _regions(table: list[list[str]], path: Path) -> Layout | None:
     numbered = all(row[0].isdigit() for row in table)
     backwards = sum(second < first for first, second in spans)
     if not numbered and (2 * backwards > len(spans) or all(row[1].isdigit() for row in table)):
-        return Layout(0, duration=2, labels=(3,))
+        return RowLayout(0, duration=2, labels=(3,))
     raise InputError(
         f"{path} has three numbers before each label, and it is unclear what they are. Add a "
         "header row that names the columns, like start, end, score, label."

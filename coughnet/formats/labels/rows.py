@@ -11,7 +11,13 @@ from coughnet.common.files import unescape_cell
 from coughnet.common.text import tidy
 from coughnet.formats.labels.elan_export import Sections, join_repeats, take_sections
 from coughnet.formats.labels.events import LabelFile, checked, unknown_format
-from coughnet.formats.labels.layouts import Layout, from_header, is_header, is_time, without_header
+from coughnet.formats.labels.layouts import (
+    RowLayout,
+    from_header,
+    is_header,
+    is_time,
+    without_header,
+)
 from coughnet.formats.manifest import class_of
 from coughnet.formats.tables import HEADER_WITHIN, Row, records
 from coughnet.formats.times import seconds, why_no_time
@@ -110,7 +116,7 @@ def _read_rows(rows: list[Row], path: Path, sections: Sections) -> LabelFile:
     return found
 
 
-def _add_row(found: LabelFile, cells: list[str], layout: Layout, section: str) -> None:
+def _add_row(found: LabelFile, cells: list[str], layout: RowLayout, section: str) -> None:
     """Add a row's events. Raises ValueError, with the rest of a sentence, if it has a fault."""
 
     def cell(place: int | None) -> str:

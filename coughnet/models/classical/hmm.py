@@ -47,13 +47,25 @@ def _occupancy(posteriors: Tensor) -> Tensor:
 
 
 class PhaseHMM(ClassicalModel):
-    """The paper classifies bins. For a snippet's logit, a logistic regression reads the posteriors:
+    """A hidden Markov model of a cough's phases.
+
+    The paper classifies bins. For a snippet's logit, a logistic regression reads the posteriors:
     the time spent in each state, and the likeliest explosion in the first half.
 
     Args:
         multivariate: Observe three bands, taken as independent, instead of the total energy.
-        grouping: Whether frame decisions mean a cough (A to C) or coughing (A to D).
+        grouping: What `count --method frames` finds: each `cough`, or `coughing`, which includes
+            the pauses within a bout.
         mixtures: Gaussians per state and band, fitted to the energy in dB.
+
+    Notes:
+        A bin is 25 ms. The top band ends at the recording's bandwidth, and for 8 kHz audio the
+        bands meet at 1 and 2 kHz. Unless phases are labelled, state A lasts until the level is 6 dB
+        under its first peak, B until it rises again, and C to the cough's end. D is a pause of
+        under 2 s between coughs, and E is all else. One bin of D follows a bout, because the model
+        has no step from C to E. Transitions come from the mean time in each state, with half a
+        count added. A second rarely shows whether a pause lies within a bout, so D and E are often
+        confused. The report pools at most 1,000 test snippets of each fold.
     """
 
     name = "hmm"

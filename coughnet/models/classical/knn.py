@@ -31,6 +31,27 @@ class ExplosivePhaseKNN(ClassicalModel):
         variance: The share of the variance that PCA keeps.
         others_per_explosive: How many other frames are kept for each explosive one.
         patience: Forward selection ends after this many descriptors without a gain.
+
+    Notes:
+        The paper names only the families of its 79 descriptors, so these are ours, and do not equal
+        MIRtoolbox's. They describe 50 ms frames, 25 ms apart, of a snippet scaled to its peak:
+
+        - Energy (9): level, its changes from and to the neighbouring frames, crest factor, and the
+          shares of 5 octave bands.
+        - Spectral shape (11): centroid, spread, skewness, kurtosis, flatness, entropy, roll-off at
+          85% and 95%, crest, slope, and mean MIDI number.
+        - Flux (2): spectral flux, and rising log flux.
+        - Timbre (30): zero crossings, brightness, roughness, irregularity, and 13 MFCCs with their
+          changes.
+        - Pitch (5): in Hz and as MIDI, its strength, cepstral peak, and inharmonicity.
+        - Tonality (22): 12 chroma values, key, key clarity, mode, 6 tonal-centroid values, and
+          harmonic change.
+
+        Unless phases are labelled, a cough's first 50 ms are explosive. ReliefF uses 10 neighbours,
+        on 200 frames of each class. k and the descriptors are chosen by the F1 of frames, over
+        three folds of the training patients. The checkpoint keeps the descriptors of at most 2,000
+        explosive frames and of a sample of the others, but no audio. A snippet's score pools the
+        votes of the frames in its first half.
     """
 
     name = "knn"

@@ -20,13 +20,27 @@ _FOR_REPORT = ("importances", "selected", "typical", "cutoff")
 
 
 class SelectedSVM(ClassicalModel):
-    """Every step after the MFCCs is linear, so the fit folds into one weight per coefficient.
+    """A linear SVM on selected principal components of MFCCs.
+
+    Every step after the MFCCs is linear, so the fit folds into one weight per coefficient.
 
     Args:
-        features: How many principal components the selector keeps; None for its own cut-off.
+        selector: `uve` (uninformative variable elimination), `vip` (variable importance in
+            projection), `frog` (Random Frog) or `none`.
+        features: How many principal components the selector keeps; null for its own cut-off.
+        pls_components: The components of the partial least squares model that the selectors use.
         variance: The share of the variance that PCA keeps.
         cost: The SVM's C.
         duration_s: The length of a clip; the paper's are 5 s.
+
+    Notes:
+        The 36 MFCCs are taken every 20 ms, relative to the clip's peak. PCA is fitted to the
+        flattened MFCCs, the components are standardised, and the classes are balanced. Random Frog
+        tries 1,000 subsets, and judges each by the 5-fold error of a partial least squares model.
+        UVE's jackknife leaves out 40 groups of clips, not single clips. As in the paper's Table 2,
+        `features` components are kept even if some lie under the selector's cut-off. That is the
+        best noise variable's importance for UVE, 1 for VIP, and being in half of the subsets for
+        Random Frog. The report's picture shows each class's mean, not one clip.
     """
 
     name = "svm"

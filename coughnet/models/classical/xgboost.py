@@ -1,4 +1,4 @@
-"""Boosted trees on spectral and MFCC statistics: the main paper's personalised comparison."""
+"""Boosted trees on spectral and MFCC statistics: den Brinker's personalised comparison."""
 
 import json
 from typing import Any
@@ -23,9 +23,15 @@ _ARRAYS = {
 
 
 class BoostedTrees(ClassicalModel):
-    """XGBoost grows the trees. They are kept as arrays, so a checkpoint opens without it.
+    """Boosted trees, which are kept as arrays, so that a checkpoint opens without XGBoost.
 
-    A node's `value` is its threshold, or at a leaf its contribution to the logit.
+    Args:
+        trees: The number of trees.
+        depth: Their depth.
+        learning_rate: How much each one adds.
+
+    Notes:
+        Its features are six statistics over the snippet of each of `knn`'s 79 descriptors.
     """
 
     name = "xgboost"
@@ -33,7 +39,7 @@ class BoostedTrees(ClassicalModel):
     left: Tensor
     right: Tensor
     tested: Tensor
-    value: Tensor
+    value: Tensor  # A node's threshold, or at a leaf its contribution to the logit.
 
     def __init__(
         self,

@@ -105,7 +105,7 @@ function play() {
   player.currentTime = 0;
   player.play().then(followPlayer, (error) => {
     // Browsers play nothing until a key has been pressed, and a quick answer aborts a clip.
-    if (error.name === "NotAllowedError") say("Press R to hear this sound.");
+    if (error.name === "NotAllowedError") say(`${byId("status").textContent} Press R to hear this sound.`);
     else if (error.name !== "AbortError") say("This browser cannot play the clip.");
   });
 }
@@ -121,7 +121,7 @@ function show() {
   byId("item").hidden = !item;
   byId("done").hidden = Boolean(item);
   for (const button of [...answerButtons, byId("replay")]) button.disabled = !item;
-  byId("undo").disabled = byId("save").disabled = !answers.length;
+  byId("undo").disabled = byId("save").disabled = byId("afresh").disabled = !answers.length;
   player.pause();
   byId("where").textContent = item
     ? `${answers.length + 1} of ${items.length} · patient ${item.patient} · ${clock(item.start)} into ${item.file}`
@@ -166,6 +166,13 @@ byId("replay").onclick = byId("sound").onclick = () => {
   play();
 };
 byId("save").onclick = save;
+byId("afresh").onclick = () => {
+  if (!confirm(`Clear the ${answers.length} answer(s) in this browser? Any that are not saved are lost.`)) return;
+  answers = [];
+  moveOn("Started afresh.");
+};
+// A button that kept the focus would be pressed again by Space or Enter.
+for (const button of document.querySelectorAll("button")) button.addEventListener("click", () => button.blur());
 
 addEventListener("keydown", (event) => {
   // A key that is held down would answer sounds that no one has heard.
@@ -188,4 +195,5 @@ addEventListener("storage", (event) => {
 });
 
 show();
+if (answers.length) say(`This browser has kept ${answers.length} answer(s). If they are not yours, start afresh.`);
 if (answers.length < items.length) play();

@@ -1,0 +1,34 @@
+"""`export`."""
+
+from coughnet.common.arguments import StrPath, refuse_to_replace
+from coughnet.common.runs import Result
+
+
+def export(
+    checkpoint: StrPath | None = None, *, out: StrPath = "model.onnx", overwrite: bool = False
+) -> Result:
+    """Save a model as one ONNX file, which turns a snippet's audio into its cough score.
+
+    Args:
+        checkpoint: A model.ckpt; by default the shipped detector.
+        out: The file to write.
+        overwrite: Replace that file.
+
+    Notes:
+        It needs the extra `onnx`. The input `waveform` is float32 audio of shape `(batch,
+        samples)`, and the output is `probability`. The metadata holds the sample rate and the
+        operating points. The file is written only if onnxruntime and PyTorch agree within 0.0001 on
+        test sounds. `knn`, `hmm` and `xgboost` cannot be exported.
+    """
+    path = refuse_to_replace(out, ".onnx", overwrite)
+
+    from coughnet.models.checkpoint import load_model
+    from coughnet.models.export import export_onnx
+
+    model = load_model(checkpoint)
+    difference, frontend = export_onnx(model, path), model.frontend
+    message = (
+        f"Wrote {path}: waveform (batch, {frontend.samples}) at {frontend.sample_rate} Hz to "
+        f"probability (batch). It differs from torch by at most {difference:.1g} on test sounds."
+    )
+    return Result(path, {"sample_rate": frontend.sample_rate, "difference": difference}, message)

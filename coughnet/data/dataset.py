@@ -1,0 +1,197 @@
+"""All the data that a run may draw on, with features computed once for all its folds."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from coughnet.common.config import Config
+from coughnet.common.errors import InputError, examples
+from coughnet.common.hashing import digest
+from coughnet.corpora.sources import Source, open_source
+from coughnet.data.augment import Augmenter
+from coughnet.data.backgrounds import mixed_in, require_untested
+from coughnet.data.caps import capped
+from coughnet.data.copies import augmented_copies
+from coughnet.data.crops.timeline import Excerpt
+from coughnet.data.examples import Examples
+from coughnet.data.extraction import extract
+from coughnet.data.overlap import copies_reach
+from coughnet.data.splits import Fold, tested_rows, training_split, untested
+from coughnet.data.tasks import Task
+from coughnet.formats.ids import warn_of_padding
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Split:
+    """What one fold trains, validates and tests on. It travels to workers as paths into the cache.
+
+    Attributes:
+        train_audio: For a frame detector, the excerpts that the training snippets lie in.
+        validation_audio: Likewise, but only recordings and clips that are labelled throughout.
+        mixed_in: The files of the backgrounds and rooms.
+        left_out: A row for each file of the patients who are left out.
+    """
+
+    train: Examples
+    validation: Examples
+    test: Examples
+    train_audio: Sequence[Excerpt] = ()
+    validation_audio: Sequence[Excerpt] = ()
+    mixed_in: pd.DataFrame | None = None
+    left_out: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True)
+class RunDataset:
+    """The snippets of a run with their features.
+
+    Attributes:
+        rows: The cohort's rows, then those of the training-only sources, told apart by `source`.
+        plain: Their features, in that order.
+        copies: Augmented features; `origin` is a position in `rows`.
+        excerpts: For a frame detector, the audio; a row's `excerpt` is a position in this list.
+        mixed_in: The files of the backgrounds and rooms.
+    """
+
+    rows: pd.DataFrame
+    plain: Examples
+    copies: Examples | None
+    excerpts: Sequence[Excerpt]
+    config: Config
+    duration_s: float
+    mixed_in: pd.DataFrame | None
+
+    def positions(self, fold: Fold) -> tuple[np.ndarray, np.ndarray]:
+        config = self.config
+        require_untested(self.mixed_in, tested_rows(self.rows, fold), "augment")
+        return training_split(self.rows, fold, config.protocol, config.seed, self.duration_s)
+
+    def split(self, fold: Fold) -> Split:
+        """Only training examples are augmented, and not those next to audio that is held out."""
+        train, validation = self.positions(fold)
+        training = self.plain.take(train)
+        if self.copies is not None:
+            held = self.rows.iloc[np.concatenate([validation, fold.test])]
+            clear = train[~copies_reach(self.rows.iloc[train], held, self.duration_s)]
+            copies = self.copies.take(np.isin(self.copies.rows["origin"], clear))
+            training = Examples.join([training, copies])
+        complete = [
+            excerpt
+            for excerpt in self._audio(validation)
+            if excerpt.holds_cough_s is None and excerpt.seconds > self.duration_s
+        ]
+        sides = training, self.plain.take(validation), self.plain.take(fold.test)
+        theirs = tested_rows(self.rows, fold)[["patient", "content", "marks"]]
+        left_out = theirs.drop_duplicates(["patient", "content"]) if fold.patients else None
+        audio = self._capped_audio(fold, train, validation)
+        return Split(*sides, audio, complete, self.mixed_in, left_out)
+
+    def test_only(self, fold: Fold) -> Split:
+        """For scoring, which needs nobody left to train on."""
+        nothing = self.plain.take(np.arange(0))
+        return Split(nothing, nothing, self.plain.take(fold.test))
+
+    def _capped_audio(self, fold: Fold, train: np.ndarray, validation: np.ndarray) -> list[Excerpt]:
+        protocol, rows = self.config.protocol, self.rows
+        if "onset" not in rows or not (protocol.cap_per_class or protocol.cap_per_patient):
+            return self._audio(train)
+        dropped = untested(rows, fold, protocol, self.config.seed, self.duration_s)
+        dropped[train] = dropped[validation] = False
+        lost = {p: set(own) for p, own in rows[dropped].groupby("patient", observed=True)["label"]}
+        audio = []
+        for _, kept in rows.assign(start=self.plain.rows["start"]).iloc[train].groupby("excerpt"):
+            excerpt = self.excerpts[kept["excerpt"].iloc[0]]
+            cut = lost.get(excerpt.patient, set()) if kept["onset"].notna().all() else set()
+            audio.append(capped(excerpt, kept, cut, self.duration_s))
+        return audio
+
+    def _audio(self, positions: np.ndarray) -> list[Excerpt]:
+        if not self.excerpts:
+            return []
+        return [self.excerpts[at] for at in np.unique(self.rows["excerpt"].to_numpy()[positions])]
+
+
+class Sources:
+    """A manifest with the training-only data that a config adds, all checked."""
+
+    def __init__(self, main: Source, config: Config, task: Task, skip_bad: bool) -> None:
+        self.config, self.task, frontend = config, task, task.frontend
+        places = [config.augment.rooms, config.augment.backgrounds]
+        for place in [*(extra.source for extra in config.data.extra), *filter(None, places)]:
+            if not place.exists():
+                raise InputError(
+                    f"{place}, which the config names, does not exist. Correct the path. If the "
+                    "config needs public corpora, docs/model-card.md says where they are "
+                    "published and how to set COUGHNET_SHARED. --model pretrained needs none."
+                )
+        task.check(config, main)
+        self.sources = [main, *(open_source(extra, skip_bad) for extra in config.data.extra)]
+        _warn_of_doubtful_ids(self.sources)
+        self.augmenter = Augmenter(config.augment, frontend.sample_rate, frontend.samples)
+        self.mixed_in = mixed_in(config.augment) if task.augments(config) else None
+
+    def identity(self) -> str:
+        weighted = self.sources if self.config.crops.sound_weights else []
+        sounds = [list(each.cohort.table.get("sound", [])) for each in weighted]
+        data = [each.identity() for each in self.sources]
+        return digest(data, sounds, self.augmenter.identity, self.task.frontend.identity)
+
+    def dataset(self, device: torch.device) -> RunDataset:
+        """Augmented copies are made on this device."""
+        rows, plain, copies, offset = [], [], [], 0
+        excerpts: list[Excerpt] = []
+        task, frontend, seed = self.task, self.task.frontend, self.config.seed
+        self.augmenter.use_device(device, 0.25)
+        for number, (source, count) in enumerate(
+            zip(self.sources, task.copies(self.config), strict=True)
+        ):
+            cohort = source.cohort
+            plain.append(_moved(extract(cohort, frontend), offset))
+            own, places = task.excerpts(source, number)
+            rows.append(cohort.rows.assign(source=np.int8(number), excerpt=places + len(excerpts)))
+            if own and source.labelled == "recording":
+                rows[-1]["onset"] = pd.to_numeric(cohort.table["onset"])
+            excerpts += own
+            if count:
+                counts = np.full(len(cohort), count)
+                made = augmented_copies(cohort, frontend, self.augmenter, counts, seed)
+                copies.append(_moved(made, offset))
+            offset += len(cohort)
+        self.augmenter.use_device(torch.device("cpu"), 0.0)
+        joined = pd.concat(rows, ignore_index=True).astype({"patient": "category"})
+        # A file that trains as a whole overlaps all its snippets, and splits must see that.
+        whole = [number for number, source in enumerate(self.sources) if task.takes_whole(source)]
+        recordings = joined["recording"][joined["source"].isin(whole)]
+        joined.loc[joined["recording"].isin(recordings), "start"] = 0.0
+        return RunDataset(
+            joined,
+            Examples.join(plain),
+            Examples.join(copies) if copies else None,
+            excerpts,
+            self.config,
+            frontend.duration_s,
+            self.mixed_in,
+        )
+
+
+def _warn_of_doubtful_ids(sources: Sequence[Source]) -> None:
+    own = sources[0].cohort
+    for extra in (source.cohort for source in sources[1:]):
+        warn_of_padding(extra.patients, own.patients)
+    files = own.rows[["patient", "marks"]].drop_duplicates()
+    if (shared := files["marks"].duplicated(keep=False) & (files["marks"] != b"")).any():
+        _log.warning(
+            "These patients share a recording with another: %s. When one of them is tested, none "
+            "of that recording trains, unless nothing else would be left to train on.",
+            examples(list(files["patient"][shared].unique())),
+        )
+
+
+def _moved(examples: Examples, offset: int) -> Examples:
+    return replace(examples, rows=examples.rows.assign(origin=examples.rows["origin"] + offset))

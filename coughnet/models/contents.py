@@ -1,0 +1,81 @@
+"""What a checkpoint holds besides the weights, whether Lightning or `save_model` wrote it."""
+
+import io
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+import pytorch_lightning
+import torch
+from pydantic import TypeAdapter
+from torch import Tensor, nn
+
+from coughnet.common.hashing import plain
+from coughnet.common.settings import Settings, resolve
+from coughnet.data.record import UNKNOWN
+from coughnet.models import lineage
+from coughnet.models.card import Card
+
+if TYPE_CHECKING:
+    from coughnet.models.base import CoughModel
+
+FORMAT, VERSION = "coughnet-checkpoint", 1
+
+_LIGHTNING_VERSION = "pytorch-lightning_version"
+_COMPILED = "_orig_mod."
+
+
+def description(model: "CoughModel", card: Card) -> dict[str, Any]:
+    spec = model.specification() | model._stored_arguments()
+    return _lightning_keys(spec) | {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "model": spec,
+        "frontend": plain(model.frontend.identity),
+        "card": plain(asdict(card)),
+    }
+
+
+def _lightning_keys(spec: dict[str, Any]) -> dict[str, Any]:
+    arguments = {name: value for name, value in spec.items() if name != "name"}
+    return {_LIGHTNING_VERSION: pytorch_lightning.__version__, "hyper_parameters": arguments}
+
+
+def for_lightning(file: Any) -> Any:
+    """The file itself or, if it lacks the keys that Lightning needs, a copy that has them."""
+    with suppress(Exception):  # Lightning opens more kinds of file, and names what is wrong.
+        content = {} if hasattr(file, "read") else torch.load(file, "cpu", weights_only=True)
+        if content.get("format") == FORMAT and _LIGHTNING_VERSION not in content:
+            torch.save(content | _lightning_keys(content["model"]), file := io.BytesIO())
+            file.seek(0)
+    return file
+
+
+def weights_for(model: nn.Module, stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The stored weights under this model's names, whichever parts of either were compiled."""
+    names = {name.replace(_COMPILED, ""): name for name in model.state_dict()}
+    return {names.get(name.replace(_COMPILED, ""), name): value for name, value in stored.items()}
+
+
+def take_on(model: "CoughModel", content: dict[str, Any], with_config: bool = True) -> None:
+    """Give the model a checkpoint's card and settings, and make its weights ready to be loaded."""
+    weights = content["state_dict"] = weights_for(model, content["state_dict"])
+    # In a checkpoint from the middle of a fit, the weights are not calibrated yet.
+    weights["calibration"] = content.get("calibration", weights["calibration"])
+    card = TypeAdapter(Card).validate_python(content["card"])
+    by_hand = "optimizer_states" not in content and any(True for _ in model.parameters())
+    model.card = card = vouched_for(card, by_hand)
+    lineage.label(weights, card)
+    if with_config:  # A checkpoint knows these files only by name.
+        no_folders = {"rooms": None, "backgrounds": None}
+        forgotten: Settings = {"data.extra": [], "training.start_from": None}
+        folders = {"augment": no_folders, "finetune.augment": no_folders}
+        values = card.config | {"model": model.specification()}
+        model.run_config = resolve(values, {**forgotten, **folders}, "the checkpoint")
+
+
+def vouched_for(card: Card, may_have_learnt: bool) -> Card:
+    """A model that names no patient was trained without coughnet's loaders, or not at all."""
+    nameless = not card.trained_on and (card.config or may_have_learnt)
+    return replace(card, training_data=UNKNOWN) if nameless else card

@@ -1,0 +1,74 @@
+"""Run a model's layers outside training, and look at what the last of them takes."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from coughnet.common.errors import InputError
+from coughnet.compute.precision import full_precision
+
+
+def descends(model: nn.Module) -> bool:
+    """Whether gradient descent has anything to change."""
+    return any(parameter.requires_grad for parameter in model.parameters())
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode for a while, after which frozen parts are frozen still."""
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+def suited(features: Tensor, model: LightningModule) -> Tensor:
+    """On the model's device, and in the number format of its weights."""
+    return features.to(model.device, next(model.parameters(), features).dtype)
+
+
+def logits_of(model: LightningModule, batches: Iterable[Tensor]) -> np.ndarray:
+    """Before calibration, in the model's present mode."""
+    values: list[float] = []  # A small tensor kept from each batch could fragment the heap.
+    with torch.no_grad(), full_precision(model.device):
+        for batch in batches:
+            values += model(suited(batch, model)).float().tolist()
+    return np.array(values, np.float64)
+
+
+def last_inputs(
+    model: LightningModule, layer: nn.Module | None, features: Tensor
+) -> tuple[nn.Module, Tensor]:
+    """The last layer, and what it takes for these features, as `(batch, places, width)`.
+
+    Args:
+        layer: By default the last one with weights that the model calls.
+    """
+    taken: list[Any] = []
+
+    def note(called: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        taken[:] = called, inputs[0]
+
+    weighted = (each for each in model.modules() if list(each.parameters(recurse=False)))
+    with ExitStack() as hooks, evaluating(model), torch.no_grad(), full_precision(model.device):
+        for each in weighted if layer is None else [layer]:
+            hooks.enter_context(each.register_forward_pre_hook(note))
+        model(suited(features, model))
+    if not taken:
+        raise InputError(
+            f"The {model.name} model calls no layer with weights, so it has no embedding. Use a "
+            "network, or this model's `frontend` for its features."
+        )
+    layer, inputs = taken
+    first = next((each for each in layer.modules() if hasattr(each, "weight")), None)
+    if isinstance(first, nn.modules.conv._ConvNd):
+        inputs = inputs.movedim(1, -1)
+    return layer, inputs.reshape(len(features), -1, inputs.shape[-1])

@@ -1,0 +1,174 @@
+"""Run the personalisation trials over a whole cohort."""
+
+import importlib.util
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coughnet.common.config import Config
+from coughnet.common.errors import InputError
+from coughnet.common.files import write_csv
+from coughnet.common.progress import progress_bar
+from coughnet.compute.plans import DeviceFacts, Plan, planned
+from coughnet.corpora.sources import Source
+from coughnet.formats.clip_lengths import check_clip_length
+from coughnet.formats.cohort import Cohort
+from coughnet.formats.ids import folded
+from coughnet.metrics.operating import required_specificity
+from coughnet.models.base import CoughModel
+from coughnet.models.checkpoint import load_model
+from coughnet.personalization.patient_data import CohortData
+from coughnet.personalization.trials import OPTIONS, PatientJob, PatientTrials, try_patient
+from coughnet.personalization.verdicts import cohort_verdict, learning_curve, patient_verdict
+
+_BUSIEST_NIGHT = 27_000
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Personalization:
+    """The result of `personalize`.
+
+    Attributes:
+        events_assumed_for: The patients who had no count of their nights' events.
+        lopo_summary: That of the run whose models were personalised.
+    """
+
+    patients: pd.DataFrame
+    predictions: pd.DataFrame
+    learning_curve: pd.DataFrame
+    false_coughs: float
+    least_sensitivity: float
+    events_assumed_for: list[str]
+    lopo_summary: dict[str, Any]
+    device: DeviceFacts
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        inherited = ("model", "simulated", "skipped", "complete")
+        return {
+            **cohort_verdict(self.patients),
+            "false_coughs": self.false_coughs,
+            "least_sensitivity": self.least_sensitivity,
+            "events_assumed_for": self.events_assumed_for,
+            **{name: self.lopo_summary.get(name) for name in inherited},
+            **asdict(self.device),
+        }
+
+    def write_tables(self, folder: Path) -> None:
+        write_csv(folder / "patients.csv", self.patients)
+        write_csv(folder / "predictions.csv", self.predictions)
+        write_csv(folder / "learning_curve.csv", self.learning_curve)
+
+
+@dataclass(frozen=True)
+class CohortTrials:
+    """One run of `personalize`.
+
+    Attributes:
+        checkpoints: For each patient to try, the model that never saw them.
+        events: Events per night, by folded id. The rest are as for `coughnet personalize`.
+    """
+
+    source: Source
+    lopo_summary: dict[str, Any]
+    checkpoints: dict[str, Path]
+    config: Config
+    events: dict[str, float]
+    false_coughs: float
+    least_sensitivity: float
+    rounds: int
+    curve: Sequence[int]
+
+    @property
+    def cohort(self) -> Cohort:
+        return self.source.cohort
+
+    def _night(self, patient: str) -> tuple[float, float]:
+        events = self.events.get(folded(patient), _BUSIEST_NIGHT)
+        return events, required_specificity(events, self.false_coughs)
+
+    def _trees_can_run(self) -> bool:
+        if importlib.util.find_spec("xgboost") is None:
+            _log.warning('No personal boosted trees without XGBoost: pip install ".[xgboost]"')
+            return False
+        try:
+            check_clip_length(self.cohort, 1.0)
+        except InputError:
+            _log.warning("The xgboost option is left out, because it needs snippets of one second.")
+            return False
+        return True
+
+    def _jobs(self, model: CoughModel, plan: Plan) -> Iterator[PatientJob]:
+        """The workers augment, and compute the features of the boosted trees."""
+        config = plan.applied_to(self.config)
+        cohort, cores = (
+            CohortData(self.source, model, config),
+            plan.workers.cores_each(config.compute.threads),
+        )
+        with_trees = self._trees_can_run()
+        curve = sorted({count for count in self.curve if count > 0})
+        for patient, checkpoint in self.checkpoints.items():
+            data, specificity = cohort.of(patient), self._night(patient)[1]
+            yield PatientJob(
+                checkpoint.resolve(),
+                config,
+                data,
+                with_trees,
+                specificity,
+                self.rounds,
+                curve,
+                cores,
+            )
+
+    def run(self, workers: int | None, ray: str | None) -> Personalization:
+        patients, trials = list(self.checkpoints), {}
+        if assumed := [patient for patient in patients if folded(patient) not in self.events]:
+            _log.warning(
+                "No event count for %d patient(s); assuming a very busy night of %d sound "
+                "events. Give --events the folder of a `coughnet count` run.",
+                len(assumed),
+                _BUSIEST_NIGHT,
+            )
+        model = load_model(self.checkpoints[patients[0]])
+        with (
+            planned(self.config.compute, model, len(patients), workers, ray) as plan,
+            progress_bar("Personalising", len(patients)) as advance,
+        ):
+            plan.announce()
+            for place, trial in plan.workers.map(try_patient, self._jobs(model, plan)):
+                trials[patients[place]] = trial
+                advance(len(trials))
+        counts = self.cohort.overview().set_index("patient")[["coughs", "others"]]
+        table = pd.DataFrame(
+            {"patient": patient, **counts.loc[patient]}
+            | patient_verdict(trials[patient], *self._night(patient), self.least_sensitivity)
+            for patient in patients
+        )
+        points = [{"patient": p, **point} for p in patients for point in trials[p].curve]
+        gains = learning_curve(pd.DataFrame(points))
+        scores = [self._predictions(p, trials[p]) for p in patients if trials[p].rounds]
+        return Personalization(
+            table,
+            pd.concat(scores or [self.cohort.table.head(0)]),
+            gains,
+            self.false_coughs,
+            self.least_sensitivity,
+            assumed,
+            self.lopo_summary,
+            plan.facts,
+        )
+
+    def _predictions(self, patient: str, trials: PatientTrials) -> pd.DataFrame:
+        own = np.flatnonzero(self.cohort.rows["patient"] == patient)[trials.scores["position"]]
+        scored = [option for option in OPTIONS if option in trials.scores and option != "threshold"]
+        columns = {f"score_{option}": trials.scores[option].to_numpy() for option in scored}
+        return self.cohort.table.iloc[own].assign(
+            round=trials.scores["round"].to_numpy(), **columns
+        )

@@ -1,0 +1,113 @@
+"""Each patient's nights, joined from their recordings. A night runs from noon to noon."""
+
+from collections.abc import Sequence
+from datetime import date, timedelta
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from coughnet.formats.zones import later
+from coughnet.study.clock import LONGEST_PAUSE_DAYS, night_of
+from coughnet.study.tables import HOUR_S, WHOSE_COUNTS, Counted
+
+FULL, PARTIAL, SILENT, MISSING = "full", "partial", "silent", "missing"
+LEAST_HOURS, LEAST_SHARE = 4.0, 0.75
+"""A full night has so many hours, and this share of the patient's median night."""
+
+_COUGHS = ["coughs", "bouts", *WHOSE_COUNTS]
+_COUNTS = [*_COUGHS, "gate_events"]
+_FILES = ["files", "corrected_files", "deleted_files"]
+_PIECE = ["patient", "night", "hour", *_FILES, "gated", "hours", *_COUNTS]
+_COLUMNS = ["patient", "night", "hours", *_COUGHS, "coughs_per_hour", "gate_events"]
+_ROUNDING_HOURS = 0.05
+
+
+def _pieces(counted: Sequence[Counted]) -> pd.DataFrame:
+    """A row for each recording's part of each hour of the clock. No moment is in two rows."""
+    rows = []
+    for file, one in enumerate(counted):
+        if one.placed is None:
+            continue
+        edges = np.maximum(one.hour_edges, one.placed.repeated_s)
+        member, tally, hours = one.member, one.tally(edges), one.recorded_s(edges) / HOUR_S
+        files = file, file if member.corrected else None, file if member.deleted else None
+        for at in np.flatnonzero(np.diff(edges)):
+            middle = later(one.placed.began, (edges[at] + edges[at + 1]) / 2)
+            where = member.recording.patient, night_of(middle).isoformat(), middle.hour, *files
+            counts = (tally[name][at] for name in _COUNTS)
+            rows.append((*where, member.entry.gate is not None, hours[at], *counts))
+    return pd.DataFrame(rows, columns=_PIECE)
+
+
+def night_tables(counted: Sequence[Counted]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for every night from a patient's first to their last, and one per recorded hour."""
+    pieces = _pieces(counted)
+    by_night = pieces.groupby(["patient", "night"])
+    nights = by_night[["hours", *_COUNTS]].sum()
+    nights[_FILES] = by_night[_FILES].nunique()
+    nights["gate_events"] = nights["gate_events"].where(by_night["gated"].all())
+    nights["status"] = _statuses(nights)
+    nights[_COUGHS] = nights[_COUGHS].mask(nights["status"] == SILENT)
+    nights["coughs_per_hour"] = nights["coughs"] / nights["hours"].where(nights["hours"] > 0)
+    nights = _with_missing(nights).fillna(
+        {"status": MISSING, "hours": 0.0, **dict.fromkeys(_FILES, 0)}
+    )
+    nights = nights.astype(dict.fromkeys([*_COUNTS, *_FILES], "Int64"))
+    return nights[[*_COLUMNS, "status", *_FILES]], _by_hour(pieces, nights)
+
+
+def patient_overview(nights: pd.DataFrame) -> pd.DataFrame:
+    """A row per patient, from `nights.csv`. The medians and the range are of full nights."""
+    rows = []
+    for patient, own in nights.groupby("patient", sort=False):
+        full, statuses = own[own["status"] == FULL], own["status"].value_counts()
+        rates = full["coughs_per_hour"]
+        medians = full.filter(["coughs", *WHOSE_COUNTS, "hours"]).astype(float).median()
+        rows.append(
+            {
+                "patient": patient,
+                "median coughs per hour": rates.median(),
+                "range": (rates.min(), rates.max()),
+                **medians.add_prefix("median "),
+                "full nights": statuses.get(FULL, 0),
+                **{status: statuses.get(status, 0) for status in (PARTIAL, SILENT, MISSING)},
+                "first night": own["night"].iloc[0],
+                "last night": own["night"].iloc[-1],
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _by_hour(pieces: pd.DataFrame, nights: pd.DataFrame) -> pd.DataFrame:
+    keys, counts = ["patient", "night"], ["coughs", "bouts"]
+    hours = pieces.groupby([*keys, "hour"], as_index=False)[["hours", *counts]].sum()
+    silent = hours[keys].merge(nights, "left", keys)["status"] == SILENT
+    hours[counts] = hours[counts].astype("Int64").mask(silent, axis=0)
+    return hours.sort_values(
+        [*keys, "hour"], key=lambda c: (c + 12) % 24 if c.name == "hour" else c
+    )
+
+
+def _statuses(nights: pd.DataFrame) -> np.ndarray:
+    hours = nights["hours"].astype(float)
+    usual = (
+        hours.where(hours >= LEAST_HOURS - _ROUNDING_HOURS).groupby("patient").transform("median")
+    )
+    enough = hours >= np.fmax(LEAST_SHARE * usual, LEAST_HOURS) - _ROUNDING_HOURS
+    # No bedroom is without any sound for a night, but a muted or broken microphone is.
+    silent = (nights["gate_events"] == 0) & (nights["coughs"] == 0)
+    return np.select([silent, enough], [SILENT, FULL], PARTIAL)
+
+
+def _with_missing(nights: pd.DataFrame) -> pd.DataFrame:
+    nights = nights.reset_index()
+    every = []
+    for patient, own in nights.groupby("patient")["night"]:
+        days = [date.fromisoformat(night) for night in own]
+        for day, following in pairwise([*days, date.max]):
+            pause = (following - day).days
+            span = range(pause if pause <= LONGEST_PAUSE_DAYS else 1)
+            every += [(patient, str(day + timedelta(step))) for step in span]
+    keys = ["patient", "night"]
+    return pd.DataFrame(every, columns=keys).merge(nights, "left", keys)

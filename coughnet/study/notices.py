@@ -1,0 +1,100 @@
+"""What a count could not decide or had to leave out, as lists of sentences in its summary."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from coughnet.common.errors import examples, listed
+
+Notices = defaultdict[str, list[str]]
+
+HEADINGS = {
+    "no_longer_given": (
+        "These recordings were counted before but not given now, so the tables leave them out:",
+        "Their findings and tracks are kept, and are used again when their audio comes back.",
+    ),
+    "replaced": (
+        "These files hold other audio than before, and their earlier audio is not given now:",
+        "If a recorder has used a name twice, copy each card into a subfolder of its own.",
+    ),
+    "refiled": (
+        "These recordings now belong to another patient:",
+        "If you did not mean that, look for a card that was not wiped between two patients.",
+    ),
+    "same_audio": (
+        "These files hold the same audio, and each is counted:",
+        "A card may have been copied twice, or not wiped. Keep each recording in one place.",
+    ),
+    "track_notes": ("Check these corrected tracks:", ""),
+    "misplaced_tracks": (
+        "These corrections are used, but may have been made for another recording:",
+        "The column 'labels' of recordings.csv gives each recording's track.",
+    ),
+    "unused_tracks": (
+        "These label files are not used:",
+        "Save a correction under the name that the column 'labels' of recordings.csv gives for "
+        "its recording.",
+    ),
+    "uncounted_labels": (
+        "Some labels in the corrected tracks are not counted:",
+        "Only a label 'cough' within the recording counts as the patient's cough.",
+    ),
+    "muted": (
+        "These recordings hold digital silence, which does not count as recorded time:",
+        "A phone may mute its microphone when the screen goes off or a call comes in.",
+    ),
+    "silent_nights": (
+        "These nights have no sound at all, and so no count:",
+        "Check the microphone. If the recorder writes a file for each input, give only the "
+        "microphone's. A file's channels are mixed, so if one holds time code or noise, save "
+        "the microphone's channel as a mono file.",
+    ),
+    "untimed": (
+        "These recordings have no start time, and so belong to no night:",
+        "Give their names' pattern, as in --recorded-at '%d-%m-%Y_%H%M', or list them in a "
+        "manifest with recorded_at.",
+    ),
+    "overlapping": (
+        "These recordings overlap. The nightly counts use the earlier file for the shared time:",
+        "Look for a copy, a wrong clock, or two patients' files under one id.",
+    ),
+    "doubtful_times": ("Check these start times:", ""),
+}
+"""The heading and the cure for each list."""
+UTC_WARNING = (
+    "Some start times are in UTC, so their hours and nights are too. Give --timezone to have them "
+    "in the patients' own time."
+)
+
+
+def warnings(summary: Mapping[str, Any], most: int | None = None) -> Iterator[str]:
+    """A text for each list that is not empty, with all its lines or with the first `most`."""
+    if summary.get("times_in_utc"):
+        yield UTC_WARNING
+    if patients := summary.get("other_homes"):
+        yield (
+            "The checkpoint tells one patient's coughs from their partner's, but it counted "
+            f"{examples(patients)}. In any other home it leaves out some of the patient's coughs "
+            "as a partner's. Count each home with its own checkpoint and --out, or, if all these "
+            "files are that one patient's, give their id with --patient."
+        )
+    for name, (heading, cure) in HEADINGS.items():
+        if lines := summary.get(name):
+            more = len(lines) - len(lines[:most])
+            yield listed(
+                heading, lines[:most], f"summary.json lists {more:,} more." if more else cure
+            )
+
+
+def holdings(summary: Mapping[str, Any]) -> Iterator[str]:
+    """What a folder that keeps snippets holds."""
+    if summary["keep_snippets"] is not None:
+        yield (
+            f"The folder keeps {summary['keep_snippets']} one-second snippet(s) of each night, "
+            f"{summary['snippets']:,} in all, in snippets/. Beyond that it holds times, scores and "
+            "levels, and audio only if you use --clips or --method isa."
+        )
+        yield (
+            "Recordings that you delete stay in the tables, marked so "
+            f"({summary['deleted_recordings']:,} so far). coughnet never deletes one itself."
+        )

@@ -1,0 +1,150 @@
+"""Write the tables of a study. They follow from its members alone, whatever their history."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coughnet.common.files import remove, write_csv
+from coughnet.detection.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
+from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX
+from coughnet.formats.zones import Zones
+from coughnet.metrics.requirements import FALSE_COUGHS_PER_NIGHT, share_served
+from coughnet.study import tables
+from coughnet.study.clock import Schedule, schedule
+from coughnet.study.findings import NEAREST, SCORE
+from coughnet.study.members import Member, misplaced_corrections, same_audio
+from coughnet.study.nights import FULL, MISSING, PARTIAL, SILENT, night_tables
+from coughnet.study.snippets import keep_snippets
+from coughnet.study.tables import COUNTS, HOUR_S, WHOSE_COUNTS, Counted
+
+UNCORRECTED, REQUIREMENTS = "uncorrected.csv", "requirements.csv"
+SPECIFICITIES = (0.95, 0.99, 0.999)
+
+
+def write_tables(
+    folder: Path, members: Sequence[Member], zones: Zones, snippets: int | None = None
+) -> dict[str, Any]:
+    """Write every table, and so many snippets of each night. Returns the summary's figures."""
+    times = schedule(members, zones)
+    counted = tables.count_up(members, times.placed)
+    totals = pd.DataFrame(map(_recording_row, counted)).astype({"events_per_night": "Int64"})
+    nights, by_hour = night_tables(counted)
+    bouts, corrected = tables.bouts_table(counted), sum(member.corrected for member in members)
+    files = {
+        "events.csv": tables.events_table(counted),
+        "bouts.csv": bouts,
+        "hourly.csv": tables.hourly_table(counted),
+        "uncertain.csv": _uncertain(counted),
+        "recordings.csv": totals,
+        "nights.csv": nights,
+        "night_hours.csv": by_hour,
+    }
+    if corrected:
+        files[UNCORRECTED] = tables.sounds_table(counted, [m.entry.coughs for m in members])
+    unused = [] if any(m.entry.attributed for m in members) else ["whose", *WHOSE_COUNTS]
+    for name, table in files.items():
+        write_csv(folder / name, table.drop(columns=unused, errors="ignore"))
+    if not corrected:
+        remove(folder / UNCORRECTED)
+    statuses, silent = Counter(nights["status"]), nights[nights["status"] == SILENT]
+    kept = None if snippets is None else keep_snippets(folder, counted, snippets)
+    return {
+        "recordings": len(totals),
+        **{name: totals[name].sum() for name in ("hours", *COUNTS)},
+        **{name: totals[name].sum() for name in WHOSE_COUNTS if name not in unused},
+        "mean_peak_energy": (10 ** (bouts["peak_db"] / 10)).mean(),
+        "corrected_tracks": corrected,
+        "nights": {status: statuses[status] for status in (FULL, PARTIAL, SILENT, MISSING)},
+        "keep_snippets": snippets,
+        "snippets": kept,
+        "deleted_recordings": sum(member.deleted for member in members),
+        "same_audio": same_audio(members),
+        "misplaced_tracks": misplaced_corrections(members),
+        "muted": [_muting(member) for member in members if member.entry.muted],
+        "silent_nights": [f"patient {row.patient}, {row.night}" for row in silent.itertuples()],
+        **_time_facts(members, times, zones),
+        **(
+            _activations(folder, members)
+            if members[0].entry.gate is None
+            else _homes(folder, totals)
+        ),
+    }
+
+
+def _recording_row(one: Counted) -> dict[str, Any]:
+    member, recording, totals = one.member, one.member.recording, one.totals()
+    return {
+        "path": member.path,
+        "patient": recording.patient,
+        "session": one.session,
+        "labels": member.labels,
+        "recorded_at": str(one.began or ""),
+        "name": recording.name,
+        "threshold": member.threshold,
+        **totals,
+        "time_source": recording.time_source,
+        "corrected": member.corrected,
+        AUDIO_ID: ID_PREFIX + member.entry.content,
+        "muted_hours": member.entry.seconds / HOUR_S - totals["hours"],
+        "overlap_s": one.repeated_s,
+        "deleted": member.deleted,
+    }
+
+
+def _muting(member: Member) -> str:
+    spans = member.entry.muted
+    lost, first = (timedelta(0, round(s)) for s in (sum(b - a for a, b in spans), spans[0][0]))
+    return f"{member.recording.name} has {lost} of it, first at {first}"
+
+
+def _uncertain(counted: Sequence[Counted]) -> pd.DataFrame:
+    """The model's coughs and near misses that scored nearest to the threshold."""
+    sides = []
+    for is_cough in (True, False):
+        nearest, margins = [], []
+        for member in (one.member for one in counted):
+            sounds = member.entry.coughs if is_cough else member.entry.nearest
+            margin = np.abs(sounds[:, SCORE] - member.threshold)
+            best = margin.argsort(kind="stable")[: 0 if member.corrected else NEAREST]
+            nearest.append(sounds[best])
+            margins.append(margin[best])
+        limit = np.sort(np.concatenate(margins))[:NEAREST].max(initial=0)
+        kept = [rows[margin <= limit] for rows, margin in zip(nearest, margins, strict=True)]
+        near = np.concatenate([margin[margin <= limit] for margin in margins])
+        table = tables.sounds_table(counted, kept).assign(counted=is_cough, margin=near)
+        sides.append(table.sort_values("margin", kind="stable").head(NEAREST))
+    return pd.concat(sides).sort_values("margin", kind="stable")
+
+
+def _homes(folder: Path, totals: pd.DataFrame) -> dict[str, Any]:
+    write_csv(folder / REQUIREMENTS, homes := tables.requirements_table(totals))
+    nightly = homes["events_per_night"].to_numpy()
+    return {
+        f"share_served_at_{each}": share_served(nightly, each, FALSE_COUGHS_PER_NIGHT)
+        for each in (SPECIFICITIES if len(homes) else ())
+    }
+
+
+def _activations(folder: Path, members: Sequence[Member]) -> dict[str, Any]:
+    """ISA has these in place of the gate's events."""
+    peaks = ((member.recording.name, member.entry.activation_peaks) for member in members)
+    write_csv(folder / ACTIVATIONS_FILE, peak_table(peaks))
+    return {"summary_minutes": summary_minutes(sum(len(m.entry.coughs) for m in members))}
+
+
+def _time_facts(members: Sequence[Member], times: Schedule, zones: Zones) -> dict[str, Any]:
+    timed = [member.recording for member in members if member.recording.recorded_at]
+    offsets = {each.recorded_at.utcoffset() for each in timed if each.recorded_at}
+    return {
+        "time_sources": dict(Counter(each.time_source for each in timed)),
+        "timezone": None if zones.home is None else str(zones.home),
+        "times_in_utc": zones.home is None and timedelta(0) in offsets,
+        "untimed": times.untimed,
+        "overlapping": times.overlapping,
+        "doubtful_times": times.doubtful,
+    }

@@ -1,0 +1,158 @@
+"""Compare a count with reference labels."""
+
+import logging
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coughnet.common.errors import InputError, listed
+from coughnet.common.files import write_csv
+from coughnet.common.runs import read_result_table
+from coughnet.common.text import number
+from coughnet.detection.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
+from coughnet.detection.tallies import Tally, group_figures, pooled_figures, recording_table
+from coughnet.detection.whose import whose_figures, whose_pairs
+from coughnet.formats.groups import Groups
+from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX
+from coughnet.formats.paths import local_path
+from coughnet.formats.recordings import Recording, read_recordings
+from coughnet.formats.references import References, require_fit
+from coughnet.formats.vocabulary import Track, Vocabulary
+from coughnet.metrics import events
+from coughnet.metrics.groups import Subgroups
+from coughnet.models.speakers import PARTNER
+from coughnet.study.ledger import Ledger
+from coughnet.study.results import UNCORRECTED
+
+_MEASURES = ["start", "end", "peak_db"]
+
+_log = logging.getLogger(__name__)
+
+
+class Scores(NamedTuple):
+    """A count against its labels.
+
+    Attributes:
+        table: A row per recording that was both counted and labelled.
+        summary: The pooled figures.
+    """
+
+    table: pd.DataFrame
+    summary: dict[str, Any]
+    groups: Subgroups | None
+    activations: ActivationScores | None
+
+
+def score_count(
+    folder: Path,
+    manifest: Path,
+    tolerance_s: float,
+    vocabulary: Vocabulary,
+    groups: Groups | None = None,
+) -> Scores:
+    """Compare the count in `folder` with the label files of a recordings manifest."""
+    counted = read_result_table(folder / "recordings.csv", ["hours"], later=["muted_hours"])
+    counted["length_s"] = (counted["hours"] + counted["muted_hours"]) * 3600
+    # Corrected coughs would be scored against the very labels that they came from.
+    own = folder / UNCORRECTED if (folder / UNCORRECTED).exists() else folder / "events.csv"
+    detected = read_result_table(own, ["start", "end"])
+    levels = detected["peak_db"].map(number) if "peak_db" in detected else np.nan
+    detected["peak_db"] = pd.to_numeric(levels)
+    peaks = _activation_peaks(folder)
+    tallies, skipped, activations, tracks, problems = [], [], [], [], []
+    pairs: list[tuple[str, str]] = []
+    recordings = read_recordings(manifest, need_labels=True)
+    references = References(recordings, vocabulary)
+    for recording, entry in zip(recordings, _rows_of(recordings, counted, folder), strict=True):
+        if entry is None or recording.labels is None:
+            skipped.append(
+                f"{recording.name} {'has no label file' if entry else 'was not counted'}"
+            )
+            continue
+        try:
+            track = references.track(recording.labels, recording.file)
+            require_fit(track, entry.length_s, recording)
+        except InputError as error:
+            problems.append(str(error))
+            continue
+        tracks.append(track)
+        truth = events.spans_of([cough for cough in track.coughs if cough.start < entry.length_s])
+        if strays := len(track.coughs) - len(truth):
+            skipped.append(f"{strays} cough label(s) past the end of {recording.name}")
+        partner = events.spans_of(track.partner)
+        own = detected[detected["path"] == entry.name].sort_values("start")
+        if "whose" in own:
+            pairs += whose_pairs(truth, partner, own, tolerance_s)
+            own = own[own["whose"] != PARTNER]
+        found = events.without_partner(truth, own[_MEASURES].to_numpy(), partner, tolerance_s)
+        name = recording.name
+        tallies.append(Tally.of(name, recording.patient, entry.hours, truth, found, tolerance_s))
+        if peaks is not None:
+            marked = peaks[peaks["path"] == entry.name]
+            figures = activation_figures(marked, truth, partner, entry.hours, tolerance_s)
+            activations += [{"path": name, **each} for each in figures]
+    if problems:
+        raise InputError(listed("Some label files cannot be used:", list(dict.fromkeys(problems))))
+    if not tallies:
+        heading = f"No recording of {manifest} can be scored against {folder}:"
+        raise InputError(listed(heading, skipped, "Give the manifest that was counted."))
+    if skipped:
+        _log.warning(listed("These are not scored:", skipped))
+    _query_words(tracks)
+    table, subgroups, by_activation = recording_table(tallies), None, None
+    summary = pooled_figures(tallies) | {"tolerance_s": tolerance_s, "skipped": skipped}
+    if "whose" in detected:
+        summary |= whose_figures(pairs)
+    if groups:
+        subgroups = group_figures(tallies, groups.column, groups.of_files(table["path"]))
+        summary |= subgroups.summary
+    if activations:
+        by_activation = ActivationScores(pd.DataFrame(activations))
+        summary["activations"] = by_activation.means
+    return Scores(table, summary, subgroups, by_activation)
+
+
+def write_score_tables(folder: Path, scores: Scores) -> None:
+    write_csv(folder / "scores.csv", scores.table)
+    if scores.groups:
+        write_csv(folder / "groups.csv", scores.groups.table)
+    if scores.activations:
+        write_csv(folder / "activation_scores.csv", scores.activations.table)
+    if "whose" in scores.summary:
+        write_csv(folder / "whose.csv", pd.DataFrame(scores.summary["whose"]))
+
+
+def _rows_of(recordings: list[Recording], counted: pd.DataFrame, folder: Path) -> list[Any]:
+    """Each recording's row of the count: by its path, unless its content says otherwise."""
+    rows = list(counted.itertuples())
+    by_file = {local_path(row.path, folder).resolve(): row for row in rows}
+    # A count folder that has moved no longer finds its audio, but the names still hold.
+    by_name = {row.name: row for file, row in by_file.items() if not file.exists()}
+    found = [by_file.get(each.file.resolve()) or by_name.get(each.name) for each in recordings]
+    if AUDIO_ID in counted:
+        by_id = {getattr(row, AUDIO_ID): row for row in rows}
+        for at, content in enumerate(Ledger.read(folder).identify([r.file for r in recordings])):
+            if isinstance(content, str) and getattr(found[at], AUDIO_ID, "") != ID_PREFIX + content:
+                found[at] = by_id.get(ID_PREFIX + content)
+    return found
+
+
+def _activation_peaks(folder: Path) -> pd.DataFrame | None:
+    """What a count by ISA stored of all three activations."""
+    path = folder / ACTIVATIONS_FILE
+    return read_result_table(path, ["activation", "start"]) if path.exists() else None
+
+
+def _query_words(tracks: list[Track]) -> None:
+    """Name the words that occur only where no label means a cough, as one of them may."""
+    words = {event.label for track in tracks if not track.coughs for event in track.others}
+    words -= {event.label for track in tracks if track.coughs for event in track.others}
+    if words:
+        without = sum(not track.coughs for track in tracks)
+        _log.warning(
+            "No label means a cough in %d of %d recording(s). Their labels are: %s. If one of "
+            "these is your word for a cough, give it with --cough-labels.",
+            *(without, len(tracks), ", ".join(f"'{word}'" for word in sorted(words)[:50])),
+        )

@@ -1,0 +1,255 @@
+"""Counting a folder again, whatever has happened to its cards."""
+
+import json
+import shutil
+import threading
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import soundfile
+
+import coughnet
+from coughnet.common import places
+from coughnet.detection.scan import Scanner
+from coughnet.formats.recordings import gather_recordings
+from coughnet.report.counts import write_count_report
+from coughnet.study import counting, findings, ledger
+
+NIGHT, NEXT = "20260714_220000.wav", "20260715_220000.wav"
+
+
+def test_only_new_files_are_read_and_counted(cards, scanned, monkeypatch):
+    cards.record(f"007/{NIGHT}")
+    cards.count()
+    read, content_of = [], ledger.content_of
+    monkeypatch.setattr(ledger, "content_of", lambda f: read.append(f.name) or content_of(f))
+    cards.record(f"007/{NEXT}", 2)
+    assert [cards.count()["newly_counted"] for _ in range(2)] == [1, 0]
+    assert (scanned, read, cards.coughs()) == ([NIGHT, NEXT], [NEXT], [4, 2])
+    shutil.copytree(cards.cards, cards.top / "elsewhere", copy_function=shutil.copy)
+    assert cards.count(cards.top / "elsewhere")["newly_counted"] == 0
+
+
+def test_a_card_under_the_wrong_patient_gives_way_to_its_twin(cards):
+    cards.record(f"007/{NIGHT}")
+    cards.count()
+    cards.move("007", "008")
+    cards.record(f"007/{NIGHT}", 0)
+    assert "was 007's, and is 008's" in cards.count()["refiled"][0] and cards.coughs() == [0, 4]
+    for old, new in (("007", "x"), ("008", "007"), ("x", "008")):
+        cards.move(old, new)
+    assert cards.count()["newly_counted"] == 0 and cards.coughs() == [4, 0]
+
+
+def test_audio_that_is_replaced_in_place_is_named(cards, caplog):
+    cards.record(f"007/{NIGHT}")
+    cards.count()
+    cards.record(f"007/{NIGHT}", 2)
+    assert "began at 2026-07-14 22:00" in cards.count()["replaced"][0] and cards.coughs() == [2]
+    assert "hold other audio than before" in caplog.text
+
+
+@pytest.mark.parametrize("other", [f"008/{NIGHT}", f"007/{NEXT}", "008/20260714_220000.flac"])
+def test_the_same_audio_for_two_patients_or_nights_is_named(cards, other):
+    samples, _ = soundfile.read(cards.record(f"007/{NIGHT}"), dtype="int16")
+    cards.record(other, samples=samples)
+    (line,) = cards.count()["same_audio"]
+    assert f"007/{NIGHT}" in line and other in line
+
+
+def test_a_second_count_at_the_same_time_is_refused(cards, monkeypatch):
+    cards.record(f"007/{NIGHT}"), cards.record(f"008/{NIGHT}", 0)
+    scan, refusals = counting.count_recording, []
+
+    def second():
+        with pytest.raises(coughnet.InputError, match="Another `coughnet count`") as refusal:
+            cards.count(cards.cards / "008")
+        refusals.append(refusal)
+
+    def meanwhile(job):
+        (thread := threading.Thread(target=second)).start()
+        thread.join()
+        return scan(job)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(counting, "count_recording", meanwhile)
+        cards.count(cards.cards / "007")
+    assert len(refusals) == 1
+    assert cards.count()["corrected_tracks"] == 0 and cards.coughs() == [4, 0]
+
+
+def test_an_interrupted_count_goes_on_with_its_own_threshold_alone(cards, scanned, monkeypatch):
+    cards.record(f"007/{NIGHT}"), cards.record(f"008/{NEXT}", 2)
+    scan = counting.count_recording
+
+    def interrupted(job):
+        if scanned:
+            raise KeyboardInterrupt
+        return scan(job)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(counting, "count_recording", interrupted)
+        cards.count()
+    with pytest.raises(coughnet.InputError, match="another model, method or threshold"):
+        cards.count(cards.cards / "008", operating_point="0.9")
+    assert cards.count()["recordings"] == len(scanned) == 2
+
+
+def test_a_copy_without_hidden_files_outlasts_an_interruption(cards, monkeypatch):
+    cards.record(f"007/{NIGHT}")
+    cards.count()
+    (cards.out / ".coughnet-run.json").unlink()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(counting, "write_tables", lambda *_: 1 / 0)
+        cards.count()
+    assert cards.count()["coughs"] == 4
+
+
+def test_a_file_that_grows_while_it_is_counted_is_left_for_later(cards, monkeypatch):
+    cards.record(f"007/{NIGHT}"), cards.record(f"007/{NEXT}", 1)
+    scan = counting.count_recording
+
+    def copying(job):
+        if job.file.name == NEXT:
+            cards.record(f"007/{NEXT}", 3)
+        return scan(job)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(counting, "count_recording", copying)
+        assert "changed while it was counted" in cards.count()["skipped"][0]
+    assert not cards.count()["replaced"] and cards.coughs() == [4, 3]
+
+
+def test_nothing_is_mixed_or_replaced_unasked(cards):
+    first, second = cards.record(f"007/{NIGHT}"), cards.record(f"007/{NEXT}", 2)
+    cards.count()
+    with pytest.raises(coughnet.InputError, match="another model, method or threshold"):
+        cards.count(operating_point="0.9")
+    second.unlink()
+    assert cards.count()["no_longer_given"] == [f"../cards/007/{NEXT}"]
+    first.unlink()
+    cards.record("007/20260720_220000.wav", 3)
+    with pytest.raises(coughnet.InputError, match=r"cannot be added to.*20260720"):
+        cards.count()
+    assert not cards.count(overwrite=True)["no_longer_given"]
+    assert len(list(cards.out.glob("labels/*"))) == 1
+
+
+def test_a_study_goes_on_with_the_shipped_model_that_began_it(cards, monkeypatch):
+    (package := cards.top / "package" / "checkpoints").mkdir(parents=True)
+    shutil.copytree(places.shipped("configs"), package.with_name("configs"))
+    monkeypatch.setattr(places, "_PACKAGE", package.parent)
+    shutil.copy(cards.model, package / "detector.ckpt")
+    cards.record(f"007/{NIGHT}")
+    cards.count(checkpoint=None)
+    (package / "detector.ckpt").rename(package / "detector-1.ckpt")
+    shutil.copy(cards.model.parents[3] / "generic.ckpt", package / "detector.ckpt")
+    cards.record(f"007/{NEXT}", 2)
+    result = coughnet.count(cards.cards, recorded_at="auto", workers=1, out=cards.out)
+    assert "the shipped detector-1.ckpt" in result.message
+    assert (result.summary["newly_counted"], cards.coughs()) == (1, [4, 2])
+    assert cards.count(checkpoint=package / "detector.ckpt")["newly_counted"] == 0
+    with pytest.raises(
+        coughnet.InputError, match=r"another model.* code was edited, or an upgrade"
+    ):
+        cards.count(checkpoint=None, operating_point="0.9")
+    anew = cards.count(checkpoint=None, overwrite=True)
+    assert (anew["shipped_checkpoint"], anew["model"]) == ("detector.ckpt", "generic")
+
+
+def test_two_spellings_are_one_patient_in_every_table(cards):
+    cards.record(f"p07/{NIGHT}")
+    (other := cards.top / "more" / "P07").mkdir(parents=True)
+    shutil.move(cards.record(f"x/{NEXT}", 2), other)
+    cards.count([cards.cards, other.parent])
+    for name in ("recordings", "events", "bouts", "hourly", "nights", "requirements"):
+        assert len(set(cards.table(name)["patient"])) == 1, name
+
+
+def test_a_clock_that_was_reset_is_named_and_adds_no_missing_nights(count_of, tmp_path):
+    starts = ["2010-01-01 00:05", "2026-07-14 22:00", "2026-07-16 22:00"]
+    summary = count_of(tmp_path, [("p", start, 3600, [5]) for start in starts])
+    assert summary["nights"]["missing"] == 1
+    (line,) = summary["doubtful_times"]
+    assert line.startswith("f0.wav began on 2010-01-01")
+    write_count_report(tmp_path, summary | {"method": "isa"}, False)
+    assert "2010-01-01: gap" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("suffix", ["flac", "aiff"])
+def test_digital_silence_is_no_recorded_time(cards, suffix):
+    sound = np.r_[cards.sound(4), np.zeros(8000 * 40), cards.sound(1)]
+    cards.record(f"007/20260714_220000.{suffix}", samples=sound)
+    cards.record(f"008/{NIGHT}", samples=np.zeros(8000 * 20))
+    summary, nights = cards.count(), cards.table("nights")
+    assert list(nights["hours"] * 3600) == pytest.approx([16, 0])
+    assert list(nights["status"]) == ["partial", "silent"] and nights["coughs"][0] == 5
+    assert "has 0:00:40 of it, first at 0:00:08" in summary["muted"][0]
+    assert summary["silent_nights"] == ["patient 008, 2026-07-14"]
+    write_count_report(cards.out, summary, False)
+    scores = coughnet.score(cards.out, cards.out / "recordings.csv", out=cards.top / "score")
+    assert scores.summary["labelled"] == 5
+
+
+def test_a_dead_input_does_not_hide_the_live_one(count_of, tmp_path):
+    files = [("p", "2026-07-14 22:00", 3600, onsets) for onsets in (None, [5, 60])]
+    assert count_of(tmp_path, files)["overlapping"]
+    assert list(pd.read_csv(tmp_path / "nights.csv")["coughs"]) == [2]
+
+
+def test_a_newer_or_damaged_ledger_is_refused(cards):
+    cards.record(f"007/{NIGHT}")
+    cards.count()
+    for text, message in ((json.dumps({"format_version": 3}), "newer"), ("{", "damaged")):
+        (cards.out / "study.json").write_text(text)
+        with pytest.raises(coughnet.InputError, match=message):
+            cards.count()
+
+
+def test_a_study_goes_on_after_its_ledger_was_deleted(cards):
+    cards.record(f"007/{NIGHT}")
+    cards.count()
+    cards.correct(f"007/{NIGHT}")
+    cards.count()
+    (cards.out / "study.json").unlink()
+    assert cards.count()["newly_counted"] == 0 and cards.coughs() == [1]
+
+
+@pytest.mark.parametrize(
+    ("folders", "named"),
+    [(["Leeds/011", "Leeds/012"], True), (["20 July/011/DATA", "20 July/012/DATA"], True)]
+    + [([f"anna/{kind}{n}" for n in (1, 2)], False) for kind in ("card", "week", "2026-07-2")]
+    + [(["007/001", "007/002"], False)],
+)
+def test_a_folder_that_may_hold_several_patients_is_named(cards, caplog, folders, named):
+    for folder in folders:
+        cards.record(f"{folder}/{NIGHT}")
+    gather_recordings([cards.cards], None, "auto")
+    assert ("but has the subfolders 011" in caplog.text) == named == bool(caplog.text)
+
+
+def test_findings_open_after_a_field_is_added(cards, monkeypatch):
+    cards.record(f"007/{NIGHT}")
+    cards.count()
+    monkeypatch.setattr(findings, "FIELDS", (*findings.FIELDS, "added"))
+    (entry,) = findings.read_entries(cards.out)
+    assert entry.coughs.shape == (4, len(findings.FIELDS))
+    assert np.isnan(entry.near_misses()[:, -1]).all()
+
+
+def test_a_score_is_the_same_after_a_spreadsheet_saved_the_events(cards):
+    cards.record(f"007/{NIGHT}")
+    cards.count()
+    manifest = Path(cards.out, "recordings.csv")
+    clean = coughnet.score(cards.out, manifest, out=cards.top / "a").table
+    cards.table("events").to_csv(cards.out / "events.csv", sep=";", decimal=",", index=False)
+    assert coughnet.score(cards.out, manifest, out=cards.top / "b").table.equals(clean)
+
+
+def test_a_score_at_the_threshold_is_a_cough(cards):
+    model, samples = coughnet.load_model(cards.model), [cards.sound(4).astype(np.float32)]
+    least = min(cough.score for cough in Scanner(model, 0.5).scan(samples).coughs)
+    thresholds = least, float(np.nextafter(least, 1))
+    assert [len(Scanner(model, each).scan(samples).coughs) for each in thresholds] == [4, 3]
