@@ -158,9 +158,10 @@ def training_split(
     if protocol.cap_per_patient:  # Drawn as if of one class, so that both keep their shares.
         unlabelled = rows[free].assign(label=0)
         free[free] = draw_per_class(unlabelled, protocol.cap_per_patient, seed, "patient cap")
-    positions = np.flatnonzero(free)
     validating = _validation(rows, free, protocol, seed, duration_s)
-    train = positions[~validating]
+    # Copies of what validates go with it. What overlaps those copies in turn is not used at all.
+    validating |= free & shares_audio(rows, rows[validating], duration_s)
+    train = np.flatnonzero(free & ~validating & ~shares_audio(rows, rows[validating], duration_s))
     classes = set(rows["label"].to_numpy()[train])
     if len(classes) < 2:
         missing = "snippets" if not classes else "other sounds" if 1 in classes else "coughs"
@@ -169,13 +170,13 @@ def training_split(
         raise InputError(
             f"No {missing} are left to train on{without}. {cure}, and see `coughnet check`."
         )
-    return train, positions[validating]
+    return train, np.flatnonzero(validating)
 
 
 def _validation(
     rows: pd.DataFrame, free: np.ndarray, protocol: Protocol, seed: int, duration_s: float
 ) -> np.ndarray:
-    """Which of the `free` rows validate. Few columns are copied, as there may be a million rows."""
+    """A mask of the rows chosen to validate. Few columns are copied, of maybe a million rows."""
     fraction = protocol.validation_fraction
     if protocol.validation_by == "patient":
         chosen = []
@@ -184,8 +185,7 @@ def _validation(
             ranked = sorted(patients.unique(), key=lambda name: digest(seed, folded(name)))
             chosen += ranked[: math.floor(len(ranked) * fraction)]
         if chosen:
-            theirs = _named(rows, chosen) & free
-            return (theirs | shares_audio(rows, rows[theirs], duration_s))[free]
+            return _named(rows, chosen) & free
     # Overlapping snippets stay together, or the model would be validated on audio it has seen.
     rows = rows[["recording", "start", "label"]][free]
     cluster = clusters(rows, duration_s)
@@ -195,4 +195,6 @@ def _validation(
         order = generator(seed, "validation", label).permutation(np.flatnonzero(has_cough == label))
         middles = sizes[order].cumsum() - sizes[order] / 2
         validating[order[:-1]] = middles[:-1] <= fraction * sizes[order].sum()
-    return validating[cluster]
+    mask = free.copy()
+    mask[free] = validating[cluster]
+    return mask

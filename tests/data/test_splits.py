@@ -132,3 +132,16 @@ def test_a_validation_patients_audio_does_not_train_under_another_id():
     protocol = Protocol(validation_by="patient", validation_fraction=0.25)
     train, validation = training_split(rows, Fold("all", (), np.arange(0)), protocol, 0, 1.0)
     assert len(validation) == 13 and 999 not in set(rows["snippet"][train])
+
+
+@pytest.mark.parametrize("by", ["patient", "snippet"])
+def test_a_whole_file_does_not_train_if_one_of_its_snippets_validates(by):
+    """A detector trains on whole files, whose rows therefore all start at 0."""
+    rows = cohort_rows(**{name: (8, 8) for name in "abcdefgh"})
+    rows["recording"] = rows.index // 2 + 1
+    protocol = Protocol(validation_by=by, validation_fraction=0.25)
+    everyone = Fold("all", (), np.arange(0))
+    train, validation = training_split(rows, everyone, protocol, 0, 1.0)
+    rows.loc[train[0], "snippet"] = rows["snippet"][validation[0]]
+    kept, validating = training_split(rows, everyone, protocol, 0, 1.0)
+    assert list(kept) == list(train[2:]) and set(validating) == {*validation, train[0]}

@@ -136,7 +136,11 @@ def test_a_fixed_threshold_that_few_coughs_reach_is_named(
     cohort, tmp_path, caplog, threshold, warned
 ):
     settings = {"training.operating_point": threshold, "protocol.validation_fraction": 0.4}
-    coughnet.train(cohort, epochs=1, settings=settings, out=tmp_path)
+    coughnet.train(cohort, epochs=1, settings=settings, out=tmp_path / "first")
+    assert ("will count too few" in caplog.text) == warned
+    caplog.clear()
+    settings |= {"training.operating_point": "generic", "training.start_from": tmp_path / "first"}
+    coughnet.train(cohort, epochs=1, settings=settings, out=tmp_path / "inherited")
     assert ("will count too few" in caplog.text) == warned
 
 
