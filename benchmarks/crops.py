@@ -1,7 +1,8 @@
 """The host's share of making a batch of crops, and the CPU time of training on them.
 
-The host's share is all but the time inside torch's operations, which a GPU would take over. Each of
-those costs the host a launch as well, so their number is given too. No GPU is used.
+The host's share is all but the time inside torch's operations, which a GPU would take over. Torch's
+profiler gives that time. Each operation costs the host a launch as well, so their number is given
+too. No GPU is used.
 """
 
 import argparse
@@ -12,28 +13,18 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 from unittest import mock
 
 from measure import DATA, checkouts
 
-BATCHES = 30
+BATCHES, PASSES = 30, 7
 
 
 def measure(size: int) -> str:
     import torch
-    from torch.utils._python_dispatch import TorchDispatchMode
 
     import coughnet
-
-    class Timing(TorchDispatchMode):
-        seconds, launches = 0.0, 0
-
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            began = time.thread_time()
-            outcome = function(*args, **kwargs or {})
-            self.seconds += time.thread_time() - began
-            self.launches += not function.is_view
-            return outcome
 
     torch.set_num_threads(1)
     manifest = DATA / "coughvid" / "train.csv"
@@ -45,17 +36,21 @@ def measure(size: int) -> str:
         loader.use_device(torch.device("cpu"), 1.0)
         list(loader)
     list(loader)
-    with Timing() as timing:
-        began = time.thread_time()
-        list(loader)
-        host_s = time.thread_time() - began - timing.seconds
+    shares = []
+    for _ in range(PASSES):
+        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+            began = time.perf_counter()
+            list(loader)
+            seconds = time.perf_counter() - began
+        operations = [event for event in profile.events() if event.cpu_parent is None]
+        shares.append(seconds - sum(event.cpu_time_total for event in operations) / 1e6)
     with tempfile.TemporaryDirectory() as out:
         began, settings = time.process_time(), settings | {"compute.threads": 1}
         coughnet.train(manifest, model="detector", epochs=3, out=out, settings=settings)
         train_s = time.process_time() - began
     return (
-        f"the host takes {1000 * host_s / BATCHES:.1f} ms and {timing.launches // BATCHES} "
-        f"launches for {size} crops; {3 * size * BATCHES / train_s:.0f} crops train a second"
+        f"the host takes {1000 * median(shares) / BATCHES:.1f} ms and {len(operations) // BATCHES} "
+        f"operations for {size} crops; {3 * size * BATCHES / train_s:.0f} crops train a second"
     )
 
 

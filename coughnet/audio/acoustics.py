@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from coughnet.audio.stream import audio_files, read
 from coughnet.common.errors import InputError
@@ -46,9 +46,9 @@ def synthetic_room(rng: np.random.Generator, sample_rate: int) -> np.ndarray:
 
 def coloured_noise(rng: np.random.Generator, samples: int, slope: float) -> np.ndarray:
     """Noise of unit power whose spectrum falls as frequency to the power of `-slope`."""
-    spectrum = fft.rfft(rng.standard_normal(samples, np.float32))
+    spectrum = scipy.fft.rfft(rng.standard_normal(samples, np.float32))
     spectrum *= np.maximum(np.linspace(0, 1, len(spectrum), dtype=np.float32), 0.01) ** (-slope / 2)
-    noise = fft.irfft(spectrum, samples)
+    noise = scipy.fft.irfft(spectrum, samples)
     return noise / noise.std()
 
 

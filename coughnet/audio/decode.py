@@ -188,7 +188,7 @@ def _with_soundfile(
         try:  # Asked for more than there is, libsndfile would take a FLAC's closing tag for damage.
             while len(block := sound.read(min(_BLOCK_FRAMES, sound.frames - done), kind, True)):
                 done += len(block)
-                yield block.astype(np.float32) * np.float32(2**-15) if short else block
+                yield np.multiply(block, 2**-15, dtype=np.float32) if short else block
         except soundfile.SoundFileError:
             # libsndfile gives up at the first damaged frame, whereas av reads around it.
             for block in _with_av(path, content, stack, notes)._blocks:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
 
 import numpy as np
+import scipy
 
 _FRAME_S = 0.25
 _FRAMES_PER_SPAN = 32
@@ -82,16 +83,12 @@ class _HighPass:
     """A Butterworth filter that keeps its state, and starts as if the offset had always been."""
 
     def __init__(self, first: np.ndarray, rate: int) -> None:
-        from scipy import signal
-
-        self._sections = signal.butter(2, _CUTOFF_HZ, "highpass", fs=rate, output="sos")
+        self._sections = scipy.signal.butter(2, _CUTOFF_HZ, "highpass", fs=rate, output="sos")
         level = first[: round(_SETTLING_S * rate)].mean(dtype=np.float64)
-        self._state = signal.sosfilt_zi(self._sections) * (level + 1)
+        self._state = scipy.signal.sosfilt_zi(self._sections) * (level + 1)
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
-        from scipy import signal
-
         # The added constant is filtered out, but keeps silence from decaying to slow denormals.
         raised = samples.astype(np.float64) + 1
-        filtered, self._state = signal.sosfilt(self._sections, raised, zi=self._state)
+        filtered, self._state = scipy.signal.sosfilt(self._sections, raised, zi=self._state)
         return filtered.astype(np.float32)

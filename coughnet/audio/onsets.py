@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d, uniform_filter1d
+import scipy
 
 STEP_S = 0.01
 SILENCE_DB = -100.0
@@ -40,7 +40,7 @@ def envelope_db(samples: np.ndarray, sample_rate: int) -> np.ndarray:
 def _rises(level: np.ndarray) -> np.ndarray:
     """How far each step lies above the lowest of those shortly before it."""
     size = _RISE_STEPS + 1
-    return level - minimum_filter1d(level, size, origin=size // 2, mode="nearest")
+    return level - scipy.ndimage.minimum_filter1d(level, size, origin=size // 2, mode="nearest")
 
 
 def find_sounds(level: np.ndarray, rise_db: float = 9.0, gap_s: float = 0.2) -> list[Sound]:
@@ -75,7 +75,8 @@ def find_sounds(level: np.ndarray, rise_db: float = 9.0, gap_s: float = 0.2) -> 
 
 def _duration_steps(level: np.ndarray, floor_db: float) -> int:
     """Until the level has stayed under the floor for a while: a cough dips before its voice."""
-    quiet = uniform_filter1d((level < floor_db).astype(float), 7, origin=-3, mode="nearest") > 0.99
+    under = (level < floor_db).astype(float)
+    quiet = scipy.ndimage.uniform_filter1d(under, 7, origin=-3, mode="nearest") > 0.99
     quiet[:_RISE_STEPS] = False
     return int(quiet.argmax()) if quiet.any() else len(level)
 

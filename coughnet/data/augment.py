@@ -9,8 +9,8 @@ import hashlib
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy import fft
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -36,10 +36,12 @@ class Augmenter:
         self.settings, self.rate, self.samples = settings, sample_rate, samples
         tail = round(_TAIL_S * sample_rate)
         lead = round((_LEAD_S if settings.reverb else _DRY_LEAD_S) * sample_rate)
-        self._size = 2 * fft.next_fast_len(math.ceil((lead + samples + tail) / 2), real=True)
+        self._size = 2 * scipy.fft.next_fast_len(math.ceil((lead + samples + tail) / 2), real=True)
         self._lead = self._size - samples - tail
         speeds = (1 + settings.speed) ** np.linspace(-1, 1, _SPEEDS)
-        self._sizes = np.array([2 * fft.next_fast_len(round(s * self._size / 2)) for s in speeds])
+        self._sizes = np.array(
+            [2 * scipy.fft.next_fast_len(round(s * self._size / 2)) for s in speeds]
+        )
         self.longest = int(self._sizes.max())
         self._measured = read_rooms(settings.rooms, sample_rate)
         self._recorded = read_sounds(settings.backgrounds, sample_rate)
@@ -170,12 +172,8 @@ class Augmenter:
 
         Colouring and muffling are a sound's own. The band limits and the notch are its recorder's.
         """
-        settings, layers, count, top = (
-            self.settings,
-            len(waveform),
-            waveform.max() + 1,
-            self.rate / 2,
-        )
+        settings, top = self.settings, self.rate / 2
+        layers, count = len(waveform), waveform.max() + 1
 
         def sometimes(share: float, size: int, low: float, high: float) -> np.ndarray:
             return self._some(share, size, rng) * rng.uniform(low, high, size)
@@ -225,7 +223,7 @@ class Augmenter:
         rng = generator("acoustics")
         rooms = [synthetic_room(rng, self.rate) for _ in range(_SYNTHETIC_ROOMS)]
         rooms = [np.ones(1, np.float32), *rooms, *self._measured]
-        return self._put(np.stack([fft.rfft(room, self._size) for room in rooms]))
+        return self._put(np.stack([scipy.fft.rfft(room, self._size) for room in rooms]))
 
     @functools.cached_property
     def _backgrounds(self) -> Clips:

@@ -71,8 +71,7 @@ def count_recording(job: CountJob) -> Findings | AudioError:
 
 def _scan(job: CountJob, how: ModelMethod) -> Findings:
     if job.compute.accelerator == "cpu":
-        status = how.checkpoint.stat()
-        model = _last_model(how, status.st_mtime_ns, status.st_ino)
+        model = shared_model(how)
     else:  # A GPU's memory is given back after each file.
         model = _for_counting(how).to(job.compute.accelerator)
     kind = SecondsScanner if how.method == "seconds" else Scanner
@@ -92,9 +91,14 @@ def _for_counting(how: ModelMethod) -> CoughModel:
     return model
 
 
+def shared_model(how: ModelMethod) -> CoughModel:
+    """Opening a model takes longer than counting a file of a minute, so the last one is kept."""
+    status = how.checkpoint.stat()
+    return _last_model(how, status.st_mtime_ns, status.st_ino)
+
+
 @lru_cache(maxsize=1)
-def _last_model(how: ModelMethod, *_: int) -> CoughModel:
-    """Opening a model takes longer than counting a file of a minute. The rest is its version."""
+def _last_model(how: ModelMethod, *_version: int) -> CoughModel:
     return _for_counting(how)
 
 

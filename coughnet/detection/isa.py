@@ -12,8 +12,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from coughnet.audio.decode import open_audio
 from coughnet.audio.stream import segments, stream, windows
@@ -109,4 +109,4 @@ def _spectrogram(blocks: Iterator[np.ndarray], hop: int) -> Iterator[tuple[int, 
     window = np.hanning(size + 1)[:-1].astype(np.float32)
     for _, samples, piece, _ in segments(blocks, _PIECE_FRAMES * hop, size // 2):
         frames = sliding_window_view(piece, size)[:samples:hop]
-        yield samples, np.abs(fft.rfft(frames * window)).astype(np.float64)
+        yield samples, np.abs(scipy.fft.rfft(frames * window)).astype(np.float64)

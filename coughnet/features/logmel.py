@@ -7,11 +7,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from coughnet.common.errors import InputError
-from coughnet.features.base import FrontEnd, power_spectrum
+from coughnet.features.base import FrontEnd
 from coughnet.features.filterbank import mel_filters
 
 _PAPERS = {"bands": 20, "window_s": 0.02, "hop_s": 0.01}
 _POWER_FLOOR = 1e-10
+_FRAMES_IN_CACHE = 1024
 
 
 class LogMel(FrontEnd):
@@ -57,12 +58,16 @@ class LogMel(FrontEnd):
 
     def power(self, waveforms: Tensor) -> Tensor:
         """Mel power of every whole frame: `(batch, samples)` to `(batch, frames, bands)`."""
-        return self.frame_power(waveforms.unfold(1, len(self.window), self.hop))
+        frames = waveforms.unfold(1, len(self.window), self.hop)
+        if frames.shape[1] <= _FRAMES_IN_CACHE:
+            return self.frame_power(frames)
+        return torch.cat([self.frame_power(part) for part in frames.split(_FRAMES_IN_CACHE, 1)], 1)
 
     def frame_power(self, frames: Tensor) -> Tensor:
         """`(..., samples)` to `(..., bands)`."""
-        spectrum = power_spectrum(frames * self.window, self.fft_size)
-        return (spectrum @ self.filters).clamp_min(_POWER_FLOOR)
+        parts = torch.view_as_real(torch.fft.rfft(frames * self.window, self.fft_size))
+        twice = self.filters.repeat_interleave(2, 0)  # This is faster than adding the parts up.
+        return (parts.flatten(-2).square() @ twice).clamp_min(_POWER_FLOOR)
 
     def forward(self, waveforms: Tensor) -> Tensor:
         mel = self.power(waveforms[:, : -1 if self._any_length else self.samples - 1])

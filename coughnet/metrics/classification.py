@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit
+import scipy
 
 
 def ratio(part: float, whole: float) -> float:
@@ -49,7 +49,7 @@ def auc_interval(
 
 def ranking_loss(labels: np.ndarray, scores: np.ndarray) -> float:
     """A smooth stand-in for 1 - AUC, which still tells models apart on a handful of snippets."""
-    logits = logit(scores.clip(1e-12, 1 - 1e-12))
+    logits = scipy.special.logit(scores.clip(1e-12, 1 - 1e-12))
     coughs, others = (logits[labels == label] for label in (1, 0))
     return float(np.mean([np.logaddexp(0, others - cough).mean() for cough in coughs]))
 

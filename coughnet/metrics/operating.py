@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import betaincinv
+import scipy
 
 from coughnet.metrics.classification import ratio
 
@@ -101,4 +101,4 @@ def specificity_bound(false_coughs: int, others: int, confidence: float = 0.95) 
     """The exact (Clopper-Pearson) one-sided lower confidence bound of a measured specificity."""
     if false_coughs >= others:
         return 0.0
-    return float(betaincinv(others - false_coughs, false_coughs + 1, 1 - confidence))
+    return float(scipy.special.betaincinv(others - false_coughs, false_coughs + 1, 1 - confidence))

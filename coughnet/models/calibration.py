@@ -1,7 +1,7 @@
 """Fit a model's probability scale to snippets that it did not train on."""
 
 import numpy as np
-from scipy.special import expit
+import scipy
 from torch import Tensor
 
 _LEAST_PER_CLASS = 5
@@ -12,8 +12,6 @@ def platt_scaling(labels: np.ndarray, logits: np.ndarray) -> np.ndarray | None:
 
     The slope stays positive, so the AUC does not change.
     """
-    from scipy.optimize import minimize
-
     others, coughs = np.bincount(labels, minlength=2)
     if min(others, coughs) < _LEAST_PER_CLASS:
         return None
@@ -22,14 +20,16 @@ def platt_scaling(labels: np.ndarray, logits: np.ndarray) -> np.ndarray | None:
 
     def loss(line: np.ndarray) -> tuple[float, np.ndarray]:
         scaled = line[0] * logits + line[1]
-        error = expit(scaled) - targets
+        error = scipy.special.expit(scaled) - targets
         gradient = np.array([(error * logits).mean(), error.mean()])
         return float((np.logaddexp(0, scaled) - targets * scaled).mean()), gradient
 
-    return minimize(loss, [1.0, 0.0], jac=True, bounds=[(0.02, 10.0), (None, None)]).x
+    return scipy.optimize.minimize(
+        loss, [1.0, 0.0], jac=True, bounds=[(0.02, 10.0), (None, None)]
+    ).x
 
 
 def to_probabilities(logits: np.ndarray, calibration: Tensor) -> np.ndarray:
     """In float64: in float32, confident scores would all round to 1 and tie."""
     slope, offset = calibration.tolist()
-    return expit(logits * slope + offset)
+    return 1 / (1 + np.exp(np.minimum(-(logits * slope + offset), 700)))

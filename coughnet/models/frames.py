@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import logit
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -153,7 +153,7 @@ class FrameDetector(CoughModel):
         first = grid.steps(FrameTask.context_s) - grid.skipped
         last = first + grid.steps(self.frontend.duration_s / 2)
         outer, inner = (logits[:, max(first - d, 0) : last + d].amax(1) for d in (doubt, -doubt))
-        threshold = float(logit(np.clip(self.card.threshold()[1], 0.02, 0.98)))
+        threshold = float(scipy.special.logit(np.clip(self.card.threshold()[1], 0.02, 0.98)))
         likeliest = torch.where(labels > 0.5, outer, inner)
         return likeliest * self.calibration[0] + self.calibration[1] - threshold - _HEADROOM
 

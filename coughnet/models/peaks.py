@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.ndimage import maximum_filter1d
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -36,7 +35,8 @@ def find_candidates(outputs: Tensor, grid: StepGrid) -> np.ndarray:
     following, shortest, longest = map(grid.steps, (FOLLOWING_S, _SHORTEST_S, LONGEST_S))
     logits = cough_logits(outputs[None], grid)[0].cpu().numpy().astype(np.float64)
     onsets, inside = outputs[:, 0].cpu().numpy(), outputs[:, 1].sigmoid().cpu().numpy()
-    highest = maximum_filter1d(onsets, 2 * grid.steps(_APART_S) + 1, mode="nearest")
+    apart = grid.steps(_APART_S)
+    highest = F.max_pool1d(outputs[None, :, 0], 2 * apart + 1, 1, apart)[0].cpu().numpy()
     rising = np.diff(onsets, prepend=-np.inf) > 0
     rows = []
     for step in np.flatnonzero((onsets == highest) & rising & (logits > _LEAST_LOGIT)):

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import expit, logit
 from torch import Tensor
 
 from coughnet.audio.onsets import Sound, envelope_db, explosions, find_sounds
@@ -71,7 +71,7 @@ def by_onsets(
         return
     starts = (sound.start - lead for sound in sounds for lead in _LEADS_S)
     scores = score(audio.snippets(starts, frontend)).reshape(len(sounds), -1)
-    scores = expit(logit(scores.clip(1e-12, 1 - 1e-12)).mean(1))
+    scores = scipy.special.expit(scipy.special.logit(scores.clip(1e-12, 1 - 1e-12)).mean(1))
     by_start = {sound.start: float(each) for sound, each in zip(sounds, scores, strict=True)}
     accepted = [sound for sound in sounds if by_start[sound.start] >= threshold]
     rejected = [sound for sound in sounds if by_start[sound.start] < threshold]

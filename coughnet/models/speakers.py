@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import scipy
 import torch
-from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from coughnet.audio.onsets import envelope_db, sharpest_onset_s
@@ -49,7 +49,9 @@ def timbres(waveforms: Tensor) -> np.ndarray:
     phases = [amplitudes[:, a:b].mean(1) for a, b in pairwise(_PHASE_FRAMES)]
     spectra = np.log(np.stack(phases, axis=1))
     spectra -= spectra.mean(2, keepdims=True)
-    spectra -= _SMOOTH_SHARE * gaussian_filter1d(spectra, _SMOOTH_BANDS, mode="nearest")
+    spectra -= _SMOOTH_SHARE * scipy.ndimage.gaussian_filter1d(
+        spectra, _SMOOTH_BANDS, mode="nearest"
+    )
     flat = spectra.reshape(len(spectra), -1)
     return flat / (np.linalg.norm(flat, axis=1, keepdims=True) + 1e-9)
 

@@ -51,7 +51,8 @@ def validated(model: "CoughModel", loader: Any, warn: bool = False) -> tuple[Ten
         _log.warning("The validation split is too small to set '%s'; using 0.5 instead.", name)
     default = name if name in points else "even"
     found = scores[labels == 1] >= points[default]
-    if warn and default in ("fixed", "generic") and len(found) >= _FEWEST_COUGHS and found.mean() < 0.5:
+    too_few = len(found) >= _FEWEST_COUGHS and found.mean() < 0.5
+    if warn and too_few and default in ("fixed", "generic"):
         _log.warning(
             "Only %d of the %d validation coughs reach the threshold of %g, so this model will "
             "count too few. Train for longer, or count with --operating-point youden.",

@@ -13,10 +13,15 @@ from coughnet.common.files import remove, safe_name
 from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder, read_summary
 from coughnet.compute.plans import Plan, planned
-from coughnet.detection.counting import CountJob, ModelMethod, count_recording, write_summary_audio
+from coughnet.detection.counting import (
+    CountJob,
+    ModelMethod,
+    count_recording,
+    shared_model,
+    write_summary_audio,
+)
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
 from coughnet.formats.zones import Zones
-from coughnet.models.checkpoint import load_model
 from coughnet.study import intake
 from coughnet.study.corrections import LABELS, Corrections, track_file
 from coughnet.study.detectors import ChosenDetector, Method
@@ -74,7 +79,7 @@ class CountRun:
         new = [at for at, key in enumerate(keys) if key not in self.entries]
         todo = {keys[at]: (files[at], detectors[at]) for at in new[::-1] if not files[at].deleted}
         first = detectors[0].finder if todo else None
-        model = load_model(first.checkpoint) if isinstance(first, ModelMethod) else None
+        model = shared_model(first) if isinstance(first, ModelMethod) else None
         with planned(compute, model, len(todo), workers, ray if todo else None, False) as plan:
             failures = self._count_new([*todo.values()][::-1], plan)
         members = []

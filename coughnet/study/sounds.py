@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
 from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.study.findings import SCORE, START, Entry, whose
@@ -41,8 +40,8 @@ def described(
 
 
 def logit_margin(scores: np.ndarray, threshold: float | np.ndarray) -> np.ndarray:
-    score, limit = (logit(np.clip(each, 1e-9, 1 - 1e-9)) for each in (scores, threshold))
-    return np.abs(score - limit)
+    score, limit = (np.clip(each, 1e-9, 1 - 1e-9) for each in (scores, threshold))
+    return np.abs(np.log(score / (1 - score)) - np.log(limit / (1 - limit)))
 
 
 def strata_of(sounds: pd.DataFrame) -> np.ndarray:

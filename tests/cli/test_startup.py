@@ -7,7 +7,7 @@ PROGRAM = """
 import sys
 from coughnet.cli.main import main
 assert main() == 0
-heavy = "torchmetrics transformers torch._dynamo sympy scipy.stats sklearn matplotlib.pyplot"
+heavy = "torchmetrics transformers torch._dynamo sympy scipy.special sklearn matplotlib.pyplot"
 print("unused:", set(heavy.split()) & set(sys.modules))
 """
 

@@ -137,7 +137,7 @@ def test_a_validation_patients_audio_does_not_train_under_another_id():
 @pytest.mark.parametrize("by", ["patient", "snippet"])
 def test_a_whole_file_does_not_train_if_one_of_its_snippets_validates(by):
     """A detector trains on whole files, whose rows therefore all start at 0."""
-    rows = cohort_rows(**{name: (8, 8) for name in "abcdefgh"})
+    rows = cohort_rows(**dict.fromkeys("abcdefgh", (8, 8)))
     rows["recording"] = rows.index // 2 + 1
     protocol = Protocol(validation_by=by, validation_fraction=0.25)
     everyone = Fold("all", (), np.arange(0))

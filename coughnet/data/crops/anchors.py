@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
+import scipy
 
 from coughnet.data.crops.timeline import Excerpt, Timeline, level_samples
 
@@ -54,8 +54,9 @@ def _cells(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray, bool]:
     """Each cell's sharpest rise, in levels, and how lively it is, and whether all is steady."""
     level = excerpt.level_db()
     level = np.pad(level, (0, -len(level) % _CELL_LEVELS), constant_values=-120.0)
-    floor = np.maximum(minimum_filter1d(level, 25, mode="nearest"), _SILENT_DB)
-    before = minimum_filter1d(np.maximum(level, level.max() - 40), 4, origin=1, mode="nearest")
+    floor = np.maximum(scipy.ndimage.minimum_filter1d(level, 25, mode="nearest"), _SILENT_DB)
+    heard = np.maximum(level, level.max() - 40)
+    before = scipy.ndimage.minimum_filter1d(heard, 4, origin=1, mode="nearest")
     sharpest = (2 * level - before).reshape(-1, _CELL_LEVELS).argmax(1)
     rise, loudest = ((x.reshape(-1, _CELL_LEVELS).max(1)) for x in (level - floor, level))
     lively = np.clip(rise / 20, 0.3, 1) ** 2 * np.where(loudest > level.max() - 25, 1, 0.25)

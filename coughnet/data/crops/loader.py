@@ -27,6 +27,7 @@ CROP_S = 2.58
 """That gives 256 frames of 20 ms that lie 10 ms apart."""
 
 _SHORT_EVERY = 6  # These batches are cut into snippets, which the model must score too.
+_MIXED_AT_ONCE = 192  # So that small batches share the cost of launching each operation.
 _MEMORY, _PRIOR_STEPS = 0.6, 12
 
 
@@ -83,22 +84,36 @@ class CropLoader(Loader):
             self.label(0, partial(energy_guess, sample_rate=self._grid.sample_rate))
         sums, counts = self._alarms[:, 1:].numpy()
         self._sampler.update(self.excerpts, sums / (counts + _PRIOR_STEPS))
-        for number in numbers:
-            rng = generator(self.seed, "crops", epoch, self.rank, number)
-            yield self._batch(rng, short=not (number + 1) % _SHORT_EVERY)
+        size = -(-self.batch_size // self.processes)
+        together = max(_MIXED_AT_ONCE // size, 1)
+        for first in range(numbers.start - numbers.start % together, len(self), together):
+            rng = generator(self.seed, "crops", epoch, self.rank, first)
+            group = range(first, min(first + together, len(self)))
+            waveforms, sounds, speeds = self._mixed(len(group) * size, rng)
+            for place, number in enumerate(group):
+                if number in numbers:
+                    rows, short = (
+                        slice(place * size, (place + 1) * size),
+                        not (number + 1) % _SHORT_EVERY,
+                    )
+                    yield self._batch(waveforms[rows], sounds[rows], speeds[rows], short)
+
+    def _mixed(self, count: int, rng: np.random.Generator) -> tuple[Tensor, np.ndarray, np.ndarray]:
+        sounds = self._sampler.sounds(count, rng)
+        added = self._sampler.overlaps(count, rng), self._sampler.backgrounds(count, rng)
+        waveforms, speeds = self._augmenter(self._clips, sounds, rng, *added)
+        return waveforms, sounds, speeds
 
     @torch.no_grad()
-    def _batch(self, rng: np.random.Generator, short: bool) -> CropBatch:
-        sampler, grid, count = self._sampler, self._grid, -(-self.batch_size // self.processes)
-        sounds = sampler.sounds(count, rng)
-        added = sampler.overlaps(count, rng), sampler.backgrounds(count, rng)
-        waveforms, speeds = self._augmenter(self._clips, sounds, rng, *added)
-        size = self._frontend.samples if short else waveforms.shape[1]
+    def _batch(
+        self, waveforms: Tensor, sounds: np.ndarray, speeds: np.ndarray, short: bool
+    ) -> CropBatch:
+        grid, size = self._grid, self._frontend.samples if short else waveforms.shape[1]
         pieces = waveforms.unfold(1, size, size)
         times_s = grid.times_s(size) + np.arange(pieces.shape[1])[:, None] * size / grid.sample_rate
         labels = (
-            torch.from_numpy(array).unflatten(1, times_s.shape).flatten(0, 1)
-            for array in sampler.labels(sounds, speeds, times_s.ravel(), grid.step_s)
+            torch.from_numpy(array.reshape(-1, times_s.shape[1], *array.shape[2:]))
+            for array in self._sampler.labels(sounds, speeds, times_s.ravel(), grid.step_s)
         )
         features = self._frontend(pieces.flatten(0, 1))
         return CropBatch(features, *(to_device(each, self._augmenter.device) for each in labels))
