@@ -145,3 +145,11 @@ def test_a_whole_file_does_not_train_if_one_of_its_snippets_validates(by):
     rows.loc[train[0], "snippet"] = rows["snippet"][validation[0]]
     kept, validating = training_split(rows, everyone, protocol, 0, 1.0)
     assert list(kept) == list(train[2:]) and set(validating) == {*validation, train[0]}
+
+
+def test_overlapping_snippets_validate_together_so_that_none_is_lost():
+    rows = cohort_rows(a=(200, 200)).assign(recording=np.arange(400) // 5 + 1)
+    rows["start"] = rows.index % 5 * 0.6
+    protocol = Protocol(validation_by="snippet", validation_fraction=0.1)
+    train, validation = training_split(rows, Fold("all", (), np.arange(0)), protocol, 0, 1.0)
+    assert (len(train), len(validation)) == (360, 40)
