@@ -6,6 +6,7 @@ too. No GPU is used.
 """
 
 import argparse
+import ctypes
 import os
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from unittest import mock
 from measure import DATA, checkouts
 
 BATCHES, PASSES = 30, 7
+M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
 
 
 def measure(size: int) -> str:
@@ -29,6 +31,13 @@ def measure(size: int) -> str:
     torch.set_num_threads(1)
     manifest = DATA / "coughvid" / "train.csv"
     settings = {"crops.per_epoch": size * BATCHES, "training.batch_size": size}
+    with tempfile.TemporaryDirectory() as out:
+        began, settings = time.process_time(), settings | {"compute.threads": 1}
+        coughnet.train(manifest, model="detector", epochs=3, out=out, settings=settings)
+        train_s = time.process_time() - began
+    # A GPU's allocator keeps its memory, so handing pages back to Linux is not the host's work.
+    ctypes.CDLL(None).mallopt(M_MMAP_MAX, 0)
+    ctypes.CDLL(None).mallopt(M_TRIM_THRESHOLD, 1 << 30)
     model = coughnet.new_model("detector", settings=settings)
     loader = coughnet.CoughDataModule(manifest, model=model).train_dataloader()
     # As on a GPU that has room for the audio, where a release can keep it there.
@@ -44,10 +53,6 @@ def measure(size: int) -> str:
             seconds = time.perf_counter() - began
         operations = [event for event in profile.events() if event.cpu_parent is None]
         shares.append(seconds - sum(event.cpu_time_total for event in operations) / 1e6)
-    with tempfile.TemporaryDirectory() as out:
-        began, settings = time.process_time(), settings | {"compute.threads": 1}
-        coughnet.train(manifest, model="detector", epochs=3, out=out, settings=settings)
-        train_s = time.process_time() - began
     return (
         f"the host takes {1000 * median(shares) / BATCHES:.1f} ms and {len(operations) // BATCHES} "
         f"operations for {size} crops; {3 * size * BATCHES / train_s:.0f} crops train a second"
