@@ -86,9 +86,10 @@ def _run(words: Sequence[str], own_process: bool) -> None:
         return _print_config(command, arguments)
     succeeded = None
     with naming_import_failures():
+        if own_process and words[0] in ("count", "train", "finetune", "personalize"):
+            startup.keep_freed_memory()
         if own_process and words[0] == "count":
             succeeded = startup.quick_exit()
-            startup.keep_freed_memory()
             startup.import_for_scoring("coughnet.study.counting", "coughnet.report.counts")
         result = command(**arguments)
     _show(result)

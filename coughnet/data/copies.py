@@ -17,7 +17,7 @@ from coughnet.common.seeds import generator
 from coughnet.data.audio import Clips, cuts
 from coughnet.data.augment import Augmenter
 from coughnet.data.examples import Examples
-from coughnet.data.extraction import CHUNK, cut, features_of, slim_rows
+from coughnet.data.extraction import CHUNK, Cut, cut, features_of, slim_rows
 from coughnet.data.overlap import MARGIN_S
 from coughnet.features.base import FrontEnd
 from coughnet.formats.cohort import Cohort
@@ -32,6 +32,7 @@ def augmented_copies(
     counts: np.ndarray,
     seed: int,
     threads: int | None = None,
+    cut: Cut = cut,
 ) -> Examples:
     """The features of each snippet's number of copies, cached unless `threads` are given.
 

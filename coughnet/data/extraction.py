@@ -16,6 +16,7 @@ from coughnet.common.hashing import digest
 from coughnet.compute.threads import for_each, in_order, thread_limit
 from coughnet.data.examples import Examples
 from coughnet.data.mapped import MappedArray, cached_array, passing_array
+from coughnet.data.overlap import MARGIN_S
 from coughnet.features.base import FrontEnd
 from coughnet.formats.clip_lengths import check_clip_length
 from coughnet.formats.cohort import Cohort, by_file
@@ -23,10 +24,13 @@ from coughnet.formats.cohort import Cohort, by_file
 CHUNK = 32
 """So many waveforms are worked on at once, whose spectra stay in the processor's cache."""
 
+_MOST_KEPT = 2000  # At 8 kHz, these snippets and their margins take 170 MB.
 _KEPT = ["label", "patient", "file", "start", "phases", "content", "marks"]
 
 Produce = Callable[[Path, np.ndarray], Iterator[tuple[np.ndarray, Tensor]]]
 """From a file and the positions of its rows to chunks of waveforms, each with their positions."""
+
+Cut = Callable[[Path, np.ndarray, FrontEnd, int], Iterator[np.ndarray]]
 
 _log = logging.getLogger(__name__)
 
@@ -83,6 +87,23 @@ def cut(file: Path, starts: np.ndarray, frontend: FrontEnd, margin: int) -> Iter
     return windows(blocks, firsts.tolist(), frontend.samples + 2 * margin)
 
 
+def cutting_once(cohort: Cohort) -> Cut:
+    """A `cut` for these snippets that keeps them, since their files may be whole nights."""
+    every = {file: cohort.rows["start"].to_numpy()[at] for file, at in by_file(cohort.rows)}
+    kept: dict[tuple[Path, int, int], np.ndarray] = {}
+
+    def again(
+        file: Path, starts: np.ndarray, frontend: FrontEnd, margin: int
+    ) -> Iterator[np.ndarray]:
+        known, widest = every[file], round(MARGIN_S * frontend.sample_rate)
+        if (key := (file, frontend.sample_rate, frontend.samples)) not in kept:
+            kept[key] = np.stack(list(cut(file, known, frontend, widest)))
+        wanted = kept[key][:, widest - margin : widest + frontend.samples + margin]
+        return (wanted[row] for row in known.searchsorted(starts))
+
+    return again if len(cohort) <= _MOST_KEPT else cut
+
+
 def slim_rows(cohort: Cohort) -> pd.DataFrame:
     """What workers need of the rows. `origin` ties an augmented copy to its snippet."""
     return cohort.rows[_KEPT].assign(origin=np.arange(len(cohort), dtype=np.int32))
@@ -100,7 +121,11 @@ def warn_of_bandwidth(cohort: Cohort, frontend: FrontEnd) -> None:
 
 
 def extract(
-    cohort: Cohort, frontend: FrontEnd, surround: int = 0, threads: int | None = None
+    cohort: Cohort,
+    frontend: FrontEnd,
+    surround: int = 0,
+    threads: int | None = None,
+    cut: Cut = cut,
 ) -> Examples:
     """The features of every snippet, with `surround` samples either side, in the cohort's order."""
     check_clip_length(cohort, frontend.duration_s)

@@ -16,7 +16,7 @@ from coughnet.data.backgrounds import mixed_in, require_untested
 from coughnet.data.copies import augmented_copies
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
-from coughnet.data.extraction import extract
+from coughnet.data.extraction import Cut, cut, extract
 from coughnet.data.overlap import copies_reach, shares_audio
 from coughnet.data.splits import belongs_to
 from coughnet.data.tasks import Task, warn_of_idle_keys, warn_of_no_effect
@@ -46,6 +46,7 @@ class PatientData:
             `excerpt`. There are no copies then.
         replay_audio: Likewise, some recordings of other patients.
         mixed_in: The files of the backgrounds and rooms.
+        cut: Reads the audio of the snippets.
     """
 
     rows: pd.DataFrame
@@ -59,6 +60,7 @@ class PatientData:
     audio: dict[int, Excerpt]
     replay_audio: Sequence[Excerpt]
     mixed_in: pd.DataFrame | None
+    cut: Cut = cut
 
     @property
     def duration_s(self) -> float:
@@ -80,7 +82,9 @@ class PatientData:
             return self
         augmenter = Augmenter(settings, frontend.sample_rate, frontend.samples + 2 * self.surround)
         augmenter.use_device(torch.device(device), 0.05)
-        copies = augmented_copies(self.cohort, frontend, augmenter, counts, config.seed, threads)
+        copies = augmented_copies(
+            self.cohort, frontend, augmenter, counts, config.seed, threads, self.cut
+        )
         return replace(self, copies=copies)
 
     def without(self, held: np.ndarray) -> "PatientData":

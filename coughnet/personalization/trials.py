@@ -14,7 +14,7 @@ from coughnet.common.config import Config
 from coughnet.common.seeds import generator
 from coughnet.compute.threads import in_order, thread_limit
 from coughnet.data.examples import Examples
-from coughnet.data.extraction import extract
+from coughnet.data.extraction import cutting_once, extract
 from coughnet.metrics.classification import auc
 from coughnet.metrics.operating import BUDGET, operating_points
 from coughnet.models.base import CoughModel
@@ -80,6 +80,8 @@ class PatientTrials:
 
 
 def try_patient(job: PatientJob) -> PatientTrials:
+    if job.with_trees:
+        job = replace(job, data=replace(job.data, cut=cutting_once(job.data.cohort)))
     apart_s = np.inf if job.data.audio else job.data.duration_s + job.config.finetune.gap_s
     splits = swapped_rounds(job.data.rows, apart_s, job.most_rounds)
     scores, rounds, curve = [], [], []
@@ -132,7 +134,7 @@ def _try_round(
 def _for_trees(job: PatientJob, splits: Sequence[Round]) -> PatientData:
     """The patient's data through the boosted trees' front end."""
     frontend = build_model(_TREES).frontend
-    plain = extract(job.data.cohort, frontend, threads=job.cores)
+    plain = extract(job.data.cohort, frontend, threads=job.cores, cut=job.data.cut)
     data = replace(job.data, plain=plain, learnt=plain, frontend=frontend, surround=0, audio={})
     return data.with_copies(splits, PLENTY, job.config, "cpu", job.cores)
 

@@ -7,7 +7,8 @@ import soundfile
 import torch
 
 import coughnet
-from coughnet.data.extraction import extract
+from coughnet.data import extraction
+from coughnet.data.extraction import cut, cutting_once, extract
 from coughnet.features.logmel import LogMel
 from coughnet.formats.cohort import open_cohort
 
@@ -85,3 +86,16 @@ def test_the_cache_follows_content_and_settings_and_mends_itself(folder):
     assert torch.equal(extract(open_cohort(path), LogMel()).features(), values)
     shutil.copy(folder / "b.wav", folder / "a.wav")
     assert not torch.equal(extract(open_cohort(path), LogMel()).features(), values)
+
+
+def test_kept_snippets_are_those_of_the_file_which_is_decoded_once(folder, monkeypatch):
+    cohort = open_cohort(manifest(folder, "a.wav,1.5,1,A", "a.wav,0,0,A", "a.wav,0.7,0,A"))
+    file, frontend = folder / "a.wav", LogMel()
+    asks = [(np.array([0, 0.7, 1.5]), 0), (np.array([0.7]), 800), (np.array([0, 1.5]), 4000)]
+    expected = [list(cut(file, starts, frontend, margin)) for starts, margin in asks]
+    decoded, stream = [], extraction.stream
+    monkeypatch.setattr(extraction, "stream", lambda *given: decoded.append(1) or stream(*given))
+    again = cutting_once(cohort)
+    for (starts, margin), snippets in zip(asks, expected, strict=True):
+        np.testing.assert_array_equal(list(again(file, starts, frontend, margin)), snippets)
+    assert len(decoded) == 1
