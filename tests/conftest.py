@@ -11,6 +11,7 @@ import torch
 from hypothesis import settings
 
 import coughnet
+from coughnet.compute.startup import collect_less_often
 from coughnet.detection.detections import Detection, Findings
 from coughnet.formats.recordings import Recording
 from coughnet.formats.zones import Zones
@@ -24,6 +25,7 @@ RATE = 8000
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
 torch.backends.mps.is_available = functools.cache(lambda: False)
 torch.set_num_threads(1)
+collect_less_often()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -35,7 +35,11 @@ def test_the_readmes_commands(workplace):
         if x.startswith("coughnet") and not x.startswith("coughnet demo")
     ]
     assert len(lines) >= 7
-    quicker = {"lopo": "--epochs 5 --workers 1", "personalize": "--rounds 1 --curve 2 --workers 1"}
+    quicker = {
+        "lopo": "--epochs 5 --workers 1 --patients 007",
+        "personalize": "--rounds 1 --curve 2 --workers 1",
+        "finetune": "--finetune.steps 4",
+    }
     for line in lines:
         words = shlex.split(line)[1:]
         assert main(words + quicker.get(words[0], "").split()) == 0, line
