@@ -89,7 +89,9 @@ def given_to(who: str, sounds: np.ndarray) -> np.ndarray:
 
 
 def _sounds(rows: np.ndarray, facts: dict[str, Any]) -> np.ndarray:
-    stored = dict(zip(facts.get("fields", _FIRST_FIELDS), rows.T, strict=True))
+    if (names := tuple(facts.get("fields", _FIRST_FIELDS))) == FIELDS:
+        return rows
+    stored = dict(zip(names, rows.T, strict=True))
     absent = np.full(len(rows), np.nan)
     return np.column_stack([stored.get(name, absent) for name in FIELDS])
 

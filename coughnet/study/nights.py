@@ -30,7 +30,8 @@ def _pieces(counted: Sequence[Counted]) -> pd.DataFrame:
         if one.placed is None:
             continue
         edges = np.maximum(one.hour_edges, one.placed.repeated_s)
-        member, tally, hours = one.member, one.tally(edges), one.recorded_s(edges) / HOUR_S
+        member, hours = one.member, one.recorded_s(edges) / HOUR_S
+        tally = one.tally(edges) if one.repeated_s else one.by_hour
         files = file, file if member.corrected else None, file if member.deleted else None
         for at in np.flatnonzero(np.diff(edges)):
             middle = later(one.placed.began, (edges[at] + edges[at + 1]) / 2)

@@ -53,9 +53,11 @@ class Counted:
 
     def recorded_s(self, edges: np.ndarray) -> np.ndarray:
         """The time between the edges in which the microphone delivered sound."""
-        muted = np.reshape(self.member.entry.muted, (-1, 2))
+        if not self.member.entry.muted:
+            return np.diff(edges)
+        muted = np.array(self.member.entry.muted)
         lost = (edges[:, None].clip(*muted.T) - muted[:, 0]).sum(1)
-        return np.diff(edges - lost).round(9).clip(0) if len(muted) else np.diff(edges)
+        return np.diff(edges - lost).round(9).clip(0)
 
     def clocks(self, seconds: np.ndarray) -> list[str]:
         if (began := self.began) is None:
@@ -69,7 +71,7 @@ class Counted:
         late = began.minute * 60 + began.second + began.microsecond / 1e6 if began else 0.0
         return np.array([0, *np.arange(HOUR_S - late, seconds - _SLIVER_S, HOUR_S), seconds])
 
-    def tally(self, edges: np.ndarray) -> dict[str, np.ndarray]:
+    def tally(self, edges: np.ndarray) -> dict[str, list[int]]:
         """How many of each of `COUNTS`, `WHOSE_COUNTS` and the gate's events lie between edges."""
         onsets, gate = self.member.coughs[:, _START], self.member.entry.gate
         every = self.member.all_coughs
@@ -83,15 +85,19 @@ class Counted:
             **{name: every[given_to(who, every), _START] for name, who in WHOSE_COUNTS.items()},
         }
         limits = np.append(edges[:-1], np.inf)
-        return {name: np.diff(times.searchsorted(limits)) for name, times in begun.items()}
+        counts = np.diff([times.searchsorted(limits) for times in begun.values()])
+        return dict(zip(begun, counts.tolist(), strict=True))
+
+    @cached_property
+    def by_hour(self) -> dict[str, list[int]]:
+        return self.tally(self.hour_edges)
 
     def totals(self) -> dict[str, Any]:
-        edges = np.array([0, self.member.entry.seconds])
-        whole, hours = self.tally(edges), self.recorded_s(edges)[0] / HOUR_S
-        gated = None if self.member.entry.gate is None else int(whole["gate_events"][0])
+        hours = self.recorded_s(np.array([0, self.member.entry.seconds]))[0] / HOUR_S
+        gated = None if self.member.entry.gate is None else sum(self.by_hour["gate_events"])
         return {
             "hours": hours,
-            **{name: int(whole[name][0]) for name in (*COUNTS, *WHOSE_COUNTS)},
+            **{name: sum(self.by_hour[name]) for name in (*COUNTS, *WHOSE_COUNTS)},
             "coughs_per_hour": len(self.member.coughs) / (hours or np.nan),
             "gate_events": gated,
             "events_per_night": None
@@ -180,7 +186,7 @@ def bouts_table(counted: Sequence[Counted]) -> pd.DataFrame:
 def hourly_table(counted: Sequence[Counted]) -> pd.DataFrame:
     parts = []
     for one in counted:
-        edges, tally = one.hour_edges, one.tally(one.hour_edges)
+        edges, tally = one.hour_edges, one.by_hour
         parts.append(np.column_stack([edges[:-1], edges[1:], *(tally[name] for name in COUNTS)]))
     table = _table(counted, parts, ["start", "end", *COUNTS]).astype(dict.fromkeys(COUNTS, int))
     table.insert(1, "hour", np.concatenate([np.arange(len(part)) for part in parts]))
