@@ -1,10 +1,13 @@
-"""Fingerprints of values, by way of their JSON form."""
+"""Fingerprints of values, texts and files."""
 
 import hashlib
 import json
 import math
 import os
+from pathlib import Path
 from typing import Any
+
+_SAMPLED_BYTES = 1024
 
 
 def plain(value: Any) -> Any:
@@ -23,3 +26,21 @@ def plain(value: Any) -> Any:
 def digest(*parts: Any) -> str:
     """A short, stable fingerprint of JSON-like values."""
     return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()[:32]
+
+
+def text_mark(text: bytes) -> str:
+    return hashlib.sha256(text).hexdigest()[:16]
+
+
+def file_mark(file: Path) -> str:
+    """What changes whenever a file may have, and so decides when to read all of it again.
+
+    Size and modification time are not enough: recorders on one schedule agree in both.
+    """
+    with file.open("rb", buffering=0) as opened:
+        stat = os.fstat(opened.fileno())
+        parts = [repr((stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_ino)).encode()]
+        for third in range(3):
+            opened.seek(stat.st_size * third // 3)
+            parts.append(opened.read(_SAMPLED_BYTES))
+    return text_mark(b"".join(parts))

@@ -1,6 +1,7 @@
 """Open a source of labelled audio as snippets, whether it is a manifest or a corpus."""
 
 import logging
+import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from coughnet.common.cache import cached
 from coughnet.common.config import Extra
 from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import write_csv
-from coughnet.common.hashing import digest
+from coughnet.common.hashing import digest, file_mark
 from coughnet.common.text import TRUTHS, key
 from coughnet.corpora.cutting import Options
 from coughnet.corpora.layouts import find_snippets
@@ -64,9 +65,9 @@ def open_manifest(path: StrPath, skip_bad: bool = False) -> Source:
 
 def open_source(extra: Extra, skip_bad: bool = False) -> Source:
     if extra.layout == "labelled" and extra.source.is_dir():
-        source = Source(_harvested(extra, _files_below(extra.source)))
+        source = Source(_prepared(extra, _files_below(extra.source)))
     elif extra.layout not in (None, "labelled"):
-        source = Source(_harvested(extra, _files_below(extra.source)), "clip")
+        source = Source(_prepared(extra, _files_below(extra.source)), "clip")
     elif extra.layout == "labelled" or lists_recordings(extra.source):
         source = _with_tracks(extra.model_copy(update={"layout": "labelled"}), skip_bad)
     else:
@@ -95,7 +96,7 @@ def _files_below(folder: Path) -> list[Path]:
     return found.audio + found.documents
 
 
-def _harvested(extra: Extra, files: Sequence[Path]) -> Cohort:
+def _prepared(extra: Extra, files: Sequence[Path]) -> Cohort:
     """The snippets that `prepare` would cut, kept in the cache until one of `files` changes."""
     options = Options(
         extra.label, extra.licences, extra.folds, others_per_clip=extra.others_per_clip
@@ -109,8 +110,8 @@ def _harvested(extra: Extra, files: Sequence[Path]) -> Cohort:
             _log.info(listed(heading, grouped(found.skipped)))
         write_csv(path, found.table(path.parent))
 
-    stats = [(file.absolute(), file.stat()) for file in files if file.exists()]
-    state = [(file, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
+    readable = (file for file in files if file.is_file() and os.access(file, os.R_OK))
+    state = [(file.absolute(), file_mark(file)) for file in readable]
     described = extra.model_dump(exclude={"copies", "weight", "without", "id_prefix"})
     name = digest(_RECIPE_REVISION, described, state)
     return cached(f"corpus-{name}.csv", write, open_cohort)
@@ -129,7 +130,7 @@ def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
             *(untouched, extra.source),
         )
     files = [file for each in listed_in for file in (each.file, each.labels) if file]
-    cohort = _harvested(extra, [extra.source, *files])
+    cohort = _prepared(extra, [extra.source, *files])
     names = {recording.file.resolve(): recording.name for recording in listed_in}
     resolved = {file: Path(file).resolve() for file in cohort.rows["file"].unique()}
     cut, usable, skipped = set(resolved.values()), [], []

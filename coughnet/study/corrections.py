@@ -8,6 +8,7 @@ import numpy as np
 
 from coughnet.common.errors import InputError, examples, listed
 from coughnet.common.files import atomic
+from coughnet.common.hashing import text_mark
 from coughnet.common.text import key
 from coughnet.detection.whose import WHOSE_CODES
 from coughnet.formats.labels import Event, track_text
@@ -18,7 +19,7 @@ from coughnet.formats.vocabulary import UNCLEAR_CURE, Track, read_track
 from coughnet.metrics.events import match_onsets
 from coughnet.models.speakers import PARTNER, PATIENT
 from coughnet.study.findings import FIELDS, WHOSE, Entry
-from coughnet.study.ledger import Ledger, text_mark
+from coughnet.study.ledger import Ledger
 from coughnet.study.notices import Notices
 
 LABELS, CORRECTIONS = "labels", "corrections"

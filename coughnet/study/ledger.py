@@ -3,9 +3,7 @@
 A recording is its content. Its path, patient and start are only said of it, and may change.
 """
 
-import hashlib
 import json
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -14,6 +12,7 @@ from pathlib import Path
 from coughnet.audio.decode import AudioError
 from coughnet.common.errors import InputError
 from coughnet.common.files import safe_name, write_text
+from coughnet.common.hashing import file_mark, text_mark
 from coughnet.compute.threads import for_each
 from coughnet.formats.manifest import content_of
 from coughnet.formats.paths import local_path
@@ -21,26 +20,6 @@ from coughnet.formats.recordings import Recording
 from coughnet.study.findings import Entry
 
 LEDGER, VERSION = "study.json", 2
-
-_SAMPLED_BYTES = 1024
-
-
-def text_mark(text: bytes) -> str:
-    return hashlib.sha256(text).hexdigest()[:16]
-
-
-def file_mark(file: Path) -> str:
-    """What changes whenever a file may have, and so decides when to read all of it again.
-
-    Size and modification time are not enough: recorders on one schedule agree in both.
-    """
-    with file.open("rb", buffering=0) as opened:
-        stat = os.fstat(opened.fileno())
-        parts = [repr((stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_ino)).encode()]
-        for third in range(3):
-            opened.seek(stat.st_size * third // 3)
-            parts.append(opened.read(_SAMPLED_BYTES))
-    return text_mark(b"".join(parts))
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from coughnet.common.errors import InputError
+from coughnet.common.hashing import text_mark
 from coughnet.common.runs import is_run
 from coughnet.formats.labels import read_labels
 from coughnet.formats.recordings import Recording
 from coughnet.study.corrections import LABELS, Corrections, read_if_there, track_file, write_bytes
 from coughnet.study.findings import Entry, read_entries
-from coughnet.study.ledger import Ledger, TrackRecord, text_mark
+from coughnet.study.ledger import Ledger, TrackRecord
 from coughnet.study.members import Member, exact_spans
 
 

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,3 +112,14 @@ def test_a_take_of_another_sound_stops_before_the_next_cough(tmp_path):
 def test_check_takes_a_recordings_manifest_as_lopo_does(scenes):
     summary = coughnet.check(scenes).summary
     assert (summary["patients"], summary["coughs"]) == (3, 96)
+
+
+def test_a_label_track_that_keeps_its_size_and_time_is_still_read_anew(tmp_path):
+    write_bursts(tmp_path / "a.wav", [1, 3, 5], 7)
+    (tmp_path / "m.csv").write_text("path,patient,labels\na.wav,A,a.txt\n")
+    coughs = []
+    for word in ("cough", "other"):
+        (tmp_path / "a.txt").write_text(f"1\t1.3\tcough\n3\t3.3\t{word}\n5\t5.3\tother\n")
+        os.utime(tmp_path / "a.txt", (1_784_070_000, 1_784_070_000))
+        coughs.append(coughnet.check(tmp_path / "m.csv").summary["coughs"])
+    assert coughs == [2, 1]
