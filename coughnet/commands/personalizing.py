@@ -62,9 +62,9 @@ def finetune(
         so you need two for test figures.
 
         The guard splits the adaptation data into halves, and scores each with a model that was
-        fine-tuned on the other. It keeps the generic model unless those scores have a lower
-        pairwise logistic loss. So does a patient with only one class. The normalisation of the
-        input and of each layer stays as it was.
+        fine-tuned on the other. It keeps the starting model if a class is absent, or if those
+        scores have no lower pairwise logistic loss. The normalisation of the input and of each
+        layer stays as it was.
 
         A frame detector learns from each snippet with the 0.4 s before and after it, so let the
         manifest point into the recordings, not at clips that were cut out. The guard and the test

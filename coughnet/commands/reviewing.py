@@ -34,7 +34,7 @@ def review(
 ) -> Result:
     """Write a web page on which you listen to selected sounds and label them.
 
-    It asks about the sounds that teach a model most, and about a random sample for `estimate`. The
+    It asks about the model's least certain sounds, and about a random sample for `estimate`. The
     page holds a second of audio for each, and saves your answers as a snippet manifest. If the
     count tells the patient's coughs from a partner's, it asks above all about the unsure ones.
 

@@ -1,4 +1,4 @@
-"""Spend a budget of items: on a random sample, and on the sounds that teach a model most."""
+"""Spend a budget of items: on a random sample, and on the model's least certain sounds."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
