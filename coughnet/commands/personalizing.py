@@ -141,6 +141,8 @@ def finetune(
 
 
 def _whose_line(summary: dict[str, Any]) -> str:
+    if summary["whose_outcome"] == "kept":
+        return "Whose cough: too few are labelled, so the starting checkpoint's way is kept."
     line = (
         f"Whose cough, from {summary['whose_patient_coughs']} of the patient's and "
         f"{summary['whose_partner_coughs']} of the partner's"

@@ -58,10 +58,15 @@ def timbres(waveforms: Tensor) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Speakers:
-    """A linear discriminant of timbres, as a card stores it. Above 0 is the partner."""
+    """A linear discriminant of timbres, as a card stores it. Above 0 is the partner.
+
+    Attributes:
+        patient: The hashed id of the one patient whose home it suits.
+    """
 
     weights: list[float]
     offset: float
+    patient: str = ""
 
     @classmethod
     def fitted(cls, timbres: np.ndarray, partner: np.ndarray) -> "Speakers":

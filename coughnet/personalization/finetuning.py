@@ -17,7 +17,7 @@ from coughnet.compute.devices import is_network
 from coughnet.compute.threads import thread_limit
 from coughnet.corpora.sources import Source
 from coughnet.detection.evaluation import EventCounts, count_events, threshold_for_rate
-from coughnet.formats.ids import require_patients
+from coughnet.formats.ids import hashed, require_patients
 from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import Confusion, auc
 from coughnet.metrics.operating import (
@@ -28,7 +28,13 @@ from coughnet.metrics.operating import (
 )
 from coughnet.models.base import CoughModel
 from coughnet.personalization.adaptation import Adapted, adapt_and_test
-from coughnet.personalization.partner import Attribution, attribute, labelled_coughs, on_test_side
+from coughnet.personalization.partner import (
+    KEPT,
+    Attribution,
+    attribute,
+    labelled_coughs,
+    on_test_side,
+)
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.rounds import Round, single_round
 
@@ -58,7 +64,7 @@ class Finetuned:
 
     Attributes:
         before: The unadapted model's figures by name; `after` has the same names.
-        whose: None where no cough is labelled as a partner's.
+        whose: None where no cough is labelled as a partner's, and none was before.
     """
 
     model: CoughModel
@@ -125,9 +131,13 @@ class Finetuning:
             adapted = adapt_and_test(unadapted, data, split, config, self.specificities)
         seconds = time.perf_counter() - began
         model = self._with_own_points(adapted, own.rows.iloc[split.adapt])
-        whose = self._attribution(own.rows, split)
+        whose, home = self._attribution(own.rows, split), hashed(self.patient)
+        if unadapted.card.speakers.get("patient") == home and not (whose and whose.split_by):
+            counts = (whose.patient_coughs, whose.partner_coughs) if whose else (0, 0)
+            whose = Attribution(KEPT, *counts, speakers=unadapted.card.speakers)
         card = model.card.having_seen(own.rows) if whose and whose.uses_test_side else model.card
-        model.card = replace(card, speakers=whose.speakers if whose else {})
+        speakers = whose.speakers | {"patient": home} if whose and whose.speakers else {}
+        model.card = replace(card, speakers=speakers)
         labels, test = data.plain.labels, own.rows.iloc[split.test]
         before = unadapted.probabilities(data.plain.take(split.test).chunks())
         facts = FinetuneFacts(

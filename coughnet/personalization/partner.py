@@ -25,6 +25,8 @@ from coughnet.models import speakers
 from coughnet.models.speakers import ONSET_WITHIN_S, RATE, Speakers, cough_at, onset_between
 from coughnet.personalization.rounds import as_recorded
 
+KEPT = "kept"
+
 _LEAST_COUGHS = 6
 _MOST_COUGHS, _MOST_FOLDS = 200, 12
 _LEAST_ACCURACY, _MOST_CHANCE = 0.65, 0.05
@@ -50,11 +52,11 @@ class Attribution:
     """What came of trying to tell the two people apart.
 
     Attributes:
-        outcome: `learnt`, or why no cough will be attributed.
+        outcome: `learnt`, `KEPT` from the starting checkpoint, or why no cough will be attributed.
         accuracy: The mean of the two people's shares of coughs that went to the right one, each
             judged by a fit without its bout or session, as `split_by` says.
         uses_test_side: Whether the adaptation data alone had too few coughs.
-        speakers: For the card; empty unless it was learnt.
+        speakers: For the card; empty if no cough will be attributed.
     """
 
     outcome: str

@@ -68,8 +68,8 @@ class Method:
             model, own = load_model(path), [each for each in paths if paths[each] == path]
             point, detectors[path] = self._detector(path, model)
             seen += model.card.warn_if_seen(own)
-            if model.card.speakers and (own[1:] or hashed(own[0]) not in model.card.trained_on):
-                strangers += own
+            if speakers := model.card.speakers:
+                strangers += [each for each in own if hashed(each) != speakers.get("patient")]
             facts = {"model": model.name, "operating_point": point}
         foreign = set(stored) - {each.mark for each in detectors.values()}
         if foreign and source.is_dir():

@@ -40,8 +40,10 @@ def home(folder, nights, voices=VOICES):
     return folder / "snippets.csv"
 
 
-def tuned(manifest, out, **options):
-    result = coughnet.finetune(manifest, patient="a", out=out, settings=ONLY_THRESHOLD, **options)
+def tuned(manifest, out, patient="a", **options):
+    result = coughnet.finetune(
+        manifest, patient=patient, out=out, settings=ONLY_THRESHOLD, **options
+    )
     return result, coughnet.load_model(result.out).card.speakers
 
 
@@ -86,9 +88,11 @@ def test_otherwise_it_says_why_and_attributes_nothing(nights, voices, reason, tm
     assert not speakers and f"{reason}, so no cough will be attributed" in result.message
 
 
-def test_without_a_partner_nothing_is_said_or_inherited(tmp_path):
-    first, _ = tuned(home(tmp_path, [BOTH * 6]), tmp_path / "first")
-    result, speakers = tuned(
-        home(tmp_path, [["cough"] * 6]), tmp_path / "out", checkpoint=first.out
-    )
+def test_a_later_round_keeps_what_was_learnt_for_that_patient_alone(tmp_path):
+    first, learnt = tuned(home(tmp_path, [BOTH * 6]), tmp_path / "first")
+    manifest = home(tmp_path, [["cough"] * 6])
+    result, speakers = tuned(manifest, tmp_path / "again", checkpoint=first.out)
+    assert speakers == learnt != {} and "the starting checkpoint's way is kept" in result.message
+    manifest.write_text(manifest.read_text().replace(",a,", ",b,"))
+    result, speakers = tuned(manifest, tmp_path / "out", patient="b", checkpoint=first.out)
     assert not speakers and "whose" not in (str(list(result.summary)) + result.message).lower()

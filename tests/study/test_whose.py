@@ -11,6 +11,7 @@ import soxr
 from scipy.signal import iirpeak, lfilter
 
 import coughnet
+from coughnet.formats.ids import hashed
 from coughnet.formats.manifest import read_manifest
 from coughnet.models import speakers
 from coughnet.models.checkpoint import save_model
@@ -43,7 +44,7 @@ def attributing(checkpoint, out):
     timbres = np.concatenate([speakers.timbres(cut) for cut in cuts])
     weights = np.linalg.lstsq(timbres, [logit for _, logit in VOICES.values()])[0]
     model = coughnet.load_model(checkpoint)
-    model.card.speakers = asdict(speakers.Speakers(weights.tolist(), 0.0))
+    model.card.speakers = asdict(speakers.Speakers(weights.tolist(), 0.0, hashed("008")))
     save_model(model, out)
     return out
 
@@ -170,5 +171,5 @@ def test_a_cough_that_went_to_the_partner_is_scored_as_missed(home):
 
 def test_one_homes_checkpoint_is_not_used_for_others_in_silence(home, caplog):
     home.record("P3/20260714_220000.wav")
-    assert set(home.count()["other_homes"]) == {"008", "P3"} and "other home" in caplog.text
+    assert set(home.count()["other_homes"]) == {"P3"} and "other home" in caplog.text
     assert home.count(home.cards / NIGHT, patient="bob")["other_homes"] == ["bob"]
