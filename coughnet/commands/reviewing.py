@@ -83,6 +83,7 @@ def review(
     require_range("random_share", random_share, 0, 1)
     run = RunFolder(out, "review", ["review.html", "items.csv", "strata.csv", _EARLIER], overwrite)
 
+    from coughnet.formats.manifest import audio_id_of
     from coughnet.report.review import write_review_page
     from coughnet.reviewing.answers import answer_sheet, described, read_earlier
     from coughnet.reviewing.clips import cut_clips
@@ -125,6 +126,7 @@ def review(
         "unheard": pool.unheard,
     }
     facts = {"has_rejected": pool.has_rejected, "known_coughs": pool.known_coughs, "seed": seed}
+    facts["events_id"] = audio_id_of(Path(source, "events.csv"))
     which = (
         "the likeliest label errors first"
         if pool.labelled
@@ -197,6 +199,7 @@ def estimate(
 
     import pandas as pd
 
+    from coughnet.formats.manifest import COUNT_FOLDER, audio_id_of
     from coughnet.report.review import with_intervals, write_estimate_report
     from coughnet.reviewing.answers import read_answers
     from coughnet.reviewing.estimation import estimates, limits
@@ -218,7 +221,15 @@ def estimate(
             f"{asked - answered} of the {asked} items have no answer in {answers}. If you have "
             "answered more since, save again, and give the newest file."
         )
-        _log.warning(notices[0])
+    if (then := facts.get("events_id")) and COUNT_FOLDER in items:
+        folder = items[COUNT_FOLDER].iloc[0]
+        if audio_id_of(Path(folder, "events.csv")) not in (None, then):
+            notices.append(
+                f"{folder} has changed since this review, whose figures are for the count as it "
+                "was. For the present one, review it again with --answers."
+            )
+    for notice in notices:
+        _log.warning(notice)
     run.start()
     write_csv(run.path / "estimates.csv", table)
     write_estimate_report(run.path, table, notices, caveats)

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import pandas as pd
@@ -24,8 +25,9 @@ _TIME_FOLDER = re.compile(
     r"(uary|ruary|ch|il|e|y|ust|tember|ober|ember)?[ _-]20\d\d",
     re.IGNORECASE,
 )
+_SITE = "site|ward|group|cohort"
 _BATCH_FOLDER = re.compile(
-    r"((sd[ _-]?)?cards?|sd|batch|download|upload|site|ward|group|cohort|patients|session|round)"
+    rf"((sd[ _-]?)?cards?|sd|batch|download|upload|{_SITE}|patients|session|round)"
     r"([ _-]?(\d+|[a-z]))?|20\d\d[-_.](0[1-9]|1[0-2])",
     re.IGNORECASE,
 )
@@ -111,6 +113,19 @@ def may_name_no_one(folder: str) -> bool:
     """Whether a folder could as well be a card, a batch or a site, like `card1` or `2026-07`."""
     dated = any(day.readings for day in days_in(folder))
     return bool(dated or _BATCH_FOLDER.fullmatch(folder) or _RECORDERS_FOLDER.fullmatch(folder))
+
+
+def id_digits(folder: str) -> int:
+    """How much a folder's name looks like an id: the digits it ends in, unless they are a year."""
+    if may_name_no_one(folder) or re.fullmatch(r"20\d\d", folder):
+        return 0
+    return len(folder) - len(folder.rstrip("0123456789"))
+
+
+def site_of(name: Path, patient: str) -> Path:
+    """The folders of a site or a ward above a patient's. Two sites may well use the same ids."""
+    above = takewhile(lambda folder: tidy(folder) != patient, name.parts[:-1])
+    return Path(*(folder for folder in above if re.match(_SITE, folder, re.IGNORECASE)))
 
 
 def _in_date(folders: Sequence[str], at: int) -> bool:

@@ -36,6 +36,7 @@ ID_PREFIX, CONTENT_DIGITS = "sha256:", 16
 """An `AUDIO_ID` is a file's content, in a form that a spreadsheet takes for no number."""
 KEPT_SNIPPET = r"([0-9a-f]{16})-(\d+)ms\.wav"
 """The name of a second that `count` kept: the content of its recording, and its start there."""
+_ITEM = r"r[0-9a-f]{8}-\d+"  # The id of a review's question.
 _REQUIRED, _OPTIONAL = ("path", "label", "patient"), ("start", "session", "phases", "sound")
 
 _log = logging.getLogger(__name__)
@@ -100,13 +101,23 @@ def follow_audio(table: pd.DataFrame, files: pd.Series, path: Path) -> dict[int,
     Returns a problem for each row whose audio is nowhere, while its file holds other audio.
     """
     said = table.reindex(columns=[AUDIO_ID, COUNT_FOLDER, "path", "patient"], fill_value="")
-    said = said[said[AUDIO_ID].astype(str).str.startswith(ID_PREFIX)]
+    with_id = said[AUDIO_ID].astype(str).str.startswith(ID_PREFIX)
+    if "item" in table and table["item"][~with_id].str.fullmatch(_ITEM).any():
+        _log.warning(
+            "%s has answers with no %s, which are matched to their audio by path alone. If a file "
+            "has since been replaced, remove its rows. To have them follow their audio, give them "
+            "to `coughnet review` with --answers, and save from that page.",
+            *(path, AUDIO_ID),
+        )
+    said = said[with_id]
     counts = {name: _counted_files(name, path) for name in said[COUNT_FOLDER].unique()}
-    replaced, refiled, id_of = {}, {}, cache(audio_id_of)
+    replaced, refiled, lost, id_of = {}, {}, set(), cache(audio_id_of)
     for (audio_id, count, text, patient), rows in said.groupby(list(said)).groups.items():
         counted, file = counts[count].get(audio_id, {}), files[rows[0]]
         places = chain([file], counted, _moved(text, path))
         if (found := next((each for each in places if id_of(each) == audio_id), None)) is None:
+            if count and not counts[count]:
+                lost.add(count)
             if exists(file):
                 problem = f"{text} holds other audio than the one that was reviewed; put that back"
                 replaced.update(dict.fromkeys(rows, problem))
@@ -114,6 +125,12 @@ def follow_audio(table: pd.DataFrame, files: pd.Series, path: Path) -> dict[int,
             files[rows], table.loc[rows, "path"] = found, encodable(str(found))
         if counted and patient not in counted.values():
             table.loc[rows, "patient"] = refiled[patient] = min(counted.values())
+    for count in sorted(lost):
+        _log.warning(
+            "%s: the count %s, which knows where the audio is, was not found. If you have moved "
+            "it, put its new path into the column '%s'.",
+            *(path, count, COUNT_FOLDER),
+        )
     for before, now in refiled.items():
         _log.warning(
             "%s: rows of '%s' are taken as '%s', whose audio they describe according to its count. "

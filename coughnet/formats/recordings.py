@@ -13,7 +13,7 @@ from coughnet.common.errors import InputError, examples
 from coughnet.common.text import encodable, tidy
 from coughnet.formats import ids
 from coughnet.formats.dates import parse_time
-from coughnet.formats.manifest import resolve_files, row_problems
+from coughnet.formats.manifest import AUDIO_ID, resolve_files, row_problems
 from coughnet.formats.names import name_pattern
 from coughnet.formats.paths import local_path
 from coughnet.formats.series import settle
@@ -34,6 +34,7 @@ class Recording:
         name: The path as the user wrote it, which results repeat.
         time_source: Where `recorded_at` was found.
         time_note: Why no time was found, or what is doubtful about it.
+        audio_id: The audio that its row describes, if a count wrote that row.
     """
 
     file: Path
@@ -44,6 +45,7 @@ class Recording:
     recorded_at: datetime | None = None
     time_source: str = ""
     time_note: str = ""
+    audio_id: str = ""
 
     def __post_init__(self) -> None:
         for text in ("name", "patient"):  # Either may come from a file name that is not UTF-8.
@@ -58,9 +60,11 @@ def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
     files = resolve_files(table["path"], folder, problems)
     ids.check_ids(table, problems)
     recordings = []
-    first_rows: dict[Path, int] = {}
+    first_rows: dict[tuple[Path, str], int] = {}
     for row, cells in table.to_dict("index").items():
-        if (first := first_rows.setdefault(files[row], row)) != row:
+        # A count that keeps snippets lists a path once for each recording that it has held.
+        audio_id = "" if need_labels else cells.get(AUDIO_ID, "")
+        if (first := first_rows.setdefault((files[row], audio_id), row)) != row:
             problems.setdefault(row, f"{cells['path']} is in row {first} too; list it once")
         try:
             when = parse_time(cells["recorded_at"]) if cells.get("recorded_at") else None
@@ -69,9 +73,8 @@ def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
             continue
         labels = local_path(cells["labels"], folder) if cells.get("labels") else None
         session, source = cells.get("session", ""), "manifest" if when else ""
-        recordings.append(
-            Recording(files[row], cells["path"], cells["patient"], session, labels, when, source)
-        )
+        said = cells["path"], cells["patient"], session, labels, when, source
+        recordings.append(Recording(files[row], *said, audio_id=audio_id))
     if problems:
         raise row_problems(path, problems)
     return recordings
@@ -142,8 +145,9 @@ def _query_folders(sources: dict[str, set[Path]]) -> None:
     """Warn of patients whose names were taken from folders that may not be theirs."""
     if joined := [name for name, places in sources.items() if len(places) > 1]:
         _log.warning(
-            "'%s' is taken as one patient, with files in both %s and %s. If those folders are "
-            "different patients, give the folder above them instead.",
+            "'%s' is taken as one patient, with files in both %s and %s. If those are "
+            "different patients, give each a folder with a name of its own, and count the folder "
+            "above them.",
             *(joined[0], *sorted(sources[joined[0]])[:2]),
         )
     elif odd := [f"'{name}'" for name in sources if ids.may_name_no_one(name)]:
@@ -160,9 +164,9 @@ def _query_subfolders(source: Path, recordings: Sequence[Recording]) -> None:
     inner: dict[str, set[str]] = {}
     for each in recordings:
         folders = [tidy(name) for name in each.file.relative_to(source).parts[:-1]]
-        if each.patient in folders and not each.patient[-1].isdigit():
+        if each.patient in folders:
             name = ids.patient_folder(folders[folders.index(each.patient) + 1 :]) or ""
-            if name[-1:].isdigit() and not ids.may_name_no_one(name):
+            if ids.id_digits(name) > ids.id_digits(each.patient):
                 inner.setdefault(each.patient, set()).add(name)
     for patient in (patient for patient, names in inner.items() if len(names) > 1):
         _log.warning(
@@ -206,7 +210,7 @@ def gather_recordings(
         when = parse_time(typed) if typed else None
     except ValueError as error:
         raise InputError(f"--recorded-at {error}, or give auto.") from None
-    found: dict[Path, Recording] = {}
+    found: dict[Path, list[Recording]] = {}
     folders: dict[str, set[Path]] = {}
     for source in sources:
         by_subfolder = source.is_dir() and not patient
@@ -218,9 +222,14 @@ def gather_recordings(
         if by_subfolder:
             _query_subfolders(source, own)
         for recording in own:
-            new = found.setdefault(recording.file.resolve(), recording) is recording
-            if new and by_subfolder and recording.patient:
-                folders.setdefault(recording.patient, set()).add(source)
+            same = found.setdefault(recording.file.resolve(), [])
+            known = [each.audio_id for each in same]
+            if same and not (all(known) and recording.audio_id not in ("", *known)):
+                continue
+            same.append(recording)
+            if by_subfolder and recording.patient:
+                site = ids.site_of(recording.file.relative_to(source), recording.patient)
+                folders.setdefault(recording.patient, set()).add(source / site)
     _query_folders(folders)
     if not found:
         raise InputError("There is no audio file to count. Check the paths.")
@@ -230,10 +239,11 @@ def gather_recordings(
             "auto or a recordings manifest."
         )
     # Two manifests may use one name for different files, and results must keep them apart.
-    names = Counter(recording.name for recording in found.values())
+    names = Counter(same[0].name for same in found.values())
     recordings = [
         replace(recording, name=str(file)) if names[recording.name] > 1 else recording
-        for file, recording in found.items()
+        for file, same in found.items()
+        for recording in same
     ]
     if when:
         return [replace(recordings[0], recorded_at=when, time_source="--recorded-at")]

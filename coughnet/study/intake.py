@@ -1,8 +1,9 @@
 """What has happened to a study's files since its last count."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ from coughnet.audio.decode import AudioError
 from coughnet.audio.folders import list_folder
 from coughnet.common.files import relative
 from coughnet.formats.ids import folded
+from coughnet.formats.manifest import ID_PREFIX
 from coughnet.formats.recordings import Recording
+from coughnet.formats.series import PART
 from coughnet.study.corrections import Corrections
 from coughnet.study.findings import Entry
 from coughnet.study.ledger import Ledger, Sighting
@@ -45,18 +48,26 @@ def identified(ledger: Ledger, recordings: Sequence[Recording]) -> tuple[list[Fi
     # The folders that are given may hold the snippets of this count, or of another.
     recordings = [each for each in recordings if not is_snippet(each.file)]
     contents, files, unread = ledger.identify([each.file for each in recordings]), [], {}
+    kept = {(seen.path, seen.content): seen for seen in ledger.sightings if seen.kept}
+    rows = Counter(each.file for each in recordings)
     for recording, content in zip(recordings, contents, strict=True):
         path = relative(recording.file, ledger.folder)
+        meant = recording.audio_id.removeprefix(ID_PREFIX)
         if isinstance(content, AudioError):
-            unread[path] = recording, content.reason
+            unread[path, meant] = recording, content.reason
+        elif meant != content and ((path, meant) in kept or rows[recording.file] > 1):
+            unread[path, meant] = recording, "no longer holds the audio that its row describes"
         else:
-            files.append(File(recording, path, content))
+            files.append(File(_as_part(recording, kept.get((path, content))), path, content))
     given, names = {file.content for file in files}, {file.recording.name for file in files}
     deleted = [s for s in ledger.sightings if s.content not in given and is_deleted(ledger, s)]
     for seen in reversed(deleted):  # A path that was used twice means its last recording.
         recording = seen.recording(ledger.folder)
-        if seen.path in unread and not recording.file.exists():  # A manifest may correct it still.
-            said = unread.pop(seen.path)[0]
+        row = unread.pop((seen.path, seen.content), None)
+        if not (row or recording.file.exists()):
+            row = unread.pop((seen.path, ""), None)
+        if row:  # A manifest may correct it still.
+            said = row[0]
             recording = replace(recording, patient=said.patient, session=said.session)
             if said.time_source == "manifest":
                 recording = replace(recording, recorded_at=said.recorded_at)
@@ -65,6 +76,14 @@ def identified(ledger: Ledger, recordings: Sequence[Recording]) -> tuple[list[Fi
         names.add(name)
     skipped = [f"{recording.name} {reason}" for recording, reason in unread.values()]
     return _merged(files) if deleted else files, skipped
+
+
+def _as_part(recording: Recording, seen: Sighting | None) -> Recording:
+    """A later part keeps the start that it got from the parts before it, which may be deleted."""
+    if seen is None or seen.time_source != PART or recording.time_source in ("manifest", PART):
+        return recording
+    began = datetime.fromisoformat(seen.recorded_at)
+    return replace(recording, recorded_at=began, time_source=PART, time_note="")
 
 
 def _merged(files: Sequence[File]) -> list[File]:
@@ -81,15 +100,17 @@ def _merged(files: Sequence[File]) -> list[File]:
 def superseded(members: Sequence[Member]) -> set[str]:
     """Deleted audio gives way to a file like it and no shorter: a conversion, or a whole copy."""
 
-    def said(recording: Recording) -> tuple[Any, ...]:
-        return recording.patient, recording.recorded_at, recording.file.stem
+    def marks(member: Member) -> list[tuple[Any, ...]]:
+        """Without a start time, only the very same cough shows that it is the same recording."""
+        said, coughs = member.recording, member.entry.coughs
+        signs = [said.recorded_at] if said.recorded_at else map(bytes, coughs)
+        return [(said.patient, said.file.stem, sign) for sign in signs]
 
-    timed = [each for each in members if each.recording.recorded_at]
-    given = {said(each.recording): each.entry.seconds for each in timed if not each.deleted}
+    given = {mark: m.entry.seconds for m in members if not m.deleted for mark in marks(m)}
     return {
         each.entry.content
-        for each in timed
-        if each.deleted and given.get(said(each.recording), 0) >= each.entry.seconds
+        for each in members
+        if each.deleted and any(given.get(mark, 0) >= each.entry.seconds for mark in marks(each))
     }
 
 

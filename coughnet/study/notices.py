@@ -19,7 +19,9 @@ HEADINGS = {
     ),
     "refiled": (
         "These recordings now belong to another patient:",
-        "If you did not mean that, look for a card that was not wiped between two patients.",
+        "If you did not mean that, a card may not have been wiped. Move the file to the right "
+        "patient and count again. In a folder that keeps snippets, deleting it would leave its "
+        "night with the wrong one.",
     ),
     "same_audio": (
         "These files hold the same audio, and each is counted:",

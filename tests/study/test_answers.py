@@ -109,3 +109,20 @@ def test_a_second_round_that_stops_early_uses_earlier_answers_only_as_far(counte
     pd.read_csv(answers).head(2).to_csv(answers, index=False)
     heard = counted.estimate(second, answers).summary["random_answers"]
     assert heard == 2 + (places <= 2).sum() < 8
+
+
+def test_an_estimate_says_that_its_count_has_changed(counted, caplog):
+    answers = counted.answer(review := counted.review())
+    counted.count(), counted.estimate(review, answers)
+    assert "has changed" not in caplog.text
+    counted.correct(NIGHT)
+    counted.count()
+    assert "has changed" in (counted.estimate(review, answers).out / "report.html").read_text()
+
+
+def test_answers_that_name_no_audio_are_said_to_rest_on_paths(counted, caplog):
+    open_cohort(answers := counted.answer(counted.review()))
+    assert "by path alone" not in caplog.text
+    pd.read_csv(answers).drop(columns=["audio_id", "count_folder"]).to_csv(answers, index=False)
+    open_cohort(answers)
+    assert "by path alone" in caplog.text

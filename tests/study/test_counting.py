@@ -221,7 +221,7 @@ def test_a_study_goes_on_after_its_ledger_was_deleted(cards):
     ("folders", "named"),
     [(["Leeds/011", "Leeds/012"], True), (["20 July/011/DATA", "20 July/012/DATA"], True)]
     + [([f"anna/{kind}{n}" for n in (1, 2)], False) for kind in ("card", "week", "2026-07-2")]
-    + [(["007/001", "007/002"], False)],
+    + [([f"{outer}/011", f"{outer}/012"], outer != "007") for outer in ("007", "V1", "2026")],
 )
 def test_a_folder_that_may_hold_several_patients_is_named(cards, caplog, folders, named):
     for folder in folders:
@@ -253,3 +253,11 @@ def test_a_score_at_the_threshold_is_a_cough(cards):
     least = min(cough.score for cough in Scanner(model, 0.5).scan(samples).coughs)
     thresholds = least, float(np.nextafter(least, 1))
     assert [len(Scanner(model, each).scan(samples).coughs) for each in thresholds] == [4, 3]
+
+
+@pytest.mark.parametrize(("kind", "named"), [("Site", True), ("ward ", True), ("card", False)])
+def test_one_id_under_two_sites_is_named(cards, caplog, kind, named):
+    for letter in "AB":
+        cards.record(f"{kind}{letter}/01/{NIGHT}")
+    gather_recordings([cards.cards], None, "auto")
+    assert ("'01' is taken as one patient" in caplog.text) == named

@@ -100,10 +100,38 @@ def test_a_recorder_may_use_one_name_every_week(cards):
     assert sorted(cards.coughs()) == [1, 2, 4] and cards.table("recordings")["name"].is_unique
 
 
-def test_an_unfinished_copy_does_not_stay_beside_the_whole_file(cards):
-    cards.record(NIGHTS[0], samples=cards.sound(4)[:32000])
+def test_the_table_of_such_a_study_serves_as_a_manifest(cards):
+    for coughs in (4, 2, 1):
+        cards.record("007/REC0001.WAV", coughs)
+        cards.count(keep_snippets=3)
+    table = cards.table("recordings")
+    table.assign(patient="p" + table["coughs"].astype(str)).to_csv(cards.out / "m.csv")
+    assert not cards.count(cards.out / "m.csv")["skipped"]
+    table = cards.table("recordings")
+    assert sorted(zip(table["patient"], table["coughs"], strict=True)) == [
+        ("p1", 1),
+        ("p2", 2),
+        ("p4", 4),
+    ]
+    elsewhere = cards.count(cards.out / "m.csv", out=cards.top / "other")
+    assert elsewhere["coughs"] == 1 and len(elsewhere["skipped"]) == 2
+
+
+@pytest.mark.parametrize("parts", [2, 3])
+def test_later_parts_stay_in_their_night_when_the_first_is_deleted(cards, parts):
+    files = [cards.record(f"007/20260710_220000_part{n + 1}.wav", take=n) for n in range(parts)]
     cards.count(keep_snippets=3)
-    whole = cards.record(NIGHTS[0])
+    for file in files:
+        file.unlink()
+        cards.count()
+        assert list(cards.table("nights")["coughs"]) == [4 * parts]
+
+
+@pytest.mark.parametrize("name", [NIGHTS[0], "007/REC0001.WAV"])
+def test_an_unfinished_copy_does_not_stay_beside_the_whole_file(cards, name):
+    cards.record(name, samples=cards.sound(4)[:48000])
+    cards.count(keep_snippets=3)
+    whole = cards.record(name)
     assert cards.count()["coughs"] == 4
     whole.unlink()
     assert cards.count()["coughs"] == 4
@@ -124,3 +152,15 @@ def test_a_busy_nights_snippets_stand_for_more_sounds(cards):
     cards.record(NIGHTS[0], 4), cards.record(NIGHTS[1], 1)
     cards.count(keep_snippets=1)
     assert list(cards.table("snippets")["stands_for"]) == [4, 1]
+
+
+def test_a_count_that_has_moved_away_from_its_answers_is_named(cards, caplog):
+    cards.record(NIGHTS[0])
+    cards.count(keep_snippets=3)
+    answers = cards.answer(cards.review())
+    cards.out.rename(cards.top / "nights")
+    with pytest.raises(coughnet.InputError, match="does not exist"):
+        open_manifest(answers)
+    assert "put its new path into the column 'count_folder'" in caplog.text
+    answers.write_text(answers.read_text().replace(f"{cards.out},", "nights,"))
+    assert len(open_manifest(answers).cohort) == 3
