@@ -154,8 +154,8 @@ def lopo(
         Of your own model, front end and callbacks, a second run compares the loaded code, the
         globals and environment variables that it names, the files that it opens, and its output for
         a fixed sound. Comments do not count. It may miss a library that has changed under the same
-        version, a variable whose name is computed, or a file that only compiled code or another
-        process reads. Add `--overwrite` after such a change.
+        version, a variable whose name is computed, or a file that only another process or
+        compiled code reads, as `soundfile.read` does. Add `--overwrite` after such a change.
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed, folds=folds)
     run = lopo_folder(out, overwrite)

@@ -5,16 +5,17 @@ import hashlib
 import os
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import source_from_cache
 from pathlib import Path
-from types import FrameType
 from typing import Any
 
 from coughnet.common.code import is_installed
 
 _SYSTEM = ("/dev/", "/etc/", "/proc/", "/sys/")
+_OPEN_CHECKPOINTS = ("coughnet.models.checkpoint", "coughnet.common.text")  # For whoever calls.
 
 _listeners: list[Callable[[str, bool], None]] = []
 
@@ -61,11 +62,12 @@ def noting_reads(
 
 def _asked_by_user(is_users: Callable[[str | None], bool]) -> bool:
     """Whether a user's code is nearer to the call than coughnet's."""
-    frame: FrameType | None = sys._getframe(3)
-    while frame and not str(module := frame.f_globals.get("__name__")).startswith("coughnet."):
+    for frame, _ in traceback.walk_stack(sys._getframe(3)):
+        module = frame.f_globals.get("__name__")
+        if str(module).startswith("coughnet.") and module not in _OPEN_CHECKPOINTS:
+            return False
         if is_users(module):
             return True
-        frame = frame.f_back
     return False
 
 

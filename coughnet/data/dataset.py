@@ -18,7 +18,7 @@ from coughnet.data.caps import capped
 from coughnet.data.copies import augmented_copies
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
-from coughnet.data.extraction import extract
+from coughnet.data.extraction import extract, warn_of_frontend
 from coughnet.data.overlap import copies_reach
 from coughnet.data.splits import Fold, tested_rows, training_split, untested
 from coughnet.data.tasks import Task
@@ -131,6 +131,7 @@ class Sources:
                     "published and how to set COUGHNET_SHARED. --model pretrained needs none."
                 )
         task.check(config, main)
+        warn_of_frontend(frontend)
         self.sources = [main, *(open_source(extra, skip_bad) for extra in config.data.extra)]
         _warn_of_doubtful_ids(self.sources)
         self.augmenter = Augmenter(config.augment, frontend.sample_rate, frontend.samples)

@@ -120,6 +120,20 @@ def warn_of_bandwidth(cohort: Cohort, frontend: FrontEnd) -> None:
         )
 
 
+def warn_of_frontend(frontend: FrontEnd) -> None:
+    """Name what a user's front end may be expected to do, but cannot."""
+    if any(each.requires_grad for each in frontend.parameters()):
+        _log.warning("The front end's weights are never trained. Move such layers into the model.")
+    sound = torch.arange(frontend.samples).square().sin()[None] / 10
+    with torch.no_grad(), torch.random.fork_rng([]):
+        first, *again = (frontend(sound) for _ in range(3))
+    if not all(torch.allclose(first, each, 1e-4, 1e-6, True) for each in again):
+        _log.warning(
+            "The front end is random, and so are the scores, since test audio passes it too. Take "
+            "masking and noise out of it, and use the `augment` settings."
+        )
+
+
 def extract(
     cohort: Cohort,
     frontend: FrontEnd,

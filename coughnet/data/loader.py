@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from pytorch_lightning import LightningModule
 from torch import Tensor
+from torch.utils.data import SequentialSampler
 
+from coughnet.common.errors import InputError
 from coughnet.common.seeds import generator
 from coughnet.compute.devices import free_bytes, to_device
 from coughnet.data.crops.timeline import Excerpt
@@ -33,6 +36,14 @@ class Batch(NamedTuple):
     labels: Tensor
     weights: Tensor
     positions: Tensor
+
+
+class _Sampler(SequentialSampler):
+    """Lightning sets the epoch here. To overfit, it would rebuild a loader with any other kind."""
+
+    def __init__(self, loader: "Loader") -> None:
+        super().__init__(loader.dataset)
+        self.set_epoch = loader.set_epoch
 
 
 class Loader:
@@ -60,9 +71,8 @@ class Loader:
         self._observed: Tensor | None = None
 
     @property
-    def sampler(self) -> "Loader":
-        """Where Lightning looks for `set_epoch`."""
-        return self
+    def sampler(self) -> _Sampler:
+        return _Sampler(self)
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
@@ -224,11 +234,19 @@ def record_of(loaders: Sequence[Any]) -> Record:
     return record | Record.of_rows(rows, own[0].mixed_in)
 
 
-def examples_of(loader: Any) -> Examples:
-    """The snippets behind a loader. Those of a user's own loader are read into memory."""
+def examples_of(loader: Any, model: LightningModule) -> Examples:
+    """The snippets behind a loader. A user's own is read into memory, as the model gets it."""
     if isinstance(loader, Loader):
         return loader.examples
-    features, labels = (
-        torch.cat(part).float().cpu() for part in zip(*(b[:2] for b in loader), strict=True)
-    )
+    pairs = []
+    for batch in loader:
+        batch = model.trainer.strategy.batch_to_device(model._on_before_batch_transfer(batch))
+        if not isinstance(batch, Sequence):
+            raise InputError(
+                f"A batch is a {type(batch).__name__}, but coughnet needs features and labels, in "
+                "that order, for the normalisation and the thresholds. Let your loader or "
+                "on_before_batch_transfer give those first, in a tuple."
+            )
+        pairs.append([part.detach().float().cpu() for part in batch[:2]])
+    features, labels = map(torch.cat, zip(*pairs, strict=True))
     return Examples.of(features.numpy(), pd.DataFrame({"label": labels.long().numpy()}))

@@ -101,6 +101,7 @@ def note_in_parts(model: nn.Module, record: Record) -> None:
             for layer in map(vars, part.modules()):
                 if "_learnt_from" in layer:
                     layer["_learnt_from"] |= record
+                    layer.pop("_seal", None)
 
 
 @functools.lru_cache(maxsize=8)

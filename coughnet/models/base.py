@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from pytorch_lightning import LightningModule
+from pytorch_lightning.callbacks import BaseFinetuning
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from coughnet.common.config import Training, default_config
 from coughnet.common.errors import InputError
-from coughnet.common.hashing import plain
 from coughnet.common.settings import DEFINED_MODELS
 from coughnet.compute.layout import suit_layout
 from coughnet.compute.precision import full_precision
@@ -58,7 +58,7 @@ class CoughModel(LightningModule):
     def __init__(self, frontend: FrontEnd) -> None:
         super().__init__()
         self.frontend = frontend
-        self._card = Card()
+        self._card, self._given = Card(), contents.given_arguments(self)
         self.run_config = default_config(getattr(self, "name", ""))
         self.register_buffer("calibration", torch.tensor([1.0, 0.0]))
         self._lifecycle = Lifecycle()
@@ -74,7 +74,8 @@ class CoughModel(LightningModule):
     @property
     def card(self) -> Card:
         """Its thresholds, and what it was trained on, which includes all that its parts were."""
-        self._card = self._card._including(record_in(self))
+        record = record_in(self)
+        self._card = self._card._including(record | lineage.doubts(self, record))
         return self._card
 
     @card.setter
@@ -151,7 +152,8 @@ class CoughModel(LightningModule):
         return torch.cat([each.float().cpu() for each in vectors]).numpy()
 
     def _snippet_features(self, waveforms: Tensor) -> Iterator[Tensor]:
-        batches = torch.as_tensor(waveforms, dtype=torch.float32).split(_SCORED_AT_ONCE)
+        waveforms = torch.atleast_2d(torch.as_tensor(waveforms, dtype=torch.float32))
+        batches = waveforms.split(_SCORED_AT_ONCE)
         return (self.frontend(batch.to(self.device)) for batch in batches)
 
     def _pooled_vectors(self, vectors: Tensor, features: Tensor) -> Tensor:
@@ -191,6 +193,12 @@ class CoughModel(LightningModule):
     def configure_optimizers(self) -> Any:
         steps, clipped = self.trainer.estimated_stepping_batches, self.trainer.gradient_clip_val
         recipe = self.recipe.model_copy(update={"learning_rate": self.lr})
+        unfreezes = any(isinstance(x, BaseFinetuning) for x in vars(self.trainer)["callbacks"])
+        if unfreezes and recipe.schedule != "constant":
+            raise InputError(
+                f"The {recipe.schedule} schedule cannot take the layers that a fine-tuning "
+                "callback adds later. Set training.schedule to constant."
+            )
         return optimizer_for(self, recipe, steps, may_fuse=not clipped)
 
     def training_step(self, batch: Sequence[Tensor], _: int) -> Tensor | None:
@@ -240,7 +248,7 @@ class CoughModel(LightningModule):
 
     def specification(self) -> dict[str, Any]:
         """The `model` section that builds this model again, with every default spelled out."""
-        return {"name": self.name, **plain(dict(self.hparams))}
+        return contents.specification(self)
 
     def _stored_arguments(self) -> dict[str, Any]:
         """More arguments of the constructor, which go with stored weights and not in a config."""

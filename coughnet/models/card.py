@@ -13,8 +13,8 @@ from coughnet.data.record import KNOWN, UNKNOWN, Record
 from coughnet.formats.ids import hashed
 
 UNKNOWN_TRAINING = (
-    "Some of the model's training data is unknown, because it came from a loader or with weights "
-    "that name no patients. If these patients were among it, their figures are optimistic."
+    "Some of the model's training data is unknown, because it came through a loader, a loop or "
+    "weights that name no patients. If these patients were among it, their figures are optimistic."
 )
 
 _log = logging.getLogger(__name__)

@@ -82,6 +82,12 @@ def load_model(checkpoint: StrPath | None = None) -> CoughModel:
             f"{path} has format version {version}, which is newer than this coughnet knows "
             f"({VERSION}). Upgrade coughnet to open it."
         )
+    if subclass := content.get("unnamed_subclass"):
+        raise InputError(
+            f"{path} was saved by {subclass}, which shares its parent's name and would open as "
+            f"that model. Give it a name of its own, open the file with "
+            f"{subclass}.load_from_checkpoint, and save it again."
+        )
     try:
         model = build_model(content["model"])
         take_on(model, content)

@@ -1,5 +1,6 @@
 """What a checkpoint holds besides the weights, whether Lightning or `save_model` wrote it."""
 
+import inspect
 import io
 from collections.abc import Mapping
 from contextlib import suppress
@@ -11,6 +12,7 @@ import torch
 from pydantic import TypeAdapter
 from torch import Tensor, nn
 
+from coughnet.common.errors import InputError
 from coughnet.common.hashing import plain
 from coughnet.common.settings import Settings, resolve
 from coughnet.data.record import UNKNOWN
@@ -34,7 +36,50 @@ def description(model: "CoughModel", card: Card) -> dict[str, Any]:
         "model": spec,
         "frontend": plain(model.frontend.identity),
         "card": plain(asdict(card)),
+        "unnamed_subclass": _unnamed_subclass(type(model)),
     }
+
+
+def given_arguments(model: nn.Module) -> dict[str, Any]:
+    """The plain arguments of the constructor that is running, in case it does not save them."""
+    given: dict[str, Any] = {}
+    for frame, owner in lineage.calling_methods():
+        if owner is model and frame.f_code.co_name == "__init__":  # The outermost comes last.
+            names, _, _, values = inspect.getargvalues(frame)
+            given = {name: values[name] for name in names[1:] if _is_plain(values.get(name, ...))}
+    return given
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, int | float | str)
+
+
+def specification(model: "CoughModel") -> dict[str, Any]:
+    taken = inspect.signature(_named_class(type(model))).parameters
+    values = dict(model.hparams) or model._given
+    if not any(each.kind is each.VAR_KEYWORD for each in taken.values()):
+        values = {
+            name: values[name] for name in values if name in taken
+        }  # The rest are a parent's.
+    return {"name": model.name, **plain(values)}
+
+
+def _named_class(kind: type) -> type:
+    """The class that a checkpoint's name leads back to."""
+    if (named := next((each for each in kind.__mro__ if "name" in vars(each)), None)) is None:
+        raise InputError(
+            f"Checkpoints know a model by its name. Add name = '...' to {kind.__name__}."
+        )
+    return named
+
+
+def _unnamed_subclass(kind: type) -> str | None:
+    """Its name, if the class whose name it shares would give other scores with its weights."""
+    methods, named = ("forward", "logits", "frame_logits"), _named_class(kind)
+    same = all(getattr(kind, each, None) is getattr(named, each, None) for each in methods)
+    return None if same else kind.__name__
 
 
 def _lightning_keys(spec: dict[str, Any]) -> dict[str, Any]:
@@ -67,6 +112,7 @@ def take_on(model: "CoughModel", content: dict[str, Any], with_config: bool = Tr
     by_hand = "optimizer_states" not in content and any(True for _ in model.parameters())
     model.card = card = vouched_for(card, by_hand)
     lineage.label(weights, card)
+    lineage.note_opening(model, card)
     if with_config:  # A checkpoint knows these files only by name.
         no_folders = {"rooms": None, "backgrounds": None}
         forgotten: Settings = {"data.extra": [], "training.start_from": None}

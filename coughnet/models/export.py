@@ -53,6 +53,12 @@ def export_onnx(model: CoughModel, path: Path) -> float:
                 dynamo=True,
                 verbose=False,
             )
+    except torch.onnx.OnnxExporterError as error:
+        reason = str(error.__cause__ or error).strip().partition("\n")[0].rstrip(".")
+        raise InputError(
+            f"The {model.name} model has no ONNX form: {reason}. Use only operations that torch "
+            "can export, with no branch that depends on the audio."
+        ) from error
     finally:
         exporter_log.setLevel(level)
     assert program is not None

@@ -40,6 +40,10 @@ def model_for(config: Config, kind: type[CoughModel] | None = None) -> CoughMode
         model = _starting_model(config)
     spec = model.specification() | ({"sample_rate": "native"} if native else {})
     model.run_config = config.model_copy(update={"model": spec})
+    if recipe.learning_rate != default_config("").training.learning_rate and (
+        type(model).configure_optimizers is CoughModel.configure_optimizers
+    ):
+        model.recipe = recipe  # A rate that was asked for goes before one in the constructor.
     if recipe.patience and not config.protocol.validation_fraction:
         raise InputError(
             "training.patience needs a validation split. Set protocol.validation_fraction above 0."

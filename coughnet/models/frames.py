@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import scipy
@@ -17,6 +18,7 @@ from coughnet.common.errors import InputError
 from coughnet.compute.precision import full_precision
 from coughnet.data.crops.grid import StepGrid
 from coughnet.data.crops.loader import CROP_S, CropBatch
+from coughnet.data.loader import Batch
 from coughnet.data.tasks import FrameTask
 from coughnet.features.base import FrontEnd
 from coughnet.features.logmel import LogMel
@@ -54,6 +56,22 @@ class FrameDetector(CoughModel):
     marks_onsets = True
     reach_s: float | None = None
     _shortest_s = 1.0  # Shorter audio is padded.
+
+    def __init_subclass__(cls) -> None:
+        """A subclass's own step is written for crops, but fine-tuning may give it snippets."""
+        super().__init_subclass__()
+        if own := vars(cls).get("training_step"):
+
+            @functools.wraps(own)
+            def step(model: FrameDetector, batch: Any, *more: Any) -> Any:
+                of_snippets = isinstance(batch, Batch)
+                return (
+                    CoughModel.training_step(model, batch, 0)
+                    if of_snippets
+                    else own(model, batch, *more)
+                )
+
+            cls.training_step = step  # type: ignore[method-assign, assignment]
 
     def __init__(self, frontend: FrontEnd | None = None) -> None:
         super().__init__((LogMel() if frontend is None else frontend).for_any_length())
@@ -93,10 +111,17 @@ class FrameDetector(CoughModel):
                 ) from error
 
         with layers.evaluating(self), torch.inference_mode(False):
-            return StepGrid.probed(steps_of, self.frontend.sample_rate, self.frontend.samples)
+            grid = StepGrid.probed(steps_of, self.frontend.sample_rate, self.frontend.samples)
+            if self.reach_s is not None and grid.drifts(steps_of):
+                raise InputError(
+                    f"The {self.name} model's steps are no whole number of samples apart, so its "
+                    "times would drift in long pieces. Drop reach_s, or leave resampling to "
+                    "coughnet, which gives the front end audio at its own sample rate."
+                )
+        return grid
 
     def last_layer(self) -> nn.Module:
-        """By default the last layer with weights that `frame_logits` calls."""
+        """By default the last layer with weights that `frame_logits` calls, or its last heads."""
         return layers.last_inputs(self, None, torch.zeros(1, *self.frontend.feature_shape()))[0]
 
     # Snippets.
@@ -110,7 +135,7 @@ class FrameDetector(CoughModel):
         return cough_logits(outputs, grid)[:, : max(steps, 1)]
 
     def _snippet_features(self, waveforms: Tensor) -> Iterator[Tensor]:
-        return super()._snippet_features(waveforms[:, : self.frontend.samples])
+        return super()._snippet_features(waveforms[..., : self.frontend.samples])
 
     def _pooled_vectors(self, vectors: Tensor, features: Tensor) -> Tensor:
         """The mean over the first moments of a cough, weighted by where one is likeliest."""
@@ -198,22 +223,20 @@ class FrameDetector(CoughModel):
     ) -> np.ndarray:
         """Every sound that may be a cough, as a row of start, end and probability.
 
-        The model must be in evaluation mode.
-
         Args:
             samples: At the front end's sample rate. Times count from their beginning.
             first: Their place in the recording, so that it does not matter where that was cut.
         """
         grid = self.step_grid
         skip = -first % grid.period
-        found = find_candidates(self._track(samples[skip:], first + skip), grid)
+        with layers.evaluating(self):
+            found = find_candidates(self._track(samples[skip:], first + skip), grid)
         scale = self.calibration if calibration is None else calibration
         times = found[:, :2] + skip / grid.sample_rate
         return np.column_stack([times, to_probabilities(found[:, 2], scale)])
 
     def _marked_coughs(self, samples: np.ndarray, calibration: Tensor | None = None) -> np.ndarray:
-        with layers.evaluating(self):
-            return self.candidates(samples, calibration)
+        return self.candidates(samples, calibration)
 
     def find_coughs(self, audio: GatedAudio, threshold: float) -> Iterator[Candidate]:
         """The detector's own candidates. It skips only audio in which nothing at all is heard."""

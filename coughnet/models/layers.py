@@ -50,16 +50,19 @@ def last_inputs(
     """The last layer, and what it takes for these features, as `(batch, places, width)`.
 
     Args:
-        layer: By default the last one with weights that the model calls.
+        layer: By default the last one with weights that the model calls. Several that take the
+            same input are given as a `ModuleList`.
     """
-    taken: list[Any] = []
+    taken: list[tuple[nn.Module, Tensor]] = []
 
     def note(called: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        taken[:] = called, inputs[0]
+        if inputs:  # A parametrisation takes none.
+            taken[:] = *(each for each in taken if each[1] is inputs[0]), (called, inputs[0])
 
+    given: Any = layer if isinstance(layer, nn.ModuleList) else [layer]
     weighted = (each for each in model.modules() if list(each.parameters(recurse=False)))
     with ExitStack() as hooks, evaluating(model), torch.no_grad(), full_precision(model.device):
-        for each in weighted if layer is None else [layer]:
+        for each in weighted if layer is None else given:
             hooks.enter_context(each.register_forward_pre_hook(note))
         model(suited(features, model))
     if not taken:
@@ -67,8 +70,9 @@ def last_inputs(
             f"The {model.name} model calls no layer with weights, so it has no embedding. Use a "
             "network, or this model's `frontend` for its features."
         )
-    layer, inputs = taken
+    layer, inputs = taken[-1]
     first = next((each for each in layer.modules() if hasattr(each, "weight")), None)
     if isinstance(first, nn.modules.conv._ConvNd):
         inputs = inputs.movedim(1, -1)
-    return layer, inputs.reshape(len(features), -1, inputs.shape[-1])
+    heads = nn.ModuleList(each for each, _ in taken) if taken[1:] else layer
+    return heads, inputs.reshape(len(features), -1, inputs.shape[-1])

@@ -5,6 +5,7 @@ passes them over, and a subclass can override `configure_callbacks` too.
 """
 
 import functools
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import ModelPruning
 from torch import Tensor, nn
 
 from coughnet.common.errors import InputError
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from coughnet.models.base import CoughModel
 
 Kind = TypeVar("Kind", bound=type)
+
+_log = logging.getLogger(__name__)
 
 
 class Lifecycle:
@@ -53,9 +57,15 @@ class Lifecycle:
     def on_fit_start(self, model: "CoughModel") -> None:
         _require_exact_arrays(model)
         if not any(module.training for module in model.modules()):  # As `load_model` leaves it.
-            model.train()
+            for module in model.train().modules():
+                weights = list(module.parameters(recurse=False))
+                module.training = not weights or any(each.requires_grad for each in weights)
+        if any(isinstance(each, ModelPruning) for each in vars(model.trainer)["callbacks"]):
+            for weight in model.parameters():  # torch cannot prune channels-last weights.
+                weight.data = weight.data.contiguous()
 
     def on_train_start(self, model: "CoughModel") -> None:
+        model.trainer.fit_loop.setup_data()  # If a resumed run is due to reload, it does so now.
         loader = model.trainer.train_dataloader
         if len(_each(loader)) > 1:
             raise InputError(
@@ -65,13 +75,15 @@ class Lifecycle:
         _require_own_features(model, loader)
         if (left_out := getattr(_first(loader), "left_out", None)) is not None:
             model.card._record.require_unseen(left_out)
-        self._sums = lineage.sums(model)
+        model.card = model.card  # It takes in any doubt, before the weights change again.
+        self._sums = lineage.before_learning(model)
         self.fitting, self._loader, self._trained = True, loader, bool(model.card.config)
         self._callers_random_states = random_states(model.device)
         self.scores.clear()
         if not (model.global_step and self._trained):  # A fit that goes on has learnt this already.
             _learn_without_gradients(model, loader)
         elif isinstance(loader, Loader):
+            _warn_of_other_settings(model)
             self._resume(model, loader)
         self._note_patients(model)
 
@@ -94,6 +106,8 @@ class Lifecycle:
                 loader.load_state_dict(earlier.state_dict())
             self._loader = loader
             self._note_patients(model)
+        if isinstance(loader, Loader) and vars(model.trainer)["overfit_batches"]:
+            loader.set_epoch(0)  # The same batches every time.
         if isinstance(loader, Loader) and (self._trained or model.global_step):
             loader.label(model.current_epoch, model._marked_coughs)
 
@@ -163,8 +177,9 @@ class Lifecycle:
         if self.fitting and model._trainer:
             with _with_weights(model, checkpoint["state_dict"]):
                 calibration, card = validated(model, _first(model.trainer.val_dataloaders))
-        arguments = checkpoint.get("hyper_parameters", {}) | model._stored_arguments()
-        checkpoint.update(model.description(card), hyper_parameters=arguments)
+        described = model.description(card)
+        described["hyper_parameters"] |= checkpoint.get("hyper_parameters", {})
+        checkpoint.update(described)
         lineage.label(checkpoint["state_dict"], card)  # An average comes from an earlier copy.
         checkpoint.update(calibration=calibration.float().cpu())
         if model._trainer and "loops" in checkpoint and _steps_into_epoch(model.trainer):
@@ -232,16 +247,26 @@ def _first(loaders: Any) -> Any:
 
 def _learn_without_gradients(model: "CoughModel", loader: Any) -> None:
     fit, device = model.adapt if model.card.config else model.learn, model.device
-    if descends(model):
-        fit(examples_of(_first(loader)), model.run_config.seed)
-    else:  # Such fits use numpy.
-        model.cpu()
-        fit(examples_of(_first(loader)), model.run_config.seed)
-        model.to(device)
+    examples = examples_of(_first(loader), model)
+    model.to(device if descends(model) else "cpu")  # The other fits use numpy.
+    fit(examples, model.run_config.seed)
+    model.to(device)
     config = model.run_config.recipe() | {"model": model.specification()}
     if isinstance(model.lr, float) and model.lr > 0:
         config["training"]["learning_rate"] = float(model.lr)
     model.card = replace(model.card, config=config, speakers={})  # They rest on the old weights.
+
+
+def _warn_of_other_settings(model: "CoughModel") -> None:
+    """The data is split before Lightning opens `ckpt_path`, too early to take its settings."""
+    then, now = model.card.config, model.run_config.recipe()
+    changed = [key for key in ("seed", "protocol") if then.get(key, now[key]) != now[key]]
+    if changed:
+        _log.warning(
+            "This run goes on with another %s than its checkpoint had, so it may validate on "
+            "snippets that it has trained on. Make the model with load_from_checkpoint.",
+            " and ".join(changed),
+        )
 
 
 def _require_own_features(model: "CoughModel", loaders: Any) -> None:

@@ -2,11 +2,16 @@
 
 Each layer holds the record of its own weights, so a part of a model knows it in another model.
 Each tensor of a `state_dict` carries it as an attribute, which outlasts new keys, a new
-dictionary, copying and saving. Weights that arrive without one have learnt from the unknown.
+dictionary, copying and saving. Weights that arrive without one have learnt from the unknown, and
+so have those that change where coughnet does not see it.
 """
 
 import functools
+import inspect
+import traceback
+import zlib
 from collections.abc import Iterator, Mapping
+from types import FrameType
 from typing import Any
 
 import torch
@@ -27,6 +32,7 @@ def follow(module: nn.Module) -> None:
             vars(layer)["_learnt_from"] = Record()
             layer.register_state_dict_post_hook(_give)
             layer.register_load_state_dict_pre_hook(_take)
+            layer.register_load_state_dict_post_hook(_seal)
 
 
 def label(weights: Mapping[str, Any], card: Card, prefix: str = "") -> dict[str, Any]:
@@ -40,9 +46,52 @@ def label(weights: Mapping[str, Any], card: Card, prefix: str = "") -> dict[str,
     return fields
 
 
-def sums(model: nn.Module) -> dict[nn.Module, list[float]]:
-    """For each layer, numbers that change when it learns."""
+def doubts(model: nn.Module, record: Record) -> Record:
+    """Unknown if the model has changed outside a fit, or may have copied from a checkpoint."""
+    sealed = (layer for layer in _layers(model) if "_seal" in vars(layer))
+    broken = any(vars(layer)["_seal"] != _checksums(layer) for layer in sealed)
+    opened = vars(model).get("_opened", Record())
+    return _NOT_KNOWN if broken or record | opened != record else Record()
+
+
+def note_opening(opened: nn.Module, card: Card) -> None:
+    """Tell each model in whose own code this checkpoint is being opened."""
+    for _, owner in calling_methods():
+        if isinstance(owner, nn.Module) and owner is not opened and "_card" in vars(owner):
+            vars(owner)["_opened"] = vars(owner).get("_opened", Record()) | card._record
+
+
+def calling_methods() -> Iterator[tuple[FrameType, Any]]:
+    """The running functions from the innermost on, each with its first argument."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_code.co_argcount:
+            yield frame, frame.f_locals.get(frame.f_code.co_varnames[0])
+
+
+def _checksums(layer: nn.Module) -> list[int]:
+    """In the coarsest number format, so that a change of precision is none."""
+    weights = (x for x in _own(layer).values() if isinstance(x, nn.Parameter) and not x.is_meta)
+    coarse = (x.detach().cpu().bfloat16().contiguous().view(torch.int16) for x in weights)
+    return [zlib.crc32(x.numpy().tobytes()) for x in coarse]
+
+
+def _seal(layer: nn.Module, *_: Any) -> None:
+    if vars(layer)["_learnt_from"] != Record():
+        vars(layer)["_seal"] = _checksums(layer)
+    else:
+        vars(layer).pop("_seal", None)
+
+
+def before_learning(model: nn.Module) -> dict[nn.Module, list[float]]:
+    """Let the weights change, and return what `note_learning` needs."""
     follow(model)
+    for layer in _layers(model):
+        vars(layer).pop("_seal", None)
+    return _sums(model)
+
+
+def _sums(model: nn.Module) -> dict[nn.Module, list[float]]:
+    """For each layer, numbers that change when it learns."""
     return {
         layer: [float(x.detach().cpu().double().abs().sum()) for x in _own(layer).values()]
         for layer in _layers(model)
@@ -52,9 +101,11 @@ def sums(model: nn.Module) -> dict[nn.Module, list[float]]:
 def note_learning(model: nn.Module, before: Mapping[nn.Module, list[float]], card: Card) -> None:
     """A frozen part has learnt nothing, and may go on to serve the next fold's model."""
     record = card._record
-    for layer, now in sums(model).items():
+    follow(model)
+    for layer, now in _sums(model).items():
         if now != before.get(layer):
             vars(layer)["_learnt_from"] = record
+        _seal(layer)
 
 
 def _layers(module: nn.Module) -> Iterator[nn.Module]:

@@ -79,6 +79,7 @@ def optimizer_for(model: nn.Module, recipe: Training, steps: float, may_fuse: bo
     )
     if recipe.schedule == "constant" or not 10 <= steps < math.inf:
         return optimizer
+    optimizer.register_load_state_dict_pre_hook(_keep_schedule)
     peaks = [group["lr"] for group in optimizer.param_groups]
     schedule: LRScheduler = (
         _OneCycle(optimizer, peaks, int(steps), pct_start=0.15)
@@ -86,6 +87,12 @@ def optimizer_for(model: nn.Module, recipe: Training, steps: float, may_fuse: bo
         else LambdaLR(optimizer, lambda step: _trapezoid((step + 0.5) / steps))
     )
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def _keep_schedule(optimizer: torch.optim.Optimizer, state: dict[str, Any]) -> None:
+    """The run that this one goes on from may have been too short to have a schedule."""
+    for own, stored in zip(optimizer.param_groups, state["param_groups"], strict=False):
+        stored.update(own | stored)
 
 
 def _trapezoid(done: float) -> float:

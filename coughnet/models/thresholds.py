@@ -28,7 +28,7 @@ def validated(model: "CoughModel", loader: Any, warn: bool = False) -> tuple[Ten
     """The calibration and the card that a validation loader, or None, gives the present weights."""
     recipe, calibration = model.recipe, model.calibration.clone()
     labels, logits = np.empty(0, np.int64), np.empty(0)
-    if loader is not None and len(validation := examples_of(loader)):
+    if loader is not None and len(validation := examples_of(loader, model)):
         with evaluating(model):
             labels, logits = validation.labels, logits_of(model, validation.chunks())
     if recipe.calibrate and (line := platt_scaling(labels, logits)) is not None:

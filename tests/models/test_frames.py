@@ -10,7 +10,9 @@ import torch
 from torch import nn
 
 import coughnet
+from coughnet.data.extraction import warn_of_frontend
 from coughnet.detection.scan import Scanner
+from coughnet.models.export import export_onnx
 
 
 class Mine(coughnet.FrameDetector):
@@ -164,3 +166,91 @@ def test_embeddings_need_no_word_on_the_last_layer_and_give_way_to_a_layer_of_th
     assert model.embed(torch.zeros(3)).shape == (5,) and "embed.weight" in model.state_dict()
     with pytest.raises(coughnet.InputError, match="no embedding"):
         built(rises).embed(torch.zeros(1, 8000))
+
+
+class Plain(coughnet.FrameDetector):
+    """With two heads and a loss of its own, and without `save_hyperparameters`."""
+
+    name = "plain"
+
+    def __init__(self, dilation: int = 1) -> None:
+        super().__init__()
+        self.lr = 0.1
+        convolution = nn.Conv1d(20, 4, 3, padding="same", dilation=dilation)
+        self.body = nn.utils.parametrizations.weight_norm(convolution)
+        self.onset, self.inside = nn.Linear(4, 1), nn.Linear(4, 1)
+
+    def frame_logits(self, features):
+        steps = self.body(features.mT).mT
+        return torch.cat([self.onset(steps), self.inside(steps)], 2)
+
+    def training_step(self, batch, _):
+        return (self.frame_logits(batch.features).sigmoid() - batch.labels).square().mean()
+
+
+def test_one_with_two_heads_and_its_own_loss_is_tuned_on_snippets(cohort, tmp_path):
+    coughnet.save_model(model := Plain(), tmp_path / "a.ckpt")
+    settings = TUNING | {"finetune.guard": False, "finetune.layers": "last"}
+    options = {"patient": "007", "checkpoint": tmp_path / "a.ckpt", "settings": settings}
+    tuned = coughnet.load_model(coughnet.finetune(cohort, out=tmp_path / "b", **options).out)
+    before, after = model.state_dict(), tuned.state_dict()
+    changed = {name.split(".")[0] for name in before if not torch.equal(before[name], after[name])}
+    assert changed == {"onset", "inside"} and tuned.embed(torch.zeros(8000)).shape == (1, 4)
+
+
+def test_a_rate_that_is_asked_for_goes_before_the_constructors():
+    assert coughnet.new_model("plain").lr == 0.1
+    assert coughnet.new_model("plain", settings={"training.learning_rate": 0.005}).lr == 0.005
+
+
+def test_a_checkpoint_opens_as_the_same_model_or_not_at_all(tmp_path):
+    class Wide(Mine):
+        name = "wide"
+
+        def __init__(self) -> None:
+            super().__init__(width=30)
+
+    class Unnamed(Mine):
+        def frame_logits(self, features):
+            return -super().frame_logits(features)
+
+    waveforms, path = torch.randn(2, 16000), tmp_path / "a.ckpt"
+    for model in (Plain(4), Wide()):
+        coughnet.save_model(model, path)
+        assert np.array_equal(coughnet.load_model(path).score(waveforms), model.score(waveforms))
+    coughnet.save_model(model := Unnamed(), path)
+    with pytest.raises(coughnet.InputError, match="a name of its own"):
+        coughnet.load_model(path)
+    assert np.array_equal(
+        Unnamed.load_from_checkpoint(path).score(waveforms), model.score(waveforms)
+    )
+
+
+def test_candidates_change_nothing_in_training_mode():
+    model = Mine()
+    model.candidates(np.random.default_rng(0).normal(size=32000).astype(np.float32))
+    assert model.training and not model.layers[0].running_mean.any()
+
+
+def test_steps_that_would_drift_are_refused():
+    def resampled(mels):
+        return mels[:, : int(mels.shape[1] / 2.2), :2]
+
+    assert built(resampled).step_grid.step_s < 0.031
+    with pytest.raises(coughnet.InputError, match="would drift"):
+        built(resampled, reach_s=0.1).score(torch.zeros(1, 8000))
+
+
+def test_a_model_that_torch_cannot_export_is_named(tmp_path):
+    model = built(lambda mels: mels[..., :2] * (1 if mels.std() > 0 else 2))
+    with pytest.raises(coughnet.InputError, match="no ONNX form"):
+        export_onnx(model, tmp_path / "a.onnx")
+
+
+@pytest.mark.parametrize(
+    ("layer", "message"), [(nn.Dropout(), "is random"), (nn.PReLU(), "never trained")]
+)
+def test_a_front_end_that_is_random_or_has_weights_is_named(layer, message, caplog):
+    frontend = coughnet.TorchaudioFrontEnd(layer, nn.Unflatten(2, (80, 100)), sample_rate=8000)
+    warn_of_frontend(frontend)
+    assert message in caplog.text

@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EMAWeightAveraging, LambdaCallback, ModelCheckpoint
+from pytorch_lightning.callbacks import (
+    EMAWeightAveraging,
+    LambdaCallback,
+    ModelCheckpoint,
+    ModelPruning,
+)
 from pytorch_lightning.tuner import Tuner
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -99,13 +104,36 @@ def resumes_where_max_steps_stopped_it(case):
 
 
 def goes_on_for_more_epochs(case):
-    case.fitted(3).trainer.save_checkpoint(case.folder / "a.ckpt")
-    trainer = case.fitted(4, ckpt_path=case.folder / "a.ckpt").trainer
-    assert trainer.global_step == 4 * trainer.num_training_batches
+    for epochs in (1, 3):  # One is too short for a schedule.
+        case.fitted(epochs).trainer.save_checkpoint(case.folder / "a.ckpt")
+        trainer = case.fitted(4, ckpt_path=case.folder / "a.ckpt").trainer
+        assert trainer.global_step == 4 * trainer.num_training_batches
 
 
 def reloads_its_loaders(case):
     assert same_weights(case.fitted(4, reload_dataloaders_every_n_epochs=1), case.fitted(4))
+
+
+def resumes_while_it_reloads(case):
+    saver = ModelCheckpoint(case.folder, "{step}", every_n_train_steps=1, save_top_k=-1)
+    unbroken = case.fitted(3, saver, reload_dataloaders_every_n_epochs=1)
+    for more in (0, 2):
+        path = case.folder / f"step={unbroken.trainer.num_training_batches + more}.ckpt"
+        resumed = case.fitted(3, ckpt_path=path, reload_dataloaders_every_n_epochs=1)
+        assert same_weights(resumed, unbroken)
+
+
+def overfits_one_batch(case):
+    case.changes, seen = {"training.hard_negative_share": 0, "crops.label_every": 9}, []
+    note = LambdaCallback(on_train_batch_start=lambda _, __, batch, ___: seen.append(batch[0]))
+    case.fitted(2, note, overfit_batches=1)
+    assert torch.equal(*seen)
+
+
+def is_pruned(case):
+    model = case.fitted(1, ModelPruning("l1_unstructured", amount=0.5))
+    weights = torch.cat([each.flatten() for each in model.parameters()])
+    assert (weights == 0).float().mean() > 0.4
 
 
 def averages_weights(case):
@@ -195,7 +223,8 @@ def follows_seed_everything(case):
 
 OF_NETWORKS = [tunes_the_learning_rate, tunes_the_batch_size, resumes_in_mid_epoch]
 OF_NETWORKS += [goes_on_for_more_epochs, reloads_its_loaders, averages_weights]
-OF_NETWORKS += [resumes_where_max_steps_stopped_it]
+OF_NETWORKS += [resumes_where_max_steps_stopped_it, resumes_while_it_reloads]
+OF_NETWORKS += [overfits_one_batch, is_pruned]
 OF_ALL = [trains_in_bf16, loads_every_checkpoint, takes_plain_loaders, follows_seed_everything]
 OF_ALL += [overrides_every_hook_without_super, scores_in_the_middle_of_training]
 
@@ -227,3 +256,50 @@ def test_the_cnn_follows_its_dropout_layers_own_mode():
     assert not torch.equal(model(features), model(features))
     model.train().dropout.eval()
     assert torch.equal(model(features), model(features))
+
+
+def test_frozen_statistics_stay_as_they_are(three, tmp_path):
+    case = Case("detector", three, tmp_path)
+    (model := case.model()).freeze()
+    model.last_layer().requires_grad_(True)
+    case.trainer().fit(model, case.data())
+    assert not model.spectral[0][1].running_mean.any()
+
+
+def test_a_run_that_goes_on_with_another_seed_says_so(three, tmp_path, caplog):
+    case = Case("cnn", three, tmp_path)
+    case.fitted().trainer.save_checkpoint(path := tmp_path / "a.ckpt")
+    case.fitted(2, ckpt_path=path)
+    assert "another seed" not in caplog.text
+    case.changes = {"seed": 1}
+    case.fitted(2, ckpt_path=path)
+    assert "another seed" in caplog.text
+
+
+def test_a_users_batches_pass_the_transfer_hooks_or_are_refused(three, tmp_path):
+    case, sounds = Case("cnn", three, tmp_path), torch.randn(8, 8000) / 10
+    loader = DataLoader([{"sound": x, "label": n % 2} for n, x in enumerate(sounds)], 4)
+    with pytest.raises(coughnet.InputError, match="features and labels, in that order"):
+        case.trainer(num_sanity_val_steps=0).fit(case.model(), loader, loader)
+    model = case.model()
+    model.on_after_batch_transfer = lambda batch, _: (
+        model.frontend(batch["sound"]),
+        batch["label"],
+    )
+    case.trainer().fit(model, loader, loader)
+    assert torch.allclose(model.mean, model.frontend(sounds).mean((0, 1)), atol=1e-4)
+    assert "youden" in model.card.operating_points
+
+
+def test_unfreezing_a_backbone_needs_a_constant_rate(three, tmp_path):
+    def fitted(schedule):
+        case = Case("cnn", three, tmp_path)
+        case.changes = {"training.schedule": schedule}
+        model = case.model()
+        model.backbone = model.conv1
+        case.trainer(2, pl.callbacks.BackboneFinetuning(1)).fit(model, case.data())
+        return model
+
+    assert len(fitted("constant").trainer.optimizers[0].param_groups) == 2
+    with pytest.raises(coughnet.InputError, match="schedule to constant"):
+        fitted("one-cycle")

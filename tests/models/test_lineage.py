@@ -194,3 +194,20 @@ def test_every_result_of_an_unknown_model_says_so(cohort, tmp_path):
     tested = coughnet.evaluate(cohort, checkpoint=start, out=tmp_path / "a")
     assert tested.summary["training_data"] == "unknown"
     assert "training data is unknown" in (tested.out / "report.html").read_text()
+
+
+class Copier(Holder):
+    def __init__(self, path):
+        super().__init__()
+        self.part.weight = coughnet.load_model(path).last_layer().weight.detach().clone()
+
+
+def test_weights_that_arrive_or_change_unseen_are_unknown(checkpoint, known):
+    assert Copier(checkpoint).card.training_data == "unknown"
+    assert Holder(str(checkpoint), "loaded").card.training_data == "known"
+    model = coughnet.load_model(checkpoint)
+    assert copy.deepcopy(model).bfloat16().card.training_data == "known"
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    model(torch.randn(4, 98, 20)).sum().backward()
+    optimizer.step(), optimizer.zero_grad()
+    assert model.card.training_data == "unknown" and known(model) == TRAINED

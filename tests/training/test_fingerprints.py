@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import json
 import os
 import subprocess
 import sys
@@ -20,6 +21,7 @@ from coughnet.features.logmel import LogMel
 from coughnet.formats.cohort import open_cohort
 from coughnet.models.ingredients import Ingredients
 from coughnet.training.fingerprints import require_same_scores
+from coughnet.training.fold import finished_fold
 from coughnet.training.hooks import Hooks
 
 NOTEBOOK = """
@@ -276,3 +278,21 @@ def test_a_callbacks_arguments_count_however_it_keeps_them(kind, name, one, othe
         ingredients(getattr(callbacks, kind)(**{name: given})) for given in (one, one, other)
     )
     assert not again.changed_since(same.record()) and changed.changed_since(same.record())
+
+
+def test_a_fold_of_another_run_is_not_taken_for_a_finished_one(study):
+    folder = study.out / "folds" / "007"
+    own = json.loads((folder / "fold.json").read_text())["fingerprint"]
+    assert finished_fold(folder, own) and not finished_fold(folder, f"other {own}")
+
+
+def test_a_checkpoint_that_a_callback_opens_counts(cohort, tmp_path):
+    path = tmp_path / "teacher.ckpt"
+    opening = LambdaCallback(on_fit_start=lambda *_: coughnet.load_model(path))
+    options = {"patients": ["007"], "epochs": 1, "workers": 1, "out": tmp_path / "run"}
+    coughnet.save_model(coughnet.new_model(seed=1), path)
+    for _ in range(2):
+        coughnet.lopo(cohort, callbacks=[opening], **options)
+    coughnet.save_model(coughnet.new_model(seed=2), path)
+    with pytest.raises(coughnet.InputError, match=r"teacher\.ckpt"):
+        coughnet.lopo(cohort, callbacks=[opening], **options)

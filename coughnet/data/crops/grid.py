@@ -41,6 +41,11 @@ class StepGrid:
         _, (edge, steps), (later, more) = edges
         return cls(sample_rate, later - edge, more - steps, edge, steps)
 
+    def drifts(self, steps_of: Callable[[int], int]) -> bool:
+        """Whether the number of steps no longer rises at the expected length, many periods on."""
+        edge, steps = self.edge + 20 * self.period, self.edge_steps + 20 * self.per_period
+        return not steps_of(edge - 1) < steps == steps_of(edge)
+
     @property
     def step_s(self) -> float:
         return self.period / self.per_period / self.sample_rate
