@@ -99,6 +99,17 @@ def as_finished(
             stop.set()
 
 
+@contextmanager
+def in_background(task: Callable[[], Outcome]) -> Iterator[Callable[[], Outcome]]:
+    """Run a task on a thread, and give what waits for its outcome. It stops as in `as_finished`."""
+    stop = threading.Event()
+    with ThreadPoolExecutor(1, initializer=lambda: setattr(_JOB, "stop", stop)) as pool:
+        try:
+            yield pool.submit(task).result
+        finally:
+            stop.set()
+
+
 def _until_stopped(items: Iterable[Item]) -> Iterator[Item]:
     stop = getattr(_JOB, "stop", threading.Event())
     for item in items:

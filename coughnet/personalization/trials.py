@@ -3,7 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +14,11 @@ import pandas as pd
 
 from coughnet.common.config import Config
 from coughnet.common.seeds import generator
-from coughnet.compute.threads import in_order, thread_limit
+from coughnet.compute.threads import in_background, thread_limit
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import cutting_once, extract
 from coughnet.metrics.classification import auc
-from coughnet.metrics.operating import BUDGET, operating_points
+from coughnet.metrics.operating import BUDGET, budget_threshold
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.registry import build_model
@@ -80,85 +82,84 @@ class PatientTrials:
 
 
 def try_patient(job: PatientJob) -> PatientTrials:
+    """A network's small steps leave cores idle, so the trees grow beside it where there are any."""
     if job.with_trees:
         job = replace(job, data=replace(job.data, cut=cutting_once(job.data.cohort)))
     apart_s = np.inf if job.data.audio else job.data.duration_s + job.config.finetune.gap_s
     splits = swapped_rounds(job.data.rows, apart_s, job.most_rounds)
-    scores, rounds, curve = [], [], []
     with thread_limit(job.config.compute.threads or 1):
-        unadapted = load_model(job.checkpoint)
-        adapter, tested = Adapter(unadapted, job.data, job.config, job.cores), Counter[int]()
+        adapter = Adapter(load_model(job.checkpoint), job.data, job.config, job.cores)
         data = adapter.with_copies(splits)
-        for_trees = _for_trees(job, splits) if job.with_trees and splits else None
-        for number, split in enumerate(splits, 1):
-            adapting = data.take(split.adapt)
-            table, facts = _try_round(job, adapter, adapting, for_trees, split)
-            scores.append(table.assign(round=number))
-            rounds.append(facts)
-            counts = [count for count in job.curve if tested[count] < _ENOUGH_FOR_A_CURVE]
-            for point in _learning_curve(job, adapter, adapting, split.test, counts):
-                tested[point["coughs"]] += len(split.test)
-                curve.append(point)
+        if not (job.with_trees and splits):
+            return _try_network(job, adapter, data, splits)
+        grow = partial(_try_trees, job, build_model(_TREES), splits)
+        beside = job.cores > 1 and not job.config.compute.threads
+        with in_background(grow) if beside else nullcontext(grow) as grown:
+            trials = _try_network(job, adapter, data, splits)
+            trees = grown()
+    return replace(trials, scores=trials.scores.merge(trees, "left", ["round", "position"]))
+
+
+def _decisions(option: str, scores: np.ndarray, threshold: float) -> dict[str, np.ndarray]:
+    return {option: scores, f"cough_{option}": scores >= threshold}
+
+
+def _try_network(
+    job: PatientJob, adapter: Adapter, data: PatientData, splits: Sequence[Round]
+) -> PatientTrials:
+    scores, rounds, curve, tested = [], [], [], Counter[int]()
+    for number, split in enumerate(splits, 1):
+        adapting = data.take(split.adapt)
+        table, facts = _try_round(job, adapter, adapting, split)
+        scores.append(table.assign(round=number))
+        rounds.append(facts)
+        counts = [count for count in job.curve if tested[count] < _ENOUGH_FOR_A_CURVE]
+        for point in _learning_curve(job, adapter, adapting, split.test, counts):
+            tested[point["coughs"]] += len(split.test)
+            curve.append(point)
     return PatientTrials(pd.concat(scores) if scores else pd.DataFrame(), rounds, curve)
 
 
 def _try_round(
-    job: PatientJob,
-    adapter: Adapter,
-    adapting: PatientData,
-    for_trees: PatientData | None,
-    split: Round,
+    job: PatientJob, adapter: Adapter, adapting: PatientData, split: Round
 ) -> tuple[pd.DataFrame, RoundFacts]:
-    labels, usual = adapting.plain.labels, adapter.unadapted.card.threshold()[1]
-    table = pd.DataFrame({"position": split.test, "label": job.data.plain.labels[split.test]})
-    needed = {BUDGET: job.specificity}
-
-    def record(option: str, scores: np.ndarray, points: dict[str, float]) -> None:
-        table[option], table[f"cough_{option}"] = scores, scores >= points.get(BUDGET, usual)
-
-    record("generic", adapter.unadapted_scores[split.test], {})
-    outcomes = {}
+    usual, outcomes = adapter.unadapted.card.threshold()[1], {}
+    columns = {"position": split.test, "label": job.data.plain.labels[split.test]}
+    columns |= _decisions("generic", adapter.unadapted_scores[split.test], usual)
     for option, layers in (("threshold", "none"), ("last_layer", "last"), ("finetuned", "all")):
         if option == "last_layer" and adapter.unadapted.last_layer() is None:
             continue
         settings = job.config.finetune.model_copy(update={"layers": layers})
-        adapted = adapter.adapt_and_test(adapting, split.test, settings, needed)
-        record(option, adapted.test_scores, adapted.operating_points)
+        adapted = adapter.adapt_and_test(adapting, split.test, settings, {BUDGET: job.specificity})
+        threshold = adapted.operating_points.get(BUDGET, usual)
+        columns |= _decisions(option, adapted.test_scores, threshold)
         outcomes[option] = adapted.outcome
-    if for_trees is not None and len(set(labels)) == 2:
-        scores, own_scores = _personal_trees(for_trees, split, job)
-        record("xgboost", scores, operating_points(labels, own_scores, needed))
-    return table, RoundFacts(split.split_by, outcomes["finetuned"])
+    return pd.DataFrame(columns), RoundFacts(split.split_by, outcomes["finetuned"])
 
 
-def _for_trees(job: PatientJob, splits: Sequence[Round]) -> PatientData:
-    """The patient's data through the boosted trees' front end."""
-    frontend = build_model(_TREES).frontend
-    plain = extract(job.data.cohort, frontend, threads=job.cores, cut=job.data.cut)
+def _try_trees(job: PatientJob, trees: CoughModel, splits: Sequence[Round]) -> pd.DataFrame:
+    """The decisions of trees that know only this patient. It draws no random number of torch's."""
+
+    def scores(train: PatientData, test: Examples) -> np.ndarray:
+        trees.learn(train.own(), job.config.seed)
+        return trees.probabilities(test.chunks())
+
+    frontend, threads = trees.frontend, max(job.cores - 1, 1)
+    plain = extract(job.data.cohort, frontend, threads=threads, cut=job.data.cut)
     data = replace(job.data, plain=plain, learnt=plain, frontend=frontend, surround=0, audio={})
-    return data.with_copies(splits, PLENTY, job.config, "cpu", job.cores)
-
-
-def _personal_trees(
-    data: PatientData, split: Round, job: PatientJob
-) -> tuple[np.ndarray, np.ndarray]:
-    """Test scores of trees that know only this patient, and held-out scores for their threshold."""
-
-    def scores(task: tuple[CoughModel, PatientData, Examples]) -> np.ndarray:
-        model, train, test = task
-        model.learn(train.own(), job.config.seed)
-        return model.probabilities(test.chunks())
-
-    adapting = data.take(split.adapt)
-    own, sides = np.zeros(len(split.adapt)), halves(adapting.rows, data.duration_s)
-    tasks = [(build_model(_TREES), adapting, data.plain.take(split.test))]
-    for held in (sides, ~sides):
-        rest = adapting.without(held)
-        train = rest if len(set(rest.plain.labels)) == 2 else adapting
-        tasks.append((build_model(_TREES), train, adapting.plain.take(held)))
-    threads = 1 if job.config.compute.threads else job.cores
-    tested, own[sides], own[~sides] = in_order(scores, tasks, threads)
-    return tested, own
+    data, tables = data.with_copies(splits, PLENTY, job.config, "cpu", threads), []
+    for number, split in enumerate(splits, 1):
+        adapting, columns = data.take(split.adapt), {"position": split.test}
+        if len(set(labels := adapting.plain.labels)) == 2:
+            own, sides = np.zeros(len(labels)), halves(adapting.rows, data.duration_s)
+            for held in (sides, ~sides):
+                rest = adapting.without(held)
+                train = rest if len(set(rest.plain.labels)) == 2 else adapting
+                own[held] = scores(train, adapting.plain.take(held))
+            threshold = budget_threshold(labels, own, job.specificity)
+            columns |= _decisions("xgboost", scores(adapting, plain.take(split.test)), threshold)
+        tables.append(pd.DataFrame(columns).assign(round=number))
+    return pd.concat(tables)
 
 
 def _learning_curve(
