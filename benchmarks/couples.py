@@ -2,9 +2,11 @@
 
 Two people of Coswara share one measured room. Every cough gets a random level and a random
 frequency response, but each person still has their own phone, which flatters the result. The
-features were chosen on every second person, and this measures the others.
+features were chosen on every second person, and this measures the others. --chosen-on measures
+the first half instead.
 """
 
+import argparse
 import tempfile
 from itertools import combinations
 from pathlib import Path
@@ -26,7 +28,7 @@ CORNERS_HZ = {"open": None, "covered": (900, 2000), "muffled": (400, 900)}
 rng = np.random.default_rng(0)
 
 
-def people() -> list[list[np.ndarray]]:
+def people(chosen_on: bool) -> list[list[np.ndarray]]:
     """Each one's coughs: the heavy ones first, and then the shallow ones of another recording."""
     events = pd.read_csv(DATA / "coswara" / "events.csv").sort_values(["path", "start"])
     events = events[events["label"] == "cough"]
@@ -37,7 +39,7 @@ def people() -> list[list[np.ndarray]]:
             spans = np.rint((own[["start", "end"]].to_numpy() + np.array([-0.03, 0.08])) * RATE)
             spans = zip(own["path"], spans.astype(int).tolist(), strict=True)
             found.append([padded(audio[path], a, b - a) for path, (a, b) in spans])
-    return found[1::2]
+    return found[not chosen_on :: 2]
 
 
 def heard(cough: np.ndarray, room: np.ndarray, corners: tuple[int, int] | None) -> np.ndarray:
@@ -62,7 +64,10 @@ def learnt(labelled: list[np.ndarray], room: np.ndarray, file: Path) -> Attribut
 
 
 def main() -> None:
-    everyone, rooms, rows, alone = people(), read_rooms(DATA / "rooms", RATE), [], []
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--chosen-on", action="store_true")
+    everyone = people(parser.parse_args().chosen_on)
+    rooms, rows, alone = read_rooms(DATA / "rooms", RATE), [], []
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "couple.wav")
         for couple in combinations(everyone, 2):

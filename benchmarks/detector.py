@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from held_out import RATE, Clip, Part
 from measure import DATA
-from scipy.stats import chi2
+from scipy.stats import bootstrap, chi2
 
 import coughnet
 from coughnet.detection import gate
@@ -63,8 +63,9 @@ def agreement(table: pd.DataFrame) -> float:
 
 def with_interval(figure, table: pd.DataFrame) -> str:
     """With a 95% bootstrap interval over recordings."""
-    again = [figure(table.sample(frac=1, replace=True, random_state=n)) for n in range(1000)]
-    return "{:.3f} ({:.2f} to {:.2f})".format(figure(table), *np.quantile(again, [0.025, 0.975]))
+    options = {"n_resamples": 1000, "vectorized": False, "method": "percentile", "random_state": 0}
+    again = bootstrap([np.arange(len(table))], lambda rows: figure(table.iloc[rows]), **options)
+    return "{:.3f} ({:.2f} to {:.2f})".format(figure(table), *again.confidence_interval)
 
 
 def false_rate(table: pd.DataFrame) -> str:
