@@ -83,3 +83,12 @@ def test_no_crop_comes_from_a_left_out_or_validation_recording(alias, scenes, tm
     train, validation = data.train_dataloader().excerpts, data.val_dataloader().excerpts
     assert {excerpt.patient for excerpt in [*train, *validation]} == {"sim02", "sim03"}
     assert validation and not {e.first for e in train} & {e.first for e in validation}
+
+
+def test_a_batch_of_crops_gives_two_snippets_of_each():
+    steps = torch.arange(128).expand(3, -1)
+    batch = coughnet.CropBatch(torch.randn(3, 256, 20), torch.rand(3, 128, 2), steps, steps)
+    snippets = batch.as_snippets()
+    assert snippets.features.shape == (6, 98, 20) and snippets.labels.shape == (6, 49, 2)
+    assert torch.equal(snippets.features[1], batch.features[0, 98:196])
+    assert snippets.cells[1].tolist() == list(range(49, 98))

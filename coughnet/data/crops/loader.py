@@ -46,6 +46,14 @@ class CropBatch(NamedTuple):
     weights: Tensor
     cells: Tensor
 
+    def as_snippets(self) -> "CropBatch":
+        """Each crop's first two seconds as two examples, for the shipped detector's sizes."""
+        halves = (
+            x[:, : 2 * size].unflatten(1, (2, size)).flatten(0, 1)
+            for x, size in zip(self, (98, 49, 49, 49), strict=True)
+        )
+        return CropBatch(*halves)
+
 
 class CropLoader(Loader):
     """Draws each batch on the host, and cuts and mixes it on the training device."""
