@@ -142,7 +142,7 @@ def finetune(
 
 def _whose_line(summary: dict[str, Any]) -> str:
     if summary["whose_outcome"] == "kept":
-        return "Whose cough: too few are labelled, so the starting checkpoint's way is kept."
+        return "Whose cough: with too few new labels, the checkpoint attributes coughs as before."
     line = (
         f"Whose cough, from {summary['whose_patient_coughs']} of the patient's and "
         f"{summary['whose_partner_coughs']} of the partner's"

@@ -57,22 +57,20 @@ def _is_plain(value: Any) -> bool:
 
 
 def specification(model: "CoughModel") -> dict[str, Any]:
+    """The name and the constructor's arguments, without those that only a parent class takes."""
+    if not hasattr(model, "name"):
+        kind = type(model).__name__
+        raise InputError(f"Checkpoints know a model by its name. Add name = '...' to {kind}.")
     taken = inspect.signature(_named_class(type(model))).parameters
     values = dict(model.hparams) or model._given
     if not any(each.kind is each.VAR_KEYWORD for each in taken.values()):
-        values = {
-            name: values[name] for name in values if name in taken
-        }  # The rest are a parent's.
+        values = {name: values[name] for name in values if name in taken}
     return {"name": model.name, **plain(values)}
 
 
 def _named_class(kind: type) -> type:
     """The class that a checkpoint's name leads back to."""
-    if (named := next((each for each in kind.__mro__ if "name" in vars(each)), None)) is None:
-        raise InputError(
-            f"Checkpoints know a model by its name. Add name = '...' to {kind.__name__}."
-        )
-    return named
+    return next((each for each in kind.__mro__ if "name" in vars(each)), kind)
 
 
 def _unnamed_subclass(kind: type) -> str | None:

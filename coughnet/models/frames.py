@@ -64,12 +64,9 @@ class FrameDetector(CoughModel):
 
             @functools.wraps(own)
             def step(model: FrameDetector, batch: Any, *more: Any) -> Any:
-                of_snippets = isinstance(batch, Batch)
-                return (
-                    CoughModel.training_step(model, batch, 0)
-                    if of_snippets
-                    else own(model, batch, *more)
-                )
+                if isinstance(batch, Batch):
+                    return CoughModel.training_step(model, batch, 0)
+                return own(model, batch, *more)
 
             cls.training_step = step  # type: ignore[method-assign, assignment]
 

@@ -218,6 +218,8 @@ def test_a_checkpoint_opens_as_the_same_model_or_not_at_all(tmp_path):
     for model in (Plain(4), Wide()):
         coughnet.save_model(model, path)
         assert np.array_equal(coughnet.load_model(path).score(waveforms), model.score(waveforms))
+    with pytest.raises(coughnet.InputError, match="Add name"):
+        coughnet.save_model(coughnet.FrameDetector(), path)
     coughnet.save_model(model := Unnamed(), path)
     with pytest.raises(coughnet.InputError, match="a name of its own"):
         coughnet.load_model(path)

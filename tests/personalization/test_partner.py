@@ -92,7 +92,7 @@ def test_a_later_round_keeps_what_was_learnt_for_that_patient_alone(tmp_path):
     first, learnt = tuned(home(tmp_path, [BOTH * 6]), tmp_path / "first")
     manifest = home(tmp_path, [["cough"] * 6])
     result, speakers = tuned(manifest, tmp_path / "again", checkpoint=first.out)
-    assert speakers == learnt != {} and "the starting checkpoint's way is kept" in result.message
+    assert speakers == learnt != {} and "attributes coughs as before" in result.message
     manifest.write_text(manifest.read_text().replace(",a,", ",b,"))
     result, speakers = tuned(manifest, tmp_path / "out", patient="b", checkpoint=first.out)
     assert not speakers and "whose" not in (str(list(result.summary)) + result.message).lower()
