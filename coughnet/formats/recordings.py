@@ -166,7 +166,8 @@ def _query_subfolders(source: Path, recordings: Sequence[Recording]) -> None:
         folders = [tidy(name) for name in each.file.relative_to(source).parts[:-1]]
         if each.patient in folders:
             name = ids.patient_folder(folders[folders.index(each.patient) + 1 :]) or ""
-            if ids.id_digits(name) > ids.id_digits(each.patient):
+            numbered = name[-1:].isdigit() and not ids.may_name_no_one(name)
+            if numbered and ids.id_digits(each.patient) < max(ids.id_digits(name), 1):
                 inner.setdefault(each.patient, set()).add(name)
     for patient in (patient for patient, names in inner.items() if len(names) > 1):
         _log.warning(

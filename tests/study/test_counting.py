@@ -261,3 +261,10 @@ def test_one_id_under_two_sites_is_named(cards, caplog, kind, named):
         cards.record(f"{kind}{letter}/01/{NIGHT}")
     gather_recordings([cards.cards], None, "auto")
     assert ("'01' is taken as one patient" in caplog.text) == named
+
+
+def test_ids_that_look_like_years_are_named_under_a_place(cards, caplog):
+    for patient in ("2001", "2002"):
+        cards.record(f"Leeds/{patient}/{NIGHT}")
+    gather_recordings([cards.cards], None, "auto")
+    assert "but has the subfolders 2001, 2002" in caplog.text
