@@ -21,6 +21,11 @@ class InputError(ValueError):
     """The `Result` for the part of the input that was usable, where a command has one."""
 
 
+def first_line(error: BaseException) -> str:
+    """A library's reason, to stand inside a sentence."""
+    return str(error).strip().partition("\n")[0].rstrip(".")
+
+
 def listed(heading: str, problems: Sequence[str], cure: str = "") -> str:
     """Join many problems into one message, so that a user can mend them in one pass."""
     lines = [heading, *(f"  {problem}" for problem in problems[:_MOST_LISTED])]

@@ -189,6 +189,11 @@ def _timed(recordings: list[Recording], clues: dict[Path, Clues]) -> list[Record
     ]
 
 
+def _are_other_audio(one: Recording, other: Recording) -> bool:
+    """Whether two rows of one path say that it held different recordings."""
+    return bool(one.audio_id and other.audio_id and one.audio_id != other.audio_id)
+
+
 def gather_recordings(
     sources: Sequence[Path],
     patient: str | None,
@@ -224,8 +229,7 @@ def gather_recordings(
             _query_subfolders(source, own)
         for recording in own:
             same = found.setdefault(recording.file.resolve(), [])
-            known = [each.audio_id for each in same]
-            if same and not (all(known) and recording.audio_id not in ("", *known)):
+            if not all(_are_other_audio(recording, each) for each in same):
                 continue
             same.append(recording)
             if by_subfolder and recording.patient:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.utils import parametrize
 
-from coughnet.common.errors import InputError, import_extra
+from coughnet.common.errors import InputError, first_line, import_extra
 from coughnet.common.hashing import plain
 from coughnet.features.base import FrontEnd
 from coughnet.features.speech import SPEECH_RATE, Waveform, WhisperMel
@@ -155,7 +155,7 @@ def _fetching(source: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # The hub's client and the readers of weights raise many kinds.
-        reason = str(error).strip().partition("\n")[0].rstrip(".")
+        reason = first_line(error)
         raise InputError(
             f"The encoder {source} cannot be used: {reason}. Give model.encoder the name of such a "
             "model on the Hugging Face hub or, with no network, a folder that holds it."

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from coughnet.audio.stream import padded
-from coughnet.common.errors import InputError, import_extra
+from coughnet.common.errors import InputError, first_line, import_extra
 from coughnet.common.files import atomic
 from coughnet.models.base import CoughModel
 from coughnet.simulation.synthesis import synthetic_takes
@@ -54,7 +54,7 @@ def export_onnx(model: CoughModel, path: Path) -> float:
                 verbose=False,
             )
     except torch.onnx.OnnxExporterError as error:
-        reason = str(error.__cause__ or error).strip().partition("\n")[0].rstrip(".")
+        reason = first_line(error.__cause__ or error)
         raise InputError(
             f"The {model.name} model has no ONNX form: {reason}. Use only operations that torch "
             "can export, with no branch that depends on the audio."

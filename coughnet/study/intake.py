@@ -106,6 +106,8 @@ def superseded(members: Sequence[Member]) -> set[str]:
         signs = [said.recorded_at] if said.recorded_at else map(bytes, coughs)
         return [(said.patient, said.file.stem, sign) for sign in signs]
 
+    if not any(each.deleted for each in members):
+        return set()
     given = {mark: m.entry.seconds for m in members if not m.deleted for mark in marks(m)}
     return {
         each.entry.content
