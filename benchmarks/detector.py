@@ -15,8 +15,7 @@ from scipy.stats import bootstrap, chi2
 import coughnet
 from coughnet.detection import gate
 from coughnet.detection.scan import Scanner
-from coughnet.metrics.agreement import concordance
-from coughnet.metrics.events import spans_of, tally
+from coughnet.metrics.events import concordance, spans_of, tally
 from coughnet.models.checkpoint import checkpoint_path
 from coughnet.report.figures import COLOURS, new_figure
 

@@ -15,8 +15,8 @@ from coughnet.commands.reviewing import estimate, review
 from coughnet.commands.selftesting import selftest
 from coughnet.commands.simulating import demo, simulate
 from coughnet.commands.training import evaluate, lopo, train
-from coughnet.common.arguments import StrPath
 from coughnet.common.errors import InputError
+from coughnet.common.files import StrPath
 from coughnet.common.runs import Result
 from coughnet.common.settings import Settings
 

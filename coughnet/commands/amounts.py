@@ -9,7 +9,7 @@ import pandas as pd
 from coughnet.common.errors import listed
 from coughnet.formats.event_counts import total_events
 from coughnet.formats.ids import folded
-from coughnet.metrics.requirements import cohort_statistics
+from coughnet.metrics.operating import cohort_statistics
 
 
 def amounts(overview: pd.DataFrame, events: Sequence[Path]) -> tuple[dict[str, Any], list[str]]:

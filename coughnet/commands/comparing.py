@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from coughnet.commands.training import lopo_folder, validate
-from coughnet.common.arguments import StrPath, as_paths
 from coughnet.common.errors import InputError
-from coughnet.common.files import safe_name
+from coughnet.common.files import StrPath, as_paths, safe_name
 from coughnet.common.hashing import digest
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import Settings, load_config, resolve

@@ -1,6 +1,6 @@
 """`export`."""
 
-from coughnet.common.arguments import StrPath, refuse_to_replace
+from coughnet.common.files import StrPath, refuse_to_replace
 from coughnet.common.runs import Result
 
 

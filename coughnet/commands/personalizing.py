@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from coughnet.commands.wording import figure
-from coughnet.common.arguments import StrPath, as_paths, as_texts
 from coughnet.common.errors import InputError, require_range
-from coughnet.common.files import write_csv
+from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
 from coughnet.common.runs import Result, RunFolder, fold_checkpoints, read_summary
 from coughnet.common.settings import Settings, load_config, only_sections, save_config
 

@@ -4,10 +4,17 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from coughnet.common.arguments import StrPath, as_paths, as_texts, refuse_to_replace
 from coughnet.common.config import Layout
 from coughnet.common.errors import InputError, grouped, listed, require_range
-from coughnet.common.files import atomic, relative, write_csv
+from coughnet.common.files import (
+    StrPath,
+    as_paths,
+    as_texts,
+    atomic,
+    refuse_to_replace,
+    relative,
+    write_csv,
+)
 from coughnet.common.runs import Result
 
 _MOST_SHOWN = 20

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from coughnet.common.arguments import StrPath, as_paths, as_texts
 from coughnet.common.errors import InputError, require_range
-from coughnet.common.files import write_csv
+from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
 from coughnet.common.runs import SUMMARY, Result, RunFolder, read_result_table, read_summary
 
 if TYPE_CHECKING:

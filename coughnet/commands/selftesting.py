@@ -12,9 +12,8 @@ from coughnet.commands.personalizing import finetune
 from coughnet.commands.preparing import prepare
 from coughnet.commands.simulating import simulate
 from coughnet.commands.training import lopo
-from coughnet.common.arguments import StrPath
 from coughnet.common.errors import InputError, listed
-from coughnet.common.files import write_csv
+from coughnet.common.files import StrPath, write_csv
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import Settings, load_config, only_sections
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from coughnet.commands.personalizing import finetune
 from coughnet.commands.preparing import prepare
 from coughnet.commands.training import lopo_folder, validate
-from coughnet.common.arguments import StrPath, as_paths
+from coughnet.common.files import StrPath, as_paths
 from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import load_config, load_scenes
 

@@ -5,11 +5,12 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from coughnet.common.errors import InputError
 from coughnet.common.hashing import digest, plain
 from coughnet.common.text import encodable
 
@@ -94,3 +95,46 @@ def relative(path: Path, folder: Path) -> str:
     except ValueError:  # On another drive.
         name = str(path.absolute())
     return encodable(name)
+
+
+# MERGED Take paths and lists in whatever form a caller passes them.
+
+StrPath = str | os.PathLike[str]
+
+
+def as_texts(values: Iterable[StrPath] | StrPath) -> list[str]:
+    """A list, also for a caller who passes one value where several may stand."""
+    single = isinstance(values, str | os.PathLike)
+    return [os.fspath(values)] if single else [os.fspath(value) for value in values]  # type: ignore[arg-type,union-attr]
+
+
+def as_paths(values: Iterable[StrPath] | StrPath) -> list[Path]:
+    return [Path(text) for text in as_texts(values)]
+
+
+def refuse_to_replace(out: StrPath, suffix: str, overwrite: bool) -> Path:
+    """The single file that a command is to write."""
+    path = Path(out)
+    if path.is_dir() or path.suffix.lower() != suffix:
+        raise InputError(f"--out is {path}. Give the name of a {suffix} file.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")
+    return path
+
+
+# MERGED Where the shipped files and the cache are.
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+
+
+def shipped(folder: str) -> Path:
+    """`configs` or `checkpoints`: inside an installed package, beside it in a checkout."""
+    installed = _PACKAGE / folder
+    return installed if installed.is_dir() else _PACKAGE.parent / folder
+
+
+def cache_folder() -> Path:
+    """The feature cache. It never lies beside the audio, which is often read-only."""
+    if chosen := os.environ.get("COUGHNET_CACHE"):
+        return Path(chosen).expanduser().resolve()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coughnet"

@@ -7,6 +7,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 _SAMPLED_BYTES = 1024
 
 
@@ -44,3 +46,15 @@ def file_mark(file: Path) -> str:
             opened.seek(stat.st_size * third // 3)
             parts.append(opened.read(_SAMPLED_BYTES))
     return text_mark(b"".join(parts))
+
+
+# MERGED Random streams that depend on their purpose alone, not on what was drawn before.
+
+
+def generator(*purpose: Any) -> np.random.Generator:
+    """The same stream for the same seed and names, on every machine and in every process."""
+    return np.random.default_rng(int(digest(*purpose), 16))
+
+
+def derived_seed(*purpose: Any) -> int:
+    return int(digest(*purpose)[:7], 16)

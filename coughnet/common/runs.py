@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from coughnet.common.arguments import StrPath
 from coughnet.common.errors import InputError
-from coughnet.common.files import remove, unescape_cell, write_json
+from coughnet.common.files import StrPath, remove, unescape_cell, write_json
 from coughnet.common.hashing import digest, plain
 from coughnet.common.text import TRUTHS, decode, key
 

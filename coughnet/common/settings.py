@@ -10,12 +10,10 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from coughnet.common.arguments import StrPath, as_paths
 from coughnet.common.config import Config, Data, Extra, Scenes
 from coughnet.common.errors import InputError, listed, suggestion
-from coughnet.common.files import write_text
+from coughnet.common.files import StrPath, as_paths, shipped, write_text
 from coughnet.common.hashing import plain
-from coughnet.common.places import shipped
 from coughnet.common.text import read_text
 
 Settings = Mapping[str, Any]

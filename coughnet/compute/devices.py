@@ -6,9 +6,10 @@ import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError
@@ -142,3 +143,72 @@ def to_device(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
     """Copy to a device without waiting for the work that is queued there."""
     pinned = tensor.pin_memory() if device.type == "cuda" else tensor
     return pinned.to(device, non_blocking=device.type == "cuda")
+
+
+# MERGED Keep channels-last tensors away from Apple's GPUs.
+#
+# On MPS they give wrong gradients in batch normalisation and LSTMs, and abort in pooling (PyTorch
+# issues 175189 and 175190). Everywhere else they are the faster layout.
+
+_SENSITIVE = (
+    nn.Conv2d,
+    nn.modules.batchnorm._BatchNorm,
+    nn.MaxPool2d,
+    nn.AvgPool2d,
+    nn.AdaptiveAvgPool2d,
+    nn.LSTM,
+)
+
+
+def suit_layout(model: nn.Module, device: torch.device) -> None:
+    """On MPS, give these layers contiguous weights and input. Elsewhere, stop doing so."""
+    for layer in (each for each in model.modules() if isinstance(each, _SENSITIVE)):
+        hooks = layer._forward_pre_hooks
+        for key in [key for key, hook in hooks.items() if hook is _contiguous_input]:
+            del hooks[key]
+        if device.type == "mps":
+            layer.register_forward_pre_hook(_contiguous_input)
+            for weight in layer.parameters():
+                weight.data = _contiguous(weight.data)
+
+
+def _contiguous(tensor: Tensor) -> Tensor:
+    # `contiguous` alone would keep the channels-last strides of a tensor with one channel.
+    return tensor.to(memory_format=torch.contiguous_format).contiguous()
+
+
+def _contiguous_input(_: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(_contiguous(each) if type(each) is Tensor else each for each in inputs)
+
+
+# MERGED Seed torch for one device. `torch.manual_seed` would reseed all of the caller's GPUs too.
+
+CPU = torch.device("cpu")
+
+RandomStates = dict[torch.device, Tensor]
+
+
+def seed_device(seed: int, device: torch.device = CPU) -> None:
+    """Seed the CPU's generator, and that of this device."""
+    torch.default_generator.manual_seed(seed)
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            torch.cuda.manual_seed(seed)
+    elif device.type == "mps":
+        torch.mps.manual_seed(seed)
+
+
+def random_states(device: torch.device = CPU) -> RandomStates:
+    """The states of the generators that `seed_device` changes."""
+    states = {CPU: torch.get_rng_state()}
+    if device.type in ("cuda", "mps"):
+        states[device] = getattr(torch, device.type).get_rng_state(device)
+    return states
+
+
+def restore(states: RandomStates) -> None:
+    for device, state in states.items():
+        if device == CPU:
+            torch.set_rng_state(state)
+        else:
+            getattr(torch, device.type).set_rng_state(state, device)

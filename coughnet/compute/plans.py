@@ -11,7 +11,6 @@ from torch import nn
 
 from coughnet.common.config import Compute, Config
 from coughnet.common.errors import InputError
-from coughnet.compute.cluster import connected
 from coughnet.compute.devices import (
     device_name,
     for_one_training,
@@ -19,7 +18,7 @@ from coughnet.compute.devices import (
     settled,
     unusable_driver,
 )
-from coughnet.compute.workers import Workers
+from coughnet.compute.workers import Workers, connected
 
 _MOST_THREADED = 4
 

@@ -12,7 +12,7 @@ from coughnet.audio.decode import AudioError
 from coughnet.audio.onsets import STEP_S, Sound, envelope_db, find_coughs, find_sounds
 from coughnet.audio.stream import segments, stream
 from coughnet.common.files import relative
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.compute.threads import for_each
 from coughnet.corpora.long_clips import lengthened
 

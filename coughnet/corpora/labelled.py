@@ -11,7 +11,7 @@ import numpy as np
 from coughnet.audio.folders import list_folder
 from coughnet.audio.onsets import STEP_S, Sound, find_sounds
 from coughnet.common.errors import InputError, listed
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.common.text import read_bytes, tidy
 from coughnet.corpora.cutting import (
     AUDIBLE_DB,

@@ -13,11 +13,10 @@ import numpy as np
 from coughnet.audio.decode import AudioError
 from coughnet.audio.folders import list_folder
 from coughnet.audio.stream import stream
-from coughnet.common.arguments import StrPath
 from coughnet.common.cache import cached
 from coughnet.common.config import Extra
 from coughnet.common.errors import InputError, grouped, listed
-from coughnet.common.files import write_csv
+from coughnet.common.files import StrPath, write_csv
 from coughnet.common.hashing import digest, file_mark
 from coughnet.common.text import TRUTHS, key
 from coughnet.corpora.cutting import Options

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 
 from coughnet.audio.acoustics import coloured_noise, read_rooms, read_sounds, synthetic_room
 from coughnet.common.config import Augment
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.compute.devices import to_device
 from coughnet.data.audio import FADE_S, Clips, cuts
 

@@ -12,8 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from coughnet.audio.onsets import envelope_db, sharpest_onset_s
-from coughnet.common.hashing import digest
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import digest, generator
 from coughnet.data.audio import Clips, cuts
 from coughnet.data.augment import Augmenter
 from coughnet.data.examples import Examples

@@ -14,7 +14,6 @@ from coughnet.common.hashing import digest
 from coughnet.corpora.sources import Source, open_source
 from coughnet.data.augment import Augmenter
 from coughnet.data.backgrounds import mixed_in, require_untested
-from coughnet.data.caps import capped
 from coughnet.data.copies import augmented_copies
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
@@ -23,6 +22,31 @@ from coughnet.data.overlap import copies_reach
 from coughnet.data.splits import Fold, tested_rows, training_split, untested
 from coughnet.data.tasks import Task
 from coughnet.formats.ids import warn_of_padding
+
+# MERGED Make a cap on a patient's snippets hold for a frame detector's whole recordings.
+
+_LEAD_S = 0.1
+
+
+def capped(excerpt: Excerpt, kept: pd.DataFrame, cut: set[int], duration_s: float) -> Excerpt:
+    """The recording, where only its `kept` snippets teach the classes that the cap has cut.
+
+    Args:
+        kept: The `label`, `start` and `onset` of each.
+    """
+    coughs, unknown = excerpt.coughs, [excerpt.unknown]
+    if 1 in cut and len(coughs):
+        stays = np.zeros(len(coughs), bool)
+        onsets = kept["onset"][kept["label"] == 1]
+        stays[[np.abs(coughs[:, 0] - onset).argmin() for onset in onsets]] = True
+        unknown.append(coughs[~stays] - [_LEAD_S, 0])
+        coughs = coughs[stays]
+    if 0 in cut:
+        starts = np.sort(kept["start"].to_numpy())
+        gaps = np.column_stack([[0, *starts + duration_s], [*starts, excerpt.seconds]])
+        unknown.append(gaps[gaps[:, 1] > gaps[:, 0]])
+    return replace(excerpt, coughs=coughs, unknown=np.concatenate(unknown))
+
 
 _log = logging.getLogger(__name__)
 

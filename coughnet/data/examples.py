@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from coughnet.data.mapped import MappedArray
+from coughnet.common.cache import MappedArray
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from coughnet.audio.stream import stream, windows
+from coughnet.common.cache import MappedArray, cached_array, passing_array
 from coughnet.common.code import Snapshot, own_code
 from coughnet.common.hashing import digest
 from coughnet.compute.threads import for_each, in_order, thread_limit
 from coughnet.data.examples import Examples
-from coughnet.data.mapped import MappedArray, cached_array, passing_array
 from coughnet.data.overlap import MARGIN_S
 from coughnet.features.base import FrontEnd
 from coughnet.formats.clip_lengths import check_clip_length

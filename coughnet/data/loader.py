@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import SequentialSampler
 
 from coughnet.common.errors import InputError
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.compute.devices import free_bytes, to_device
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples

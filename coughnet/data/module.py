@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import torch
 from pytorch_lightning import LightningDataModule, LightningModule
 
-from coughnet.common.arguments import StrPath, as_texts
 from coughnet.common.code import Snapshot
 from coughnet.common.config import Config, default_config
 from coughnet.common.errors import InputError
+from coughnet.common.files import StrPath, as_texts
 from coughnet.common.settings import Settings, changed
 from coughnet.compute.devices import settled
 from coughnet.corpora.sources import Source, open_manifest

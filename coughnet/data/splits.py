@@ -14,8 +14,7 @@ import pandas as pd
 from coughnet.common.config import Protocol
 from coughnet.common.errors import InputError
 from coughnet.common.files import safe_name
-from coughnet.common.hashing import digest
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import digest, generator
 from coughnet.data.overlap import clusters, shares_audio, shares_recording
 from coughnet.formats.ids import folded
 

@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from coughnet.audio.decode import open_audio
 from coughnet.audio.stream import segments, stream, windows
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.detection.detections import Detection, Findings
 from coughnet.detection.ica import Moments
 

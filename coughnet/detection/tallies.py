@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from coughnet.metrics import events
-from coughnet.metrics.agreement import bland_altman, concordance
 from coughnet.metrics.classification import ratio
-from coughnet.metrics.groups import Ratios, Subgroups, detection_ratios, group_table
+from coughnet.metrics.events import bland_altman, concordance
+from coughnet.metrics.patients import Ratios, Subgroups, detection_ratios, group_table
 
 _LEVELS = {"onset": "", "frame": "frame_", "bout": "bout_", "fit": "fit_"}
 

@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from coughnet.common.errors import InputError
-from coughnet.features.base import FrontEnd
-from coughnet.features.filterbank import mel_filters
+from coughnet.features.base import FrontEnd, mel_filters
 
 _PAPERS = {"bands": 20, "window_s": 0.02, "hop_s": 0.01}
 _POWER_FLOOR = 1e-10

@@ -16,9 +16,9 @@ from coughnet.audio.decode import AudioError, open_audio
 from coughnet.audio.folders import list_folder
 from coughnet.audio.landmarks import Landmarks
 from coughnet.audio.stream import windows
-from coughnet.common.arguments import StrPath
 from coughnet.common.cache import cached
 from coughnet.common.errors import InputError, grouped, listed
+from coughnet.common.files import StrPath
 from coughnet.common.hashing import digest
 from coughnet.compute.threads import for_each
 from coughnet.formats import marks

@@ -1,9 +1,12 @@
 """Match detected coughs to labelled ones. Spans are `(events, 2)` arrays of seconds, by start."""
 
+import math
 from collections.abc import Iterable
 from typing import Protocol
 
 import numpy as np
+
+from coughnet.metrics.classification import ratio
 
 BOUT_PAUSE_S = 2.0
 _FRAME_S = 0.05
@@ -130,3 +133,29 @@ def tally(
     }
     counts["overlap_hits"] = len(match_onsets(truth, found, OVERLAP_TOLERANCE_S))
     return counts, found_bouts[paired[:, 1]] - true_bouts[paired[:, 0]]
+
+
+# MERGED How well two sets of counts agree.
+
+
+def concordance(reference: np.ndarray, measured: np.ndarray) -> float:
+    """Lin's coefficient: 1 only if the counts are equal, not merely proportional.
+
+    It is NaN where the reference counts do not vary, since any count would then score 0.
+    """
+    if len(set(reference)) < 2:
+        return math.nan
+    covariance = np.mean((reference - reference.mean()) * (measured - measured.mean()))
+    spread = reference.var() + measured.var() + (reference.mean() - measured.mean()) ** 2
+    return ratio(2 * covariance, spread)
+
+
+def bland_altman(reference: np.ndarray, measured: np.ndarray) -> tuple[float, float, float]:
+    """The mean difference, and the limits within which 95% of differences are expected."""
+    difference = measured - reference
+    reach = 1.96 * difference.std(ddof=1) if len(difference) > 1 else math.nan
+    return (
+        float(difference.mean()),
+        float(difference.mean() - reach),
+        float(difference.mean() + reach),
+    )

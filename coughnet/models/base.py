@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from coughnet.common.config import Training, default_config
 from coughnet.common.errors import InputError
 from coughnet.common.settings import DEFINED_MODELS
-from coughnet.compute.layout import suit_layout
+from coughnet.compute.devices import suit_layout
 from coughnet.compute.precision import full_precision
 from coughnet.data.examples import Examples
 from coughnet.data.record import record_in

@@ -9,12 +9,10 @@ from typing import Any
 
 import torch
 
-from coughnet.common.arguments import StrPath
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, LibraryError, naming_import_failures
-from coughnet.common.files import atomic
+from coughnet.common.files import StrPath, atomic, shipped
 from coughnet.common.hashing import plain
-from coughnet.common.places import shipped
 from coughnet.common.runs import fold_checkpoints
 from coughnet.common.settings import Settings, only_sections, resolve
 from coughnet.common.text import read_bytes

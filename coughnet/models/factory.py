@@ -1,8 +1,8 @@
 """Make the model that a config describes, ready for a Trainer."""
 
-from coughnet.common.arguments import StrPath
 from coughnet.common.config import Config, default_config
 from coughnet.common.errors import InputError
+from coughnet.common.files import StrPath
 from coughnet.common.settings import Settings, load_config
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model

@@ -18,7 +18,7 @@ from coughnet.common.code import Snapshot
 from coughnet.common.files import write_json
 from coughnet.common.hashing import digest
 from coughnet.common.reads import content_mark, noting_reads
-from coughnet.compute.randomness import seed_device
+from coughnet.compute.devices import seed_device
 from coughnet.models.base import CoughModel
 
 RECORD = ".coughnet-ingredients.json"

@@ -19,9 +19,8 @@ from pytorch_lightning.callbacks import ModelPruning
 from torch import Tensor, nn
 
 from coughnet.common.errors import InputError
-from coughnet.common.seeds import derived_seed
-from coughnet.compute.devices import is_network
-from coughnet.compute.randomness import random_states, restore, seed_device
+from coughnet.common.hashing import derived_seed
+from coughnet.compute.devices import is_network, random_states, restore, seed_device
 from coughnet.data.loader import Loader, examples_of, record_of
 from coughnet.models import contents, lineage
 from coughnet.models.epochs import EpochScores

@@ -13,7 +13,7 @@ from coughnet.common.config import Section
 from coughnet.common.errors import InputError, listed, naming_import_failures, suggestion
 from coughnet.common.hashing import digest
 from coughnet.common.settings import explain
-from coughnet.compute.randomness import seed_device
+from coughnet.compute.devices import seed_device
 from coughnet.models.base import CoughModel
 from coughnet.models.ingredients import OUTPUT, WEIGHTS, Ingredients
 

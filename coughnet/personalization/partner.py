@@ -13,7 +13,7 @@ import torch
 from coughnet.audio.decode import AudioError
 from coughnet.audio.stream import stream, windows
 from coughnet.common.config import Augment
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.corpora.sources import Source
 from coughnet.data.audio import Clips, cuts
 from coughnet.data.augment import Augmenter

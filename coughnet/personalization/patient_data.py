@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from coughnet.common.config import Config, Finetune
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.corpora.sources import Source
 from coughnet.data.augment import Augmenter
 from coughnet.data.backgrounds import mixed_in, require_untested

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.config import Config
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.compute.threads import in_background, thread_limit
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import cutting_once, extract

@@ -8,7 +8,7 @@ import pandas as pd
 
 from coughnet.metrics.classification import Confusion, auc, ratio
 from coughnet.metrics.operating import measurable, sensitivity_at, specificity_bound
-from coughnet.metrics.paired import wilcoxon_p
+from coughnet.metrics.patients import wilcoxon_p
 from coughnet.personalization.trials import OPTIONS, PatientTrials
 
 

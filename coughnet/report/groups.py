@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from coughnet.common.files import remove
-from coughnet.metrics.groups import Subgroups
+from coughnet.metrics.patients import Subgroups
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves
 

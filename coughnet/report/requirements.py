@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from coughnet.common.runs import read_result_table
 from coughnet.formats.event_counts import NIGHT_HOURS
-from coughnet.metrics.requirements import FALSE_COUGHS_PER_NIGHT
+from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT
 from coughnet.report import page
 from coughnet.report.figures import new_figure
 from coughnet.study.results import REQUIREMENTS, SPECIFICITIES

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.formats.manifest import class_of
 from coughnet.reviewing.pool import ReviewPool
 from coughnet.study.sounds import (

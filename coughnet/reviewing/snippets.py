@@ -11,8 +11,8 @@ import torch
 
 from coughnet.audio.decode import AudioError
 from coughnet.audio.stream import stream, windows
-from coughnet.common.arguments import StrPath
 from coughnet.common.errors import InputError, listed
+from coughnet.common.files import StrPath
 from coughnet.common.progress import progress_bar
 from coughnet.common.runs import SUMMARY, read_summary
 from coughnet.common.text import key

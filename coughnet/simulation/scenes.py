@@ -19,9 +19,8 @@ from coughnet.audio.acoustics import (
 from coughnet.common.config import Scenes
 from coughnet.common.errors import InputError
 from coughnet.common.files import atomic, safe_name, write_csv
-from coughnet.common.hashing import digest
+from coughnet.common.hashing import digest, generator
 from coughnet.common.progress import progress_bar
-from coughnet.common.seeds import generator
 from coughnet.formats.labels import Event, write_labels
 from coughnet.simulation.synthesis import synthetic_takes
 from coughnet.simulation.takes import Take, faded, read_takes

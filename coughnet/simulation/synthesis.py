@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import iirpeak, lfilter, sawtooth
 
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.simulation.takes import Take, faded
 
 _BOUTS, _TAKES_PER_SOUND = 24, 6

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from coughnet.common.arguments import StrPath
 from coughnet.common.errors import InputError
+from coughnet.common.files import StrPath, shipped
 from coughnet.common.hashing import digest
-from coughnet.common.places import shipped
 from coughnet.common.runs import fold_checkpoints
 from coughnet.detection.counting import ModelMethod
 from coughnet.detection.isa import Isa

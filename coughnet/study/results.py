@@ -13,7 +13,7 @@ from coughnet.common.files import remove, write_csv
 from coughnet.detection.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
 from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX
 from coughnet.formats.zones import Zones
-from coughnet.metrics.requirements import FALSE_COUGHS_PER_NIGHT, share_served
+from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT, share_served
 from coughnet.study import tables
 from coughnet.study.clock import Schedule, schedule
 from coughnet.study.findings import NEAREST, SCORE

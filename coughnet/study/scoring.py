@@ -21,7 +21,7 @@ from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.formats.references import References, require_fit
 from coughnet.formats.vocabulary import Track, Vocabulary
 from coughnet.metrics import events
-from coughnet.metrics.groups import Subgroups
+from coughnet.metrics.patients import Subgroups
 from coughnet.models.speakers import PARTNER
 from coughnet.study.ledger import Ledger
 from coughnet.study.results import UNCORRECTED

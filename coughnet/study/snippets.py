@@ -12,7 +12,7 @@ import pandas as pd
 import soundfile
 
 from coughnet.common.files import atomic, write_csv
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.compute.threads import for_each
 from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX, KEPT_SNIPPET, SNIPPETS_TABLE, content_of
 from coughnet.formats.zones import later

@@ -12,8 +12,7 @@ import pandas as pd
 from coughnet.formats.event_counts import NIGHT_HOURS
 from coughnet.formats.zones import later
 from coughnet.metrics.events import BOUT_PAUSE_S, bout_numbers
-from coughnet.metrics.operating import required_specificity
-from coughnet.metrics.requirements import FALSE_COUGHS_PER_NIGHT
+from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT, required_specificity
 from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.study.clock import Placed, night_of
 from coughnet.study.findings import FIELDS, given_to, whose

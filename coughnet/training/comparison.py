@@ -10,7 +10,7 @@ import pandas as pd
 from coughnet.common.errors import InputError
 from coughnet.common.files import write_csv
 from coughnet.common.runs import read_result_table, read_summary
-from coughnet.metrics.paired import holm, wilcoxon_p
+from coughnet.metrics.patients import holm, wilcoxon_p
 from coughnet.training.components import overlaps
 
 _FIGURES = (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coughnet.features.descriptors import NAMES
+from coughnet.features.classical import NAMES
 from coughnet.metrics.classification import Confusion
 from coughnet.training.components import SelectedComponents
 from coughnet.training.results import Diagnostics

@@ -8,7 +8,7 @@ import pandas as pd
 from coughnet.detection.evaluation import EventCounts
 from coughnet.formats.groups import Groups
 from coughnet.metrics.classification import Confusion, auc, cohort_figures
-from coughnet.metrics.groups import Ratios, Subgroups, detection_ratios, group_table
+from coughnet.metrics.patients import Ratios, Subgroups, detection_ratios, group_table
 from coughnet.training.results import Validation
 
 _log = logging.getLogger(__name__)

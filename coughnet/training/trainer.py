@@ -18,8 +18,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from coughnet.common.errors import InputError
 from coughnet.common.files import atomic
-from coughnet.compute.devices import for_one_training
-from coughnet.compute.randomness import random_states, restore
+from coughnet.compute.devices import for_one_training, random_states, restore
 from coughnet.data.loader import Loader
 from coughnet.data.module import CoughDataModule
 from coughnet.models.base import CoughModel

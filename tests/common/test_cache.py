@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from coughnet import InputError
-from coughnet.common.cache import cached
-from coughnet.data.mapped import MappedArray, cached_array
+from coughnet.common.cache import MappedArray, cached, cached_array
 
 
 @pytest.fixture
@@ -47,7 +46,7 @@ def test_entries_in_use_stay_even_beyond_the_limit(folder):
 
 def test_another_process_holds_an_entry_until_it_is_killed(folder):
     program = (
-        "import sys, pathlib; from coughnet.data.mapped import MappedArray; "
+        "import sys, pathlib; from coughnet.common.cache import MappedArray; "
         "array = MappedArray(pathlib.Path(sys.argv[1])); print(flush=True); input()"
     )
     command = [sys.executable, "-c", program, entry("a").path]

@@ -1,7 +1,7 @@
 import pytest
 
 from coughnet import InputError
-from coughnet.common.places import shipped
+from coughnet.common.files import shipped
 from coughnet.common.settings import config_text, load_config, load_scenes, setting_names
 from coughnet.models.registry import build_model
 

@@ -5,10 +5,14 @@ import pytest
 import torch
 from scipy.signal import get_window
 
-from coughnet.features.bands import BandEnergies
-from coughnet.features.descriptors import NAMES, DescriptorStatistics, FrameDescriptors
+from coughnet.features.classical import (
+    NAMES,
+    BandEnergies,
+    DescriptorStatistics,
+    FrameDescriptors,
+    Mfcc,
+)
 from coughnet.features.logmel import LogMel
-from coughnet.features.mfcc import Mfcc
 
 
 def tone(hertz, rate):

@@ -7,9 +7,13 @@ import pytest
 import torch
 from scipy import fft, signal, stats
 
-from coughnet.features.bands import BandEnergies
-from coughnet.features.descriptors import NAMES, DescriptorStatistics, FrameDescriptors
-from coughnet.features.mfcc import Mfcc
+from coughnet.features.classical import (
+    NAMES,
+    BandEnergies,
+    DescriptorStatistics,
+    FrameDescriptors,
+    Mfcc,
+)
 
 MAJOR = [6.35, 2.23, 3.48, 2.33, 4.38, 4.09, 2.52, 5.19, 2.39, 3.66, 2.29, 2.88]
 MINOR = [6.33, 2.68, 3.52, 5.38, 2.60, 3.53, 2.54, 4.75, 3.98, 2.69, 3.34, 3.17]

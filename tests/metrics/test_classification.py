@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score, roc_curve
 
 from coughnet.metrics import operating
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_curve
-from coughnet.metrics.paired import holm, wilcoxon_p
+from coughnet.metrics.patients import holm, wilcoxon_p
 from coughnet.metrics.states import one_against_one_auc
 
 RNG = np.random.default_rng(0)

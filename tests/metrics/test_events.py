@@ -7,7 +7,7 @@ from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring, SampleScoring
 
 from coughnet.metrics import events
-from coughnet.metrics.agreement import bland_altman, concordance
+from coughnet.metrics.events import bland_altman, concordance
 
 
 def spans(*starts, length=0.3):

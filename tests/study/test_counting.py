@@ -11,7 +11,7 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.common import places
+from coughnet.common import files
 from coughnet.detection.scan import Scanner
 from coughnet.formats.recordings import gather_recordings
 from coughnet.report.counts import write_count_report
@@ -139,8 +139,8 @@ def test_nothing_is_mixed_or_replaced_unasked(cards):
 
 def test_a_study_goes_on_with_the_shipped_model_that_began_it(cards, monkeypatch):
     (package := cards.top / "package" / "checkpoints").mkdir(parents=True)
-    shutil.copytree(places.shipped("configs"), package.with_name("configs"))
-    monkeypatch.setattr(places, "_PACKAGE", package.parent)
+    shutil.copytree(files.shipped("configs"), package.with_name("configs"))
+    monkeypatch.setattr(files, "_PACKAGE", package.parent)
     shutil.copy(cards.model, package / "detector.ckpt")
     cards.record(f"007/{NIGHT}")
     cards.count(checkpoint=None)

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from coughnet.audio.stream import padded, segments, stream
-from coughnet.common.cache import cached
+from coughnet.common.cache import MappedArray, cached, write_flat
 from coughnet.common.hashing import digest
 from coughnet.common.progress import progress_bar
 from coughnet.corpora.sources import Source
 from coughnet.data.crops.timeline import Excerpt, level_db, level_samples
 from coughnet.data.extraction import cut
-from coughnet.data.mapped import MappedArray, write_flat
 from coughnet.features.base import FrontEnd
 from coughnet.formats.cohort import by_file
 from coughnet.formats.vocabulary import read_track

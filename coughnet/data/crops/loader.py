@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from coughnet.common.config import Config
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.compute.devices import to_device
 from coughnet.data.audio import Clips
 from coughnet.data.augment import Augmenter

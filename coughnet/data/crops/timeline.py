@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from coughnet.data.mapped import MappedArray
+from coughnet.common.cache import MappedArray
 
 LEVEL_S = 0.04
 """A level is measured this often, and every excerpt is padded to a whole number of levels."""

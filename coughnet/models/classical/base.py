@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.data.examples import Examples
 from coughnet.models.base import CoughModel
 

@@ -11,9 +11,9 @@ from sklearn.mixture import GaussianMixture
 from torch import Tensor
 
 from coughnet.common.config import SampleRate
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.data.examples import Examples
-from coughnet.features.bands import BIN_S, BandEnergies
+from coughnet.features.classical import BIN_S, BandEnergies
 from coughnet.metrics.operating import youden_threshold
 from coughnet.models.classical import markov
 from coughnet.models.classical.base import ClassicalModel

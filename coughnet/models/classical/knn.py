@@ -11,9 +11,9 @@ from sklearn.neighbors import NearestNeighbors
 from torch import Tensor
 
 from coughnet.common.config import Positive, SampleRate
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.data.examples import Examples
-from coughnet.features.descriptors import HOP_S, FrameDescriptors
+from coughnet.features.classical import HOP_S, FrameDescriptors
 from coughnet.metrics.classification import Confusion
 from coughnet.metrics.events import frames_inside
 from coughnet.models.classical.base import ClassicalModel

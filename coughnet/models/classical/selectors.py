@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import validate_data
 
-from coughnet.common.seeds import generator
+from coughnet.common.hashing import generator
 from coughnet.models.classical.pls import fit_pls
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from coughnet.common.config import Positive, SampleRate
 from coughnet.data.examples import Examples
-from coughnet.features.mfcc import Mfcc
+from coughnet.features.classical import Mfcc
 from coughnet.models.classical.base import ClassicalModel
 from coughnet.models.classical.selectors import UVE, VIP, RandomFrog
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from coughnet.common.config import Positive, SampleRate
 from coughnet.common.errors import import_extra
 from coughnet.data.examples import Examples
-from coughnet.features.descriptors import DescriptorStatistics
+from coughnet.features.classical import DescriptorStatistics
 from coughnet.models.classical.base import ClassicalModel
 
 _ARRAYS = {

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from coughnet.features.base import FrontEnd, power_spectrum
-from coughnet.features.filterbank import cosine_basis, mel_filters
+from coughnet.features.base import FrontEnd, cosine_basis, mel_filters, power_spectrum
 
 FRAME_S, HOP_S = 0.05, 0.025
 
@@ -159,3 +158,60 @@ class DescriptorStatistics(FrameDescriptors):
         loudest = frames.take_along_dim(level.argmax(1, keepdim=True), 1).squeeze(1)
         plain = [frames.mean(1), frames.std(1), frames.amin(1), frames.amax(1)]
         return torch.cat([*plain, loud, loudest], dim=1)
+
+
+# MERGED Mel-frequency cepstral coefficients, as in Chen et al.
+
+COEFFICIENTS = 36
+_BANDS, _WINDOW_S, _HOP_S, _RANGE = 40, 0.032, 0.02, 1e-6
+
+
+class Mfcc(FrontEnd):
+    """36 coefficients every 20 ms, relative to the clip's peak: `(batch, frames, 36)`."""
+
+    window: Tensor
+    filters: Tensor
+    basis: Tensor
+
+    def __init__(self, sample_rate: int, duration_s: float) -> None:
+        super().__init__(sample_rate, duration_s)
+        self.size, self.hop = round(_WINDOW_S * sample_rate), round(_HOP_S * sample_rate)
+        self.constant("window", torch.hann_window(self.size))
+        self.constant("filters", mel_filters(self.size // 2 + 1, _BANDS, sample_rate))
+        self.constant("basis", cosine_basis(_BANDS, COEFFICIENTS))
+
+    def forward(self, waveforms: Tensor) -> Tensor:
+        frames = waveforms.unfold(1, self.size, self.hop) * self.window
+        mel = (power_spectrum(frames, self.size) @ self.filters).clamp_min(1e-12)
+        return (mel / mel.amax(dim=(1, 2), keepdim=True) + _RANGE).log() @ self.basis
+
+
+# MERGED Energy in three bands per 25 ms bin, as in Teyhouee and Osgood.
+
+BIN_S = 0.025
+
+
+class BandEnergies(FrontEnd):
+    """Total, low, middle and high energy in dB: `(batch, 40, 4)`.
+
+    The paper's bands meet at 2 and 4 kHz. Audio with nothing above 4 kHz gets edges at a quarter
+    and half of its bandwidth instead.
+    """
+
+    window: Tensor
+    bands: Tensor
+
+    def __init__(self, sample_rate: int) -> None:
+        super().__init__(sample_rate, 1.0)
+        self.size = int(BIN_S * sample_rate)
+        top = sample_rate / 2
+        self.edges_hz = (2000.0, 4000.0) if top > 4000 else (top / 4, top / 2)
+        hertz = torch.fft.rfftfreq(self.size, 1 / sample_rate)
+        band = torch.bucketize(hertz, torch.tensor(self.edges_hz), right=True)
+        self.constant("window", torch.hann_window(self.size) / self.size)
+        self.constant("bands", torch.stack([band >= 0, *(band == b for b in range(3))], 1).float())
+
+    def forward(self, waveforms: Tensor) -> Tensor:
+        bins = waveforms.unfold(1, self.size, self.size)
+        energy = (power_spectrum(bins * self.window, self.size) @ self.bands).clamp_min(1e-14)
+        return 10 * energy.log10()

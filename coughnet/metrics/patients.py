@@ -1,5 +1,6 @@
 """Figures for subgroups of patients, with intervals from resampling whole patients."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from coughnet.metrics.classification import ratio
 
@@ -80,3 +82,24 @@ def detection_ratios(prefix: str, hits: pd.Series, true: pd.Series, found: pd.Se
         f"{prefix}precision": (hits, found),
         f"{prefix}f1": (2 * hits, true + found),
     }
+
+
+# MERGED Paired tests over patients.
+
+
+def wilcoxon_p(first: np.ndarray, second: np.ndarray) -> float:
+    """The two-sided signed-rank test, on the patients that have both values."""
+    differences = np.round(second - first, 12)
+    differences = differences[~np.isnan(differences)]
+    if not differences.any():
+        return 1.0 if len(differences) else math.nan
+    return float(scipy.stats.wilcoxon(differences[differences != 0]).pvalue)
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Holm's correction for making all these tests at once."""
+    order = np.argsort(p_values)[: int((~np.isnan(p_values)).sum())]
+    adjusted = np.full(len(p_values), np.nan)
+    scaled = p_values[order] * np.arange(len(order), 0, -1)
+    adjusted[order] = np.minimum(np.maximum.accumulate(scaled), 1)
+    return adjusted

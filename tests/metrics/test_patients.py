@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import bootstrap
 
-from coughnet.metrics.groups import ratio_interval
-from coughnet.metrics.requirements import share_served
+from coughnet.metrics.operating import share_served
+from coughnet.metrics.patients import ratio_interval
 
 
 def test_the_interval_agrees_with_scipys_bootstrap_over_patients():
