@@ -24,6 +24,8 @@ RATE = 8000
 # The tests compare with a CPU's exact results, so they and their subprocesses see no real GPU.
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
 torch.backends.mps.is_available = functools.cache(lambda: False)
+# On any CPU, `auto` precision is then float32. A test of bf16 asks for it by name.
+torch.cpu._is_avx512_bf16_supported = lambda: False
 torch.set_num_threads(1)
 collect_less_often()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

@@ -115,11 +115,13 @@ def test_answers_on_one_night_unteach_a_false_cough_and_lose_no_true_one(tmp_pat
         soundfile.write(tmp_path / f"{night}.wav", sound, 8000)
     answers = {"path": "1.wav", "start": onsets - 0.2, "label": [1, 0] * 6, "patient": "a"}
     pd.DataFrame(answers).assign(session="1").to_csv(tmp_path / "answers.csv")
-    settings = {"finetune.batch_size": 8, "finetune.guard": False}
+    settings = {"finetune.batch_size": 8, "finetune.guard": False, "finetune.learning_rate": 0.003}
     options = {"patient": "a", "sessions": "1", "checkpoint": FROZEN, "settings": settings}
     tuned = coughnet.finetune(tmp_path / "answers.csv", out=tmp_path / "a", **options)
     for name, checkpoint, expected in (("b", FROZEN, onsets), ("c", tuned.out, onsets[::2])):
-        out = coughnet.count(tmp_path / "2.wav", checkpoint=checkpoint, out=tmp_path / name).out
+        # Every sound scores above 0.85 or below 0.2, so this threshold is far from them all.
+        options = {"checkpoint": checkpoint, "operating_point": "0.5", "out": tmp_path / name}
+        out = coughnet.count(tmp_path / "2.wav", **options).out
         assert list(pd.read_csv(out / "events.csv")["start"]) == pytest.approx(expected, abs=0.06)
 
 
