@@ -180,7 +180,7 @@ def cached_array(fingerprint: str, shape: tuple[int, ...], fill: Fill) -> Mapped
     return cached(f"features-{fingerprint}.npy", write, MappedArray)
 
 
-def passing_array(shape: tuple[int, ...], fill: Fill) -> MappedArray:
+def temporary_array(shape: tuple[int, ...], fill: Fill) -> MappedArray:
     """Likewise, but always filled anew. Its file is there for workers, and goes when it does."""
     array = cached_array(uuid.uuid4().hex, shape, fill)
     weakref.finalize(array, discard, array.path, os.getpid())

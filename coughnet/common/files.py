@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coughnet.common.errors import InputError
-from coughnet.common.hashing import digest, plain
+from coughnet.common.hashing import digest, jsonable
 from coughnet.common.text import encodable
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, value: Any) -> None:
     """Write strict JSON atomically."""
-    write_text(path, json.dumps(plain(value), indent=2, ensure_ascii=False) + "\n")
+    write_text(path, json.dumps(jsonable(value), indent=2, ensure_ascii=False) + "\n")
 
 
 def escape_cell(value: Any) -> Any:

@@ -1,4 +1,7 @@
-"""Fingerprints of values, texts and files."""
+"""Hashes of values and files, and the random seeds that are derived from them.
+
+Checkpoints, manifests and studies store these hashes, so their values must never change.
+"""
 
 import hashlib
 import json
@@ -12,32 +15,40 @@ import numpy as np
 _SAMPLED_BYTES = 1024
 
 
-def plain(value: Any) -> Any:
+def jsonable(value: Any) -> Any:
     """Turn numpy values, paths and tuples into JSON's types, and NaN into None."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [jsonable(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def digest(*parts: Any) -> str:
-    """A short, stable fingerprint of JSON-like values."""
-    return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()[:32]
+    """A hash of JSON-like values in 32 hex digits, the same on every machine."""
+    return hashlib.sha256(json.dumps(jsonable(parts), sort_keys=True).encode()).hexdigest()[:32]
 
 
-def text_mark(text: bytes) -> str:
-    return hashlib.sha256(text).hexdigest()[:16]
+def short_hash(data: bytes) -> str:
+    """The first 16 hex digits of the SHA-256."""
+    return hashlib.sha256(data).hexdigest()[:16]
 
 
-def file_mark(file: Path) -> str:
-    """What changes whenever a file may have, and so decides when to read all of it again.
+def file_sha256(file: str | os.PathLike[str]) -> str:
+    """The SHA-256 of a file's bytes, in hex."""
+    with Path(file).open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()
 
-    Size and modification time are not enough: recorders on one schedule agree in both.
+
+def file_fingerprint(file: Path) -> str:
+    """A quick test of whether a file has changed, and so needs `file_sha256` again.
+
+    It covers the size, the times, the inode and three small blocks. Size and modification time
+    alone are not enough, since recorders on one schedule write files that agree in both.
     """
     with file.open("rb", buffering=0) as opened:
         stat = os.fstat(opened.fileno())
@@ -45,16 +56,23 @@ def file_mark(file: Path) -> str:
         for third in range(3):
             opened.seek(stat.st_size * third // 3)
             parts.append(opened.read(_SAMPLED_BYTES))
-    return text_mark(b"".join(parts))
-
-
-# MERGED Random streams that depend on their purpose alone, not on what was drawn before.
+    return short_hash(b"".join(parts))
 
 
 def generator(*purpose: Any) -> np.random.Generator:
-    """The same stream for the same seed and names, on every machine and in every process."""
+    """A random stream for one purpose, as in `generator(seed, "epoch", 3)`.
+
+    It depends on these values alone, and not on what was drawn before or in which process.
+    """
     return np.random.default_rng(int(digest(*purpose), 16))
 
 
 def derived_seed(*purpose: Any) -> int:
+    """An integer seed for one purpose, for libraries that take no `generator`."""
     return int(digest(*purpose)[:7], 16)
+
+
+text_mark = short_hash  # OLD NAME, until its callers are converted.
+
+
+file_mark = file_fingerprint  # OLD NAME, until its callers are converted.

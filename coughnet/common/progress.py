@@ -57,7 +57,9 @@ class JobProgress:
 
 
 @contextmanager
-def watch(description: str, jobs: int, folder: Path | None = None) -> Iterator[list[JobProgress]]:
+def track_jobs(
+    description: str, jobs: int, folder: Path | None = None
+) -> Iterator[list[JobProgress]]:
     """Each job's progress, and one bar that follows them all.
 
     Args:
@@ -83,3 +85,6 @@ def watch(description: str, jobs: int, folder: Path | None = None) -> Iterator[l
         finally:
             stop.set()
             watcher.join()
+
+
+watch = track_jobs  # OLD NAME, until its callers are converted.

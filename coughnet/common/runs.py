@@ -12,7 +12,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, remove, unescape_cell, write_json
-from coughnet.common.hashing import digest, plain
+from coughnet.common.hashing import digest, jsonable
 from coughnet.common.text import TRUTHS, decode, key
 
 if TYPE_CHECKING:
@@ -155,7 +155,7 @@ class RunFolder:
 
     def finish(self, figures: dict[str, Any]) -> dict[str, Any]:
         """Write the summary and return it."""
-        summary = plain({"format_version": RUN_VERSION, "kind": self.kind, **figures})
+        summary = jsonable({"format_version": RUN_VERSION, "kind": self.kind, **figures})
         write_json(self.path / _CLAIM, self._claim() | {"written": self._inventory()})
         write_json(self.path / SUMMARY, summary)
         return summary

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from coughnet.common.config import Config, Data, Extra, Scenes
 from coughnet.common.errors import InputError, listed, suggestion
 from coughnet.common.files import StrPath, as_paths, shipped, write_text
-from coughnet.common.hashing import plain
+from coughnet.common.hashing import jsonable
 from coughnet.common.text import read_text
 
 Settings = Mapping[str, Any]
@@ -38,14 +38,14 @@ def load_config(
     has_config = Path(model).is_file() or (shipped("configs") / f"{model}.yaml").is_file()
     by_class = not has_config and _names_a_class(str(model))
     values = {"model": {"name": model}} if by_class else _read(model, shipped("configs"))
-    return changed(values, settings, extra, str(model), **flags)
+    return with_settings(values, settings, extra, str(model), **flags)
 
 
 def _names_a_class(name: str) -> bool:
     return name in DEFINED_MODELS or name in metadata.entry_points(group="coughnet.models").names
 
 
-def changed(
+def with_settings(
     values: dict[str, Any],
     settings: Settings | None,
     extra: Sequence[StrPath],
@@ -56,15 +56,15 @@ def changed(
     dotted = {"epochs": "training.epochs", "seed": "seed", "folds": "protocol.folds"}
     dotted["batch_size"] = "training.batch_size"
     given = {dotted[name]: value for name, value in flags.items() if value is not None}
-    config = resolve(values, {**(settings or {}), **given}, origin)
+    config = validate_config(values, {**(settings or {}), **given}, origin)
     added = [Extra(source=path.resolve()) for path in as_paths(extra)]
     return config.model_copy(update={"data": Data(extra=[*config.data.extra, *added])})
 
 
-def resolve(values: dict[str, Any], settings: Settings | None, origin: str) -> Config:
+def validate_config(values: dict[str, Any], settings: Settings | None, origin: str) -> Config:
     """Check `values` against the schema, after changing the dotted keys in `settings`."""
     for dotted, value in (settings or {}).items():
-        change = plain(value)
+        change = jsonable(value)
         for name in reversed(dotted.replace("-", "_").split(".")):
             change = {name: change}
         values = _merged(values, _with_absolute_paths(change, Path()))
@@ -72,7 +72,7 @@ def resolve(values: dict[str, Any], settings: Settings | None, origin: str) -> C
     try:
         config = Config.model_validate(_merged(defaults, values))
     except ValidationError as error:
-        problems = explain(error, [*setting_names(), *Extra.model_fields])
+        problems = describe_errors(error, [*setting_names(), *Extra.model_fields])
         raise InputError(listed(f"The settings of {origin} are not valid:", problems)) from None
     if not isinstance(config.model.get("name"), str):
         raise InputError(f"{origin} names no model. Add a line such as `base: cnn`.")
@@ -87,7 +87,7 @@ def load_scenes(design: StrPath, **changes: Any) -> Scenes:
     try:
         return Scenes.model_validate(values | {k: v for k, v in changes.items() if v is not None})
     except ValidationError as error:
-        problems = explain(error, list(Scenes.model_fields))
+        problems = describe_errors(error, list(Scenes.model_fields))
         raise InputError(listed(f"The design {design} is not valid:", problems)) from None
 
 
@@ -99,7 +99,7 @@ def only_sections(settings: Settings | None, *sections: str) -> None:
             raise InputError(f"'{dotted}' has no effect on this command, which takes {allowed}.")
 
 
-def explain(error: ValidationError, known: list[str], prefix: str = "") -> list[str]:
+def describe_errors(error: ValidationError, known: list[str], prefix: str = "") -> list[str]:
     """A line for each of pydantic's complaints, with a suggestion for each unknown key."""
     lines: dict[str, str] = {}
     for item in error.errors():
@@ -188,3 +188,6 @@ def _with_absolute_paths(value: Any, folder: Path, name: str = "") -> Any:
         return value
     path = Path(_VARIABLE.sub(lambda m: os.environ.get(m[1]) or m[2] or "", value)).expanduser()
     return str((folder / path if (folder / path).exists() else path).resolve())
+
+
+resolve = validate_config  # OLD NAME, until its callers are converted.

@@ -57,7 +57,7 @@ def _has_nvidia_driver() -> bool:
     return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
 
 
-def settled(compute: Compute, model: nn.Module | None, trains: bool = True) -> Compute:
+def resolve_compute(compute: Compute, model: nn.Module | None, trains: bool = True) -> Compute:
     """The settings with every `auto` decided for this machine. `devices` is all that may be used.
 
     Args:
@@ -100,9 +100,9 @@ def _precision(wanted: str, kind: str, model: nn.Module) -> str:
     return "bf16-mixed" if native else "32-true"
 
 
-def for_one_training(compute: Compute, model: nn.Module) -> Compute:
+def resolve_for_trainer(compute: Compute, model: nn.Module) -> Compute:
     """Settled for a single Trainer: one device, unless a number above 1 asks for DDP."""
-    chosen = settled(compute, model)
+    chosen = resolve_compute(compute, model)
     if compute.devices == "auto" or chosen.devices == 1:
         return chosen.model_copy(update={"devices": 1})
     if hasattr(sys, "ps1") or sys.flags.interactive:
@@ -160,7 +160,7 @@ _SENSITIVE = (
 )
 
 
-def suit_layout(model: nn.Module, device: torch.device) -> None:
+def set_memory_layout(model: nn.Module, device: torch.device) -> None:
     """On MPS, give these layers contiguous weights and input. Elsewhere, stop doing so."""
     for layer in (each for each in model.modules() if isinstance(each, _SENSITIVE)):
         hooks = layer._forward_pre_hooks
@@ -206,7 +206,7 @@ def random_states(device: torch.device = CPU) -> RandomStates:
     return states
 
 
-def restore(states: RandomStates) -> None:
+def restore_random_states(states: RandomStates) -> None:
     for device, state in states.items():
         if device == CPU:
             torch.set_rng_state(state)

@@ -13,9 +13,9 @@ from coughnet.common.config import Compute, Config
 from coughnet.common.errors import InputError
 from coughnet.compute.devices import (
     device_name,
-    for_one_training,
     is_network,
-    settled,
+    resolve_compute,
+    resolve_for_trainer,
     unusable_driver,
 )
 from coughnet.compute.workers import Workers, connected
@@ -92,19 +92,19 @@ def _plan(wanted: Compute, chosen: Compute, model: nn.Module | None) -> Plan:
 
 def plan_training(compute: Compute, model: nn.Module) -> Plan:
     """For one Trainer, which may use several devices."""
-    return _plan(compute, for_one_training(compute, model), model)
+    return _plan(compute, resolve_for_trainer(compute, model), model)
 
 
 def plan_here(compute: Compute, model: nn.Module | None, trains: bool = True) -> Plan:
     """For work in this process, on one device."""
-    chosen = settled(compute, model, trains)
+    chosen = resolve_compute(compute, model, trains)
     gpus = int(chosen.devices) if chosen.accelerator == "cuda" else 0
     plan = _plan(compute, chosen.model_copy(update={"devices": 1}), model)
     return replace(plan, workers=Workers(gpus=gpus, model_class=type(model) if model else None))
 
 
 @contextmanager
-def planned(
+def plan_jobs(
     compute: Compute,
     model: nn.Module | None,
     jobs: int,
@@ -159,3 +159,6 @@ def _on_cluster(
 
 def _plan_there(job: tuple[Compute, nn.Module | None, bool]) -> Plan:
     return plan_here(*job)
+
+
+planned = plan_jobs  # OLD NAME, until its callers are converted.

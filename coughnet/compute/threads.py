@@ -1,118 +1,110 @@
-"""Limit the threads of the numerical libraries, and map over files on threads."""
+"""Map work over threads, and limit the threads of the numerical libraries.
+
+This module never imports torch. It limits torch's threads if the program has imported it.
+"""
 
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sized
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
+from threadpoolctl import ThreadpoolController
 
 from coughnet.common.progress import progress_bar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_JOB = threading.local()
+_MOST_THREADS = 16
+_THIS_THREAD = threading.local()
 
 
 @contextmanager
 def thread_limit(threads: int | None) -> Iterator[None]:
-    """Use this many threads for a while; None changes nothing."""
-    import torch
-
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads or before)
-    try:
-        with _pools(len(sys.modules)).limit(limits=threads):
-            yield
-    finally:
-        torch.set_num_threads(before)
+    """Within this block torch, BLAS and OpenMP use this many threads. None changes nothing."""
+    with ExitStack() as stack:
+        if threads and (torch := sys.modules.get("torch")):
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(threads)
+        stack.enter_context(_libraries(len(sys.modules)).limit(limits=threads))
+        yield
 
 
 @lru_cache(maxsize=1)
-def _pools(_modules: int) -> Any:
-    """Searching the loaded libraries is slow, and only an import adds one."""
-    from threadpoolctl import ThreadpoolController
-
+def _libraries(_imported_modules: int) -> ThreadpoolController:
+    """Finding the loaded libraries is slow, so it is repeated only after a new import."""
     return ThreadpoolController()
 
 
-def for_each(
-    work: Callable[[Item], Outcome], items: Iterable[Item], description: str
+def map_on_threads(
+    work: Callable[[Item], Outcome],
+    items: Iterable[Item],
+    description: str | None = None,
+    *,
+    threads: int | None = None,
 ) -> Iterator[Outcome]:
-    """Map over files on all cores, in order. Decoders and FFTs release the interpreter lock."""
-    todo = list(items)
-    pool = ThreadPoolExecutor(min(joblib.cpu_count(), 16))
-    try:
-        with progress_bar(description, len(todo)) as advance:
-            for done, outcome in enumerate(pool.map(work, todo), 1):
+    """Yield `work(item)` for each item, in order. Decoders, FFTs and torch release the GIL.
+
+    Args:
+        items: An iterator is read only a few items ahead, so it may be longer than memory.
+        description: The title of a progress bar. The items are then all read first.
+        threads: By default, one for each core.
+    """
+    if description:
+        items = list(items)
+        with progress_bar(description, len(items)) as advance:
+            for done, outcome in enumerate(map_on_threads(work, items, threads=threads), 1):
                 advance(done)
                 yield outcome
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def in_order(
-    work: Callable[[Item], Outcome], items: Iterable[Item], threads: int
-) -> Iterator[Outcome]:
-    """Map over a stream on several threads, holding only a few items at a time."""
-    items = _until_stopped(items)
-    if threads == 1:
-        yield from map(work, items)
         return
-    import torch
-
+    threads = threads or min(joblib.cpu_count(), _MOST_THREADS)
+    if threads == 1:
+        yield from map(work, _until_cancelled(items))
+        return
+    ahead = len(items) if isinstance(items, Sized) else threads + 1
     running: deque[Future[Outcome]] = deque()
-    with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-        for item in items:
+    with thread_pool(threads) as pool:
+        for item in _until_cancelled(items):
             running.append(pool.submit(work, item))
-            if len(running) > threads + 1:
+            if len(running) > ahead:
                 yield running.popleft().result()
-        while running:
+        for _ in _until_cancelled(range(len(running))):
             yield running.popleft().result()
 
 
-def as_finished(
-    task: Callable[[Item], Outcome], jobs: Iterable[Item], threads: int
-) -> Iterator[tuple[int, Outcome]]:
-    """Run long jobs on threads, and yield each one's number and outcome.
-
-    A thread cannot be killed, so an interrupted job ends at its next item in `in_order`.
-    """
-    stop, todo = threading.Event(), enumerate(jobs)
-    running: dict[Future[Outcome], int] = {}
-    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_JOB, "stop", stop))
-    with thread_limit(1), pool:  # The limits belong to the process, so jobs must find them set.
-        try:
-            while True:
-                while len(running) < threads and (job := next(todo, None)):
-                    running[pool.submit(task, job[1])] = job[0]
-                if not running:
-                    return
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    yield running.pop(future), future.result()
-        finally:
-            stop.set()
-
-
 @contextmanager
-def in_background(task: Callable[[], Outcome]) -> Iterator[Callable[[], Outcome]]:
-    """Run a task on a thread, and give what waits for its outcome. It stops as in `as_finished`."""
-    stop = threading.Event()
-    with ThreadPoolExecutor(1, initializer=lambda: setattr(_JOB, "stop", stop)) as pool:
-        try:
-            yield pool.submit(task).result
-        finally:
-            stop.set()
+def thread_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool whose unfinished work is cancelled when the block is left, as on Ctrl-C.
+
+    A thread cannot be killed, so a running task ends at its next item in a `map_on_threads`.
+    """
+    cancelled, torch = threading.Event(), sys.modules.get("torch")
+    torch_threads = torch.get_num_threads() if torch else None
+
+    def start() -> None:
+        _THIS_THREAD.cancelled = cancelled
+        if torch:  # A new thread does not inherit the limit, and would use all cores.
+            torch.set_num_threads(torch_threads)
+
+    pool = ThreadPoolExecutor(threads, initializer=start)
+    try:
+        yield pool
+    finally:
+        cancelled.set()
+        pool.shutdown(cancel_futures=True)
 
 
-def _until_stopped(items: Iterable[Item]) -> Iterator[Item]:
-    stop = getattr(_JOB, "stop", threading.Event())
+def _until_cancelled(items: Iterable[Item]) -> Iterator[Item]:
+    cancelled = getattr(_THIS_THREAD, "cancelled", threading.Event())
     for item in items:
-        if stop.is_set():
+        if cancelled.is_set():
             raise CancelledError
         yield item
+
+
+for_each = map_on_threads  # OLD NAME, until its callers are converted.

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 from coughnet.common.errors import InputError, import_extra
 from coughnet.compute.startup import import_for_scoring, keep_freed_memory
-from coughnet.compute.threads import as_finished
+from coughnet.compute.threads import map_on_threads, thread_limit
 
 # MERGED Run jobs on a Ray cluster.
 
@@ -118,10 +118,16 @@ class Workers:
         if self.ray is not None:
             return _relayed(map_on_cluster(self.ray, remote, enumerate(jobs), self.gpu_share))
         if self.count > 1 and self.threaded:
-            return as_finished(task, jobs, self.count)
+            return self._on_threads(task, jobs)
         if self.count > 1:
             return _relayed(self._on_processes(remote, enumerate(jobs)))
         return enumerate(map(task, jobs))
+
+    def _on_threads(
+        self, task: Callable[[Job], Outcome], jobs: Iterable[Job]
+    ) -> Iterator[tuple[int, Outcome]]:
+        with thread_limit(1):
+            yield from enumerate(map_on_threads(task, list(jobs), threads=self.count))
 
     def _environment(self, slot: int) -> dict[str, str]:
         environment = dict.fromkeys(_THREAD_VARIABLES, "1")

@@ -13,7 +13,7 @@ from coughnet.audio.onsets import STEP_S, Sound, envelope_db, find_coughs, find_
 from coughnet.audio.stream import segments, stream
 from coughnet.common.files import relative
 from coughnet.common.hashing import generator
-from coughnet.compute.threads import for_each
+from coughnet.compute.threads import map_on_threads
 from coughnet.corpora.long_clips import lengthened
 
 Item = TypeVar("Item")
@@ -60,7 +60,7 @@ class FoundSnippets:
             except AudioError as error:
                 return FoundSnippets(skipped=[(error.path, error.reason)])
 
-        for part in for_each(attempt, items, "Finding snippets"):
+        for part in map_on_threads(attempt, items, "Finding snippets"):
             self.rows += part.rows
             self.skipped += part.skipped
         return self

@@ -17,7 +17,7 @@ from coughnet.common.cache import cached
 from coughnet.common.config import Extra
 from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, write_csv
-from coughnet.common.hashing import digest, file_mark
+from coughnet.common.hashing import digest, file_fingerprint
 from coughnet.common.text import TRUTHS, key
 from coughnet.corpora.cutting import Options
 from coughnet.corpora.layouts import find_snippets
@@ -110,7 +110,7 @@ def _prepared(extra: Extra, files: Sequence[Path]) -> Cohort:
         write_csv(path, found.table(path.parent))
 
     readable = (file for file in files if file.is_file() and os.access(file, os.R_OK))
-    state = [(file.absolute(), file_mark(file)) for file in readable]
+    state = [(file.absolute(), file_fingerprint(file)) for file in readable]
     described = extra.model_dump(exclude={"copies", "weight", "without", "id_prefix"})
     name = digest(_RECIPE_REVISION, described, state)
     return cached(f"corpus-{name}.csv", write, open_cohort)

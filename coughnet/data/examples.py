@@ -16,13 +16,13 @@ class Examples:
     """A selection of snippets. Selecting copies no features, which may be memory-mapped.
 
     Attributes:
-        banks: Feature arrays `(snippets, ...)`, addressed as if joined end to end.
-        index: Each example's position in the banks.
+        arrays: Feature arrays `(snippets, ...)`, addressed as if joined end to end.
+        index: Each example's position in the arrays.
         rows: A row per example, with the manifest's columns (`label`, `patient`, ...).
         weights: How much each example counts in a fit.
     """
 
-    banks: Sequence[np.ndarray | MappedArray]
+    arrays: Sequence[np.ndarray | MappedArray]
     index: np.ndarray
     rows: pd.DataFrame
     weights: np.ndarray
@@ -36,11 +36,11 @@ class Examples:
     @classmethod
     def join(cls, parts: Sequence["Examples"]) -> "Examples":
         """One selection after the other."""
-        offsets = np.cumsum([0, *(sum(map(len, part.banks)) for part in parts)])
+        offsets = np.cumsum([0, *(sum(map(len, part.arrays)) for part in parts)])
         rows = pd.concat([part.rows for part in parts], ignore_index=True)
         texts = rows.select_dtypes(exclude="number").columns
         return cls(
-            [bank for part in parts for bank in part.banks],
+            [array for part in parts for array in part.arrays],
             np.concatenate([part.index + at for part, at in zip(parts, offsets, strict=False)]),
             rows.astype(dict.fromkeys(texts, "category")),
             np.concatenate([part.weights for part in parts]),
@@ -60,7 +60,7 @@ class Examples:
 
     def take(self, which: np.ndarray) -> "Examples":
         """The examples at these positions, or where this mask is true."""
-        return Examples(self.banks, self.index[which], self.rows.iloc[which], self.weights[which])
+        return Examples(self.arrays, self.index[which], self.rows.iloc[which], self.weights[which])
 
     def weighted(self, factor: float | np.ndarray) -> "Examples":
         return replace(self, weights=(self.weights * factor).astype(np.float32))
@@ -68,13 +68,13 @@ class Examples:
     def features(self, which: np.ndarray | slice = slice(None)) -> Tensor:
         """Read features into memory: `(examples, ...)`, float32."""
         index = self.index[which]
-        if len(self.banks) == 1:
-            return torch.from_numpy(np.asarray(self.banks[0][index], np.float32))
-        gathered = np.empty((len(index), *self.banks[0].shape[1:]), np.float32)
-        for bank in self.banks:
-            inside = (index >= 0) & (index < len(bank))
-            gathered[inside] = bank[index[inside]]
-            index = index - len(bank)
+        if len(self.arrays) == 1:
+            return torch.from_numpy(np.asarray(self.arrays[0][index], np.float32))
+        gathered = np.empty((len(index), *self.arrays[0].shape[1:]), np.float32)
+        for array in self.arrays:
+            inside = (index >= 0) & (index < len(array))
+            gathered[inside] = array[index[inside]]
+            index = index - len(array)
         return torch.from_numpy(gathered)
 
     def chunks(self, size: int = 256) -> Iterator[Tensor]:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from coughnet.audio.stream import stream, windows
-from coughnet.common.cache import MappedArray, cached_array, passing_array
+from coughnet.common.cache import MappedArray, cached_array, temporary_array
 from coughnet.common.code import Snapshot, own_code
 from coughnet.common.hashing import digest
-from coughnet.compute.threads import for_each, in_order, thread_limit
+from coughnet.compute.threads import map_on_threads, thread_limit
 from coughnet.data.examples import Examples
 from coughnet.data.overlap import MARGIN_S
 from coughnet.features.base import FrontEnd
@@ -59,15 +59,12 @@ def features_of(
     def fill(store: Callable[[np.ndarray, np.ndarray], None]) -> None:
         @torch.no_grad()
         def work(group: tuple[Path, np.ndarray]) -> None:
-            torch.set_num_threads(1)
             for positions, waveforms in produce(*group):
                 store(positions, frontend(waveforms.cpu()).numpy())
 
         with thread_limit(1):
-            if threads:
-                list(in_order(work, groups, threads))
-            else:
-                list(for_each(work, groups, "Computing features"))
+            description = None if threads else "Computing features"
+            list(map_on_threads(work, groups, description, threads=threads))
 
     if threads:
         features = np.empty(shape, np.float32)
@@ -75,7 +72,7 @@ def features_of(
         return features
     made_of = Snapshot({"front end": frontend})
     if made_of.has_users_code:
-        return passing_array(shape, fill)
+        return temporary_array(shape, fill)
     name = digest(cohort.fingerprint(), own_code(), made_of.parts, size, key)
     return cached_array(name, shape, fill)
 

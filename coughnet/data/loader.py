@@ -156,7 +156,7 @@ class SnippetLoader(Loader):
     def use_device(self, device: torch.device, memory_share: float) -> None:
         """On a CPU the features stay memory-mapped, so that all workers share one copy."""
         self._device, self._resident = device, None
-        shape = (len(self.examples), *self.examples.banks[0].shape[1:])
+        shape = (len(self.examples), *self.examples.arrays[0].shape[1:])
         if 4 * math.prod(shape) < memory_share * free_bytes(device):
             self._resident, first = torch.empty(shape, device=device), 0
             for chunk in self.examples.chunks(4096):

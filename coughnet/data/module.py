@@ -13,8 +13,8 @@ from coughnet.common.code import Snapshot
 from coughnet.common.config import Config, default_config
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, as_texts
-from coughnet.common.settings import Settings, changed
-from coughnet.compute.devices import settled
+from coughnet.common.settings import Settings, with_settings
+from coughnet.compute.devices import resolve_compute
 from coughnet.corpora.sources import Source, open_manifest
 from coughnet.data.dataset import RunDataset, Sources, Split
 from coughnet.data.loader import Loader, SnippetLoader, record_of
@@ -173,7 +173,9 @@ class CoughDataModule(LightningDataModule):
     def _resolved(self, model: Any) -> Config:
         base = getattr(model, "run_config", None) or default_config("cnn")
         settings, extra, flags = self._changes
-        return changed(base.model_dump(mode="json"), settings, extra, "the data module", **flags)
+        return with_settings(
+            base.model_dump(mode="json"), settings, extra, "the data module", **flags
+        )
 
     def _source(self) -> Source:
         if self._opened.source is None:
@@ -205,7 +207,9 @@ class CoughDataModule(LightningDataModule):
         if self.trainer is not None:
             return self.trainer.strategy.root_device
         with suppress(InputError):  # The GPU that the config names may be a cluster's.
-            return torch.device(settled(self._config.compute, self._model, False).accelerator)
+            return torch.device(
+                resolve_compute(self._config.compute, self._model, False).accelerator
+            )
         return torch.device("cpu")
 
     def _seen(self) -> list[str]:

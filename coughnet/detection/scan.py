@@ -13,7 +13,7 @@ import soxr
 import torch
 
 from coughnet.audio.stream import Segment, segments
-from coughnet.compute.threads import in_order
+from coughnet.compute.threads import map_on_threads
 from coughnet.detection import gate
 from coughnet.detection.detections import Detection, Findings
 from coughnet.metrics.events import runs
@@ -45,7 +45,7 @@ class Scanner:
         model, found, gated = self.model.eval(), Findings(), list[int]()
         rate, margin_s = model.frontend.sample_rate, self._margin_s
         pieces = segments(blocks, segment_s * rate, margin_s * rate)
-        for part in in_order(self._scan_segment, pieces, self.threads):
+        for part in map_on_threads(self._scan_segment, pieces, threads=self.threads):
             found.coughs += part.coughs
             found.near_misses += part.near_misses
             found.seconds = part.seconds

@@ -40,7 +40,7 @@ class Tally:
         tolerance_s: float,
     ) -> "Tally":
         """`found` has the columns start, end and peak in dB."""
-        counts, errors = events.tally(truth, found[:, :2], tolerance_s)
+        counts, errors = events.match_counts(truth, found[:, :2], tolerance_s)
         peaks = events.bout_peak_energies(found[:, :2], found[:, 2])
         amounts = {"labelled": len(truth), "detected": len(found)}
         amounts |= {"peak_energy": np.nansum(peaks), "peaks": np.isfinite(peaks).sum()}

@@ -19,8 +19,8 @@ from coughnet.audio.stream import windows
 from coughnet.common.cache import cached
 from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath
-from coughnet.common.hashing import digest
-from coughnet.compute.threads import for_each
+from coughnet.common.hashing import digest, file_sha256
+from coughnet.compute.threads import map_on_threads
 from coughnet.formats import marks
 from coughnet.formats.manifest import read_manifest, row_problems
 from coughnet.formats.paths import local_path
@@ -205,11 +205,11 @@ def marked_files(source: Path) -> pd.DataFrame:
 
 def _scanned(files: list[tuple[Path, np.ndarray]]) -> tuple[list[str], list[dict[str, Any]]]:
     """For files with their snippets' starts: the hash of their bytes, and what decoding tells."""
-    contents = list(for_each(_file_hash, [file for file, _ in files], "Reading files"))
+    contents = list(map_on_threads(_file_hash, [file for file, _ in files], "Reading files"))
 
     def write(path: Path) -> None:
         with path.open("w") as lines:
-            for scan in for_each(lambda each: _scan(*each), files, "Checking audio"):
+            for scan in map_on_threads(lambda each: _scan(*each), files, "Checking audio"):
                 print(json.dumps(scan), file=lines)
 
     def read(path: Path) -> list[dict[str, Any]]:
@@ -235,8 +235,7 @@ def _file_hash(path: StrPath) -> str:
     try:
         if not Path(path).is_file():
             return f"exists: {Path(path).exists()}"
-        with Path(path).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return file_sha256(path)
     except OSError as error:
         return str(error.strerror)
 

@@ -1,6 +1,5 @@
 """Snippet manifests: which second of which file is a cough, and whose."""
 
-import hashlib
 import logging
 import os
 import re
@@ -14,6 +13,7 @@ from pathlib import Path, PureWindowsPath
 import pandas as pd
 
 from coughnet.common.errors import InputError, listed
+from coughnet.common.hashing import file_sha256
 from coughnet.common.runs import read_result_table
 from coughnet.common.text import TRUTHS, encodable, key
 from coughnet.formats.columns import heading, names_partner
@@ -44,8 +44,7 @@ _log = logging.getLogger(__name__)
 
 def content_of(file: Path) -> str:
     """What a recording is known by, wherever it lies."""
-    with file.open("rb") as opened:
-        return hashlib.file_digest(opened, "sha256").hexdigest()[:CONTENT_DIGITS]
+    return file_sha256(file)[:CONTENT_DIGITS]
 
 
 def class_of(text: str) -> int | None:

@@ -60,7 +60,7 @@ def cohort_curve(aucs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return levels, 1 - np.searchsorted(levels, levels) / max(len(levels), 1)
 
 
-def cohort_figures(aucs: np.ndarray) -> dict[str, float]:
+def cohort_metrics(aucs: np.ndarray) -> dict[str, float]:
     """The usual summary of per-patient AUCs, over the patients that have one."""
     measured = aucs[~np.isnan(aucs)]
     names = ("mean_auc", "median_auc", "worst_auc", "share_above_0.9")

@@ -103,7 +103,7 @@ def runs(mask: np.ndarray, gap: int = 0) -> list[tuple[int, int]]:
     return [(int(group[0]), int(group[-1]) + 1) for group in groups if len(group)]
 
 
-def tally(
+def match_counts(
     truth: np.ndarray, found: np.ndarray, tolerance_s: float
 ) -> tuple[dict[str, int], np.ndarray]:
     """One recording's counts at every level, and its matched bouts' onset and offset errors.
@@ -159,3 +159,6 @@ def bland_altman(reference: np.ndarray, measured: np.ndarray) -> tuple[float, fl
         float(difference.mean() - reach),
         float(difference.mean() + reach),
     )
+
+
+tally = match_counts  # OLD NAME, until its callers are converted.

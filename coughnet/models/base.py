@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from coughnet.common.config import Training, default_config
 from coughnet.common.errors import InputError
 from coughnet.common.settings import DEFINED_MODELS
-from coughnet.compute.devices import suit_layout
+from coughnet.compute.devices import set_memory_layout
 from coughnet.compute.precision import full_precision
 from coughnet.data.examples import Examples
 from coughnet.data.record import record_in
@@ -163,7 +163,7 @@ class CoughModel(LightningModule):
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         """Every move to another device comes through here."""
         super()._apply(*arguments, **options)
-        suit_layout(self, self.calibration.device)
+        set_memory_layout(self, self.calibration.device)
         return self
 
     # Training.

@@ -12,9 +12,9 @@ import torch
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, LibraryError, naming_import_failures
 from coughnet.common.files import StrPath, atomic, shipped
-from coughnet.common.hashing import plain
+from coughnet.common.hashing import jsonable
 from coughnet.common.runs import fold_checkpoints
-from coughnet.common.settings import Settings, only_sections, resolve
+from coughnet.common.settings import Settings, only_sections, validate_config
 from coughnet.common.text import read_bytes
 from coughnet.formats.ids import require_patients
 from coughnet.models.base import CoughModel
@@ -62,7 +62,7 @@ def config_of(model: CoughModel, settings: Settings | None, *sections: str) -> C
     """The config for using a trained model, of which a user may change the given sections."""
     only_sections(settings, *sections)
     values = model.run_config.model_dump(mode="json", include={"model", "finetune", "crops"})
-    return resolve(values, settings, "this command")
+    return validate_config(values, settings, "this command")
 
 
 def load_model(checkpoint: StrPath | None = None) -> CoughModel:
@@ -90,7 +90,7 @@ def load_model(checkpoint: StrPath | None = None) -> CoughModel:
         model = build_model(content["model"])
         take_on(model, content)
         model.load_state_dict(content["state_dict"])
-        same_input = content["frontend"] == plain(model.frontend.identity)
+        same_input = content["frontend"] == jsonable(model.frontend.identity)
         model.card.threshold()
     except LibraryError:
         raise

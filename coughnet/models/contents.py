@@ -13,8 +13,8 @@ from pydantic import TypeAdapter
 from torch import Tensor, nn
 
 from coughnet.common.errors import InputError
-from coughnet.common.hashing import plain
-from coughnet.common.settings import Settings, resolve
+from coughnet.common.hashing import jsonable
+from coughnet.common.settings import Settings, validate_config
 from coughnet.data.record import UNKNOWN
 from coughnet.models import lineage
 from coughnet.models.card import Card
@@ -34,8 +34,8 @@ def description(model: "CoughModel", card: Card) -> dict[str, Any]:
         "format": FORMAT,
         "format_version": VERSION,
         "model": spec,
-        "frontend": plain(model.frontend.identity),
-        "card": plain(asdict(card)),
+        "frontend": jsonable(model.frontend.identity),
+        "card": jsonable(asdict(card)),
         "unnamed_subclass": _unnamed_subclass(type(model)),
     }
 
@@ -65,7 +65,7 @@ def specification(model: "CoughModel") -> dict[str, Any]:
     values = dict(model.hparams) or model._given
     if not any(each.kind is each.VAR_KEYWORD for each in taken.values()):
         values = {name: values[name] for name in values if name in taken}
-    return {"name": model.name, **plain(values)}
+    return {"name": model.name, **jsonable(values)}
 
 
 def _named_class(kind: type) -> type:
@@ -116,7 +116,7 @@ def take_on(model: "CoughModel", content: dict[str, Any], with_config: bool = Tr
         forgotten: Settings = {"data.extra": [], "training.start_from": None}
         folders = {"augment": no_folders, "finetune.augment": no_folders}
         values = card.config | {"model": model.specification()}
-        model.run_config = resolve(values, {**forgotten, **folders}, "the checkpoint")
+        model.run_config = validate_config(values, {**forgotten, **folders}, "the checkpoint")
 
 
 def vouched_for(card: Card, may_have_learnt: bool) -> Card:

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from torch.nn.utils import parametrize
 
 from coughnet.common.errors import InputError, first_line, import_extra
-from coughnet.common.hashing import plain
+from coughnet.common.hashing import jsonable
 from coughnet.features.base import FrontEnd
 from coughnet.features.speech import SPEECH_RATE, Waveform, WhisperMel
 from coughnet.models.frames import FrameDetector
@@ -73,7 +73,9 @@ class _Encoder(FrameDetector):
 
     def _stored_arguments(self) -> dict[str, Any]:
         values = self.encoder.config.to_dict()
-        return {"architecture": plain({k: v for k, v in values.items() if not k.startswith("_")})}
+        return {
+            "architecture": jsonable({k: v for k, v in values.items() if not k.startswith("_")})
+        }
 
     def last_layer(self) -> nn.Module:
         return self.output

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from coughnet.common.errors import InputError
 from coughnet.common.hashing import derived_seed
-from coughnet.compute.devices import is_network, random_states, restore, seed_device
+from coughnet.compute.devices import is_network, random_states, restore_random_states, seed_device
 from coughnet.data.loader import Loader, examples_of, record_of
 from coughnet.models import contents, lineage
 from coughnet.models.epochs import EpochScores
@@ -144,7 +144,7 @@ class Lifecycle:
         model.calibration.copy_(calibration)
         lineage.note_learning(model, self._sums, model.card)
         self.fitting, self._loader, self._sums = False, None, {}
-        restore(self._callers_random_states)
+        restore_random_states(self._callers_random_states)
 
     def on_predict_start(self, model: "CoughModel") -> None:
         _require_exact_arrays(model)

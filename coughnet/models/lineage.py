@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from coughnet.common.hashing import plain
+from coughnet.common.hashing import jsonable
 from coughnet.data.record import UNKNOWN, Record
 from coughnet.features.base import FrontEnd
 from coughnet.models.card import Card
@@ -37,7 +37,7 @@ def follow(module: nn.Module) -> None:
 
 def label(weights: Mapping[str, Any], card: Card, prefix: str = "") -> dict[str, Any]:
     """Say that these weights are those of the model with this card. Returns its plain fields."""
-    fields = plain(vars(card))
+    fields = jsonable(vars(card))
     for name, tensor in weights.items():
         if name.startswith(prefix) and _can_carry(tensor):
             vars(tensor)["learnt_from"] = fields

@@ -12,7 +12,7 @@ from pydantic import ValidationError, create_model
 from coughnet.common.config import Section
 from coughnet.common.errors import InputError, listed, naming_import_failures, suggestion
 from coughnet.common.hashing import digest
-from coughnet.common.settings import explain
+from coughnet.common.settings import describe_errors
 from coughnet.compute.devices import seed_device
 from coughnet.models.base import CoughModel
 from coughnet.models.ingredients import OUTPUT, WEIGHTS, Ingredients
@@ -82,7 +82,7 @@ def build_model(
     try:
         arguments = schema.model_validate({k: v for k, v in spec.items() if k != "name"})
     except ValidationError as error:
-        problems = explain(error, [f"model.{name}" for name in fields], "model.")
+        problems = describe_errors(error, [f"model.{name}" for name in fields], "model.")
         raise InputError(
             listed(f"The {kind.name} model's settings are not valid:", problems)
         ) from None

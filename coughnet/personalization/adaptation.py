@@ -11,8 +11,8 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import nn
 
 from coughnet.common.config import Config, Finetune, Training
-from coughnet.compute.devices import is_network, settled
-from coughnet.compute.threads import in_order
+from coughnet.compute.devices import is_network, resolve_compute
+from coughnet.compute.threads import map_on_threads
 from coughnet.compute.workers import Workers
 from coughnet.data.examples import Examples
 from coughnet.data.loader import Loader, SnippetLoader
@@ -72,7 +72,7 @@ class Adapter:
     def __init__(
         self, unadapted: CoughModel, data: PatientData, config: Config, cores: int
     ) -> None:
-        compute = settled(config.compute, unadapted).model_copy(update={"devices": 1})
+        compute = resolve_compute(config.compute, unadapted).model_copy(update={"devices": 1})
         self.unadapted, self.data, self.cores = unadapted, data, cores
         self.config = config.model_copy(update={"compute": compute})
         self.unadapted_scores = self._scores(unadapted, data.plain)
@@ -111,7 +111,8 @@ class Adapter:
         device = self.config.compute.accelerator
         model.to(device).eval()
         batches = ([chunk] for chunk in snippets.chunks())
-        parts = in_order(model.probabilities, batches, self.cores if device == "cpu" else 1)
+        threads = self.cores if device == "cpu" else 1
+        parts = map_on_threads(model.probabilities, batches, threads=threads)
         scores = np.concatenate([np.empty(0), *parts])
         model.cpu()
         return scores

@@ -14,7 +14,7 @@ from coughnet.common.config import Config
 from coughnet.common.errors import InputError
 from coughnet.common.files import write_csv
 from coughnet.common.progress import progress_bar
-from coughnet.compute.plans import DeviceFacts, Plan, planned
+from coughnet.compute.plans import DeviceFacts, Plan, plan_jobs
 from coughnet.corpora.sources import Source
 from coughnet.formats.clip_lengths import check_clip_length
 from coughnet.formats.cohort import Cohort
@@ -138,7 +138,7 @@ class CohortTrials:
             )
         model = load_model(self.checkpoints[patients[0]])
         with (
-            planned(self.config.compute, model, len(patients), workers, ray) as plan,
+            plan_jobs(self.config.compute, model, len(patients), workers, ray) as plan,
             progress_bar("Personalising", len(patients)) as advance,
         ):
             plan.announce()

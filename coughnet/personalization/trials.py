@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ import pandas as pd
 
 from coughnet.common.config import Config
 from coughnet.common.hashing import generator
-from coughnet.compute.threads import in_background, thread_limit
+from coughnet.compute.threads import thread_limit, thread_pool
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import cutting_once, extract
 from coughnet.metrics.classification import auc
@@ -94,7 +93,8 @@ def try_patient(job: PatientJob) -> PatientTrials:
             return _try_network(job, adapter, data, splits)
         grow = partial(_try_trees, job, build_model(_TREES), splits)
         beside = job.cores > 1 and not job.config.compute.threads
-        with in_background(grow) if beside else nullcontext(grow) as grown:
+        with thread_pool(1) as pool:
+            grown = pool.submit(grow).result if beside else grow
             trials = _try_network(job, adapter, data, splits)
             trees = grown()
     return replace(trials, scores=trials.scores.merge(trees, "left", ["round", "position"]))

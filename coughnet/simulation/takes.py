@@ -10,7 +10,7 @@ from coughnet.audio.onsets import envelope_db, find_sounds, sharpest_onset_s
 from coughnet.audio.stream import stream, windows
 from coughnet.common.config import Extra
 from coughnet.common.text import number
-from coughnet.compute.threads import for_each
+from coughnet.compute.threads import map_on_threads
 from coughnet.corpora.sources import open_source
 from coughnet.formats.cohort import by_file
 
@@ -54,7 +54,7 @@ def read_takes(source: Path, label: int, sample_rate: int) -> list[Take]:
             group[0], rows.iloc[group[1]], stops.get(group[0], np.empty(0)), label, sample_rate
         )
 
-    found = for_each(cut, by_file(rows, "patient"), "Cutting sounds")
+    found = map_on_threads(cut, by_file(rows, "patient"), "Cutting sounds")
     return [take for takes in found for take in takes if take.samples.any()]
 
 

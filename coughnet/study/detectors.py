@@ -1,6 +1,5 @@
 """Which detector counts each patient, so that no study mixes two."""
 
-import hashlib
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import Any
 
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, shipped
-from coughnet.common.hashing import digest
+from coughnet.common.hashing import digest, file_sha256
 from coughnet.common.runs import fold_checkpoints
 from coughnet.detection.counting import ModelMethod
 from coughnet.detection.isa import Isa
@@ -104,7 +103,7 @@ class Method:
         point, value = model.card.threshold(
             "even" if by_frames and self.point is None else self.point
         )
-        code, weights = _users_code(model), hashlib.sha256(path.read_bytes()).hexdigest()
+        code, weights = _users_code(model), file_sha256(path)
         trained = ModelMethod(path.resolve(), value, self.name, code)
         return point, ChosenDetector(trained, value, digest(weights, value, self.name, *code))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from coughnet.common.files import atomic
-from coughnet.common.hashing import digest, plain
+from coughnet.common.hashing import digest, jsonable
 from coughnet.detection.detections import Detection, Findings
 from coughnet.detection.whose import WHOSE_CODES, whose_words
 from coughnet.formats.labels import Event, track_text
@@ -144,7 +144,7 @@ def write_entry(folder: Path, stem: str, content: str, detector: str, found: Fin
     with atomic(file) as scratch:
         np.savez(
             scratch,
-            facts=np.frombuffer(json.dumps(plain(facts)).encode(), np.uint8),
+            facts=np.frombuffer(json.dumps(jsonable(facts)).encode(), np.uint8),
             coughs=_rows(found.coughs),
             near_misses=_rows(found.near_misses),
             gate=np.packbits(gate),

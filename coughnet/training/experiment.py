@@ -14,10 +14,10 @@ from coughnet.common.code import Snapshot
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import remove
-from coughnet.common.progress import watch
+from coughnet.common.progress import track_jobs
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import save_config
-from coughnet.compute.plans import DeviceFacts, Plan, plan_training, planned
+from coughnet.compute.plans import DeviceFacts, Plan, plan_jobs, plan_training
 from coughnet.compute.threads import thread_limit
 from coughnet.data.module import CoughDataModule
 from coughnet.data.overlap import under_two_patients
@@ -73,7 +73,7 @@ class Experiment:
         plan.announce()
         save_config(config, run.path)
         with (
-            watch("Training", 1) as (progress,),
+            track_jobs("Training", 1) as (progress,),
             thread_limit(config.compute.threads),
             fingerprint.ingredients.in_use(run.path),
         ):
@@ -105,7 +105,7 @@ class Experiment:
         """Run the unfinished folds, all or these patients'. Returns the folds' fingerprint."""
         every = self.data._all_folds()
         folds = self._chosen(every, patients)
-        with planned(self.config.compute, self.model, len(folds), workers, ray) as plan:
+        with plan_jobs(self.config.compute, self.model, len(folds), workers, ray) as plan:
             dataset, fingerprint = self.data._dataset(), self._fingerprint(plan)
             for fold in folds:
                 dataset.positions(fold)  # Refuses a fold with nothing to train on, before any runs.
@@ -131,7 +131,7 @@ class Experiment:
         job = partial(FoldJob, *shared, device=plan.facts)
         self._trained_now = {fold.name for fold in todo}
         share = 0.25 / config.compute.workers_per_gpu
-        with watch(f"{len(todo)} folds of {self.model.name}", len(todo), run.path) as followed:
+        with track_jobs(f"{len(todo)} folds of {self.model.name}", len(todo), run.path) as followed:
             jobs = (
                 job(home / fold.name, self.data._sealed(fold, share), self._recordings(fold), each)
                 for fold, each in zip(todo, followed, strict=True)

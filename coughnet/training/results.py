@@ -13,7 +13,7 @@ from coughnet.compute.plans import DeviceFacts
 from coughnet.data.record import KNOWN
 from coughnet.detection.evaluation import EventCounts
 from coughnet.formats.cohort import Cohort
-from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_figures
+from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_metrics
 from coughnet.metrics.operating import measurable, sensitivity_at
 
 Diagnostics = dict[str, np.ndarray]
@@ -146,7 +146,7 @@ class Validation:
             "patients": len(patients),
             "coughs": int(labels.sum()),
             "others": int((labels == 0).sum()),
-            **cohort_figures(patients["auc"].to_numpy()),
+            **cohort_metrics(patients["auc"].to_numpy()),
             "pooled_auc": auc(labels, self.scores),
             **{f"sensitivity_at_{level}": self.sensitivity_at(level) for level in (0.99, 0.999)},
             **Confusion.of(labels, self.scores >= self.thresholds).rates(),

@@ -7,7 +7,7 @@ import pandas as pd
 
 from coughnet.detection.evaluation import EventCounts
 from coughnet.formats.groups import Groups
-from coughnet.metrics.classification import Confusion, auc, cohort_figures
+from coughnet.metrics.classification import Confusion, auc, cohort_metrics
 from coughnet.metrics.patients import Ratios, Subgroups, detection_ratios, group_table
 from coughnet.training.results import Validation
 
@@ -26,7 +26,7 @@ def subgroups(validation: Validation, groups: Groups) -> Subgroups:
     }
     table = group_table(cells, ["coughs", "others"], ratios)
     aucs = {group: own["auc"] for group, own in cells.groupby("group")}
-    spread = pd.DataFrame(cohort_figures(each.to_numpy()) for each in aucs.values())
+    spread = pd.DataFrame(cohort_metrics(each.to_numpy()) for each in aucs.values())
     return Subgroups(groups.column, table.join(spread.drop(columns="mean_auc")), "AUC", aucs)
 
 

@@ -18,7 +18,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from coughnet.common.errors import InputError
 from coughnet.common.files import atomic
-from coughnet.compute.devices import for_one_training, random_states, restore
+from coughnet.compute.devices import random_states, resolve_for_trainer, restore_random_states
 from coughnet.data.loader import Loader
 from coughnet.data.module import CoughDataModule
 from coughnet.models.base import CoughModel
@@ -48,7 +48,7 @@ def _contained(device: torch.device) -> Iterator[None]:
         except SystemExit as stop:
             raise KeyboardInterrupt from stop
         finally:
-            restore(states)
+            restore_random_states(states)
             if interrupt is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, interrupt)
 
@@ -125,7 +125,7 @@ def fit(
         logs: The folder for TensorBoard's log, and with `patience` for the best epoch so far.
         progress_file: Saved after each epoch, and resumed from if it is there.
     """
-    recipe, compute = model.recipe, for_one_training(model.run_config.compute, model)
+    recipe, compute = model.recipe, resolve_for_trainer(model.run_config.compute, model)
     processes = int(compute.devices)
     validates = isinstance(data, CoughDataModule) and len(data.val_dataloader()) > 0
     own: list[Callback] = [_Quiet(), *([_Progress(report)] if report else [])]

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import coughnet
-from coughnet.common.settings import load_config, resolve
+from coughnet.common.settings import load_config, validate_config
 from coughnet.models.factory import model_for
 from coughnet.training import fingerprints
 
@@ -53,7 +53,9 @@ def test_a_test_patient_among_the_training_ones_is_refused(cohort, edited, name,
 def test_the_search_over_topologies_gives_the_mean_and_deviation_over_folds(cohort, tmp_path):
     config = load_config("cnn-topologies")
     shared = config.model_dump(mode="json")
-    sizes = [model_for(resolve(shared, change, "")).size() for change in config.sweep.values()]
+    sizes = [
+        model_for(validate_config(shared, change, "")).size() for change in config.sweep.values()
+    ]
     assert sizes[0] == 22_049 and len(set(sizes)) == 6 and config.protocol.folds == 10
     (tmp_path / "s.yaml").write_text(
         "base: cnn-selection\nprotocol: {holdout_per_class: 2}\n"

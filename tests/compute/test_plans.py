@@ -17,7 +17,7 @@ from coughnet.models.registry import build_model
 
 def plan(name, ray=None, **settings):
     model = name and build_model({"name": name})
-    with plans.planned(Compute(**settings), model, 28, ray=ray) as made:
+    with plans.plan_jobs(Compute(**settings), model, 28, ray=ray) as made:
         return made
 
 

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 import coughnet
-from coughnet.compute.threads import in_order
+from coughnet.compute.threads import map_on_threads
 from coughnet.compute.workers import Workers
 
 
@@ -80,10 +80,10 @@ def test_a_job_on_a_thread_ends_when_another_fails():
         if not endless:
             begun.wait()
             raise KeyboardInterrupt
-        for _ in in_order(lambda _: begun.set(), itertools.count(), 1):
+        for _ in map_on_threads(lambda _: begun.set(), itertools.count(), threads=1):
             pass
 
     before = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
-        list(Workers(2, threaded=True).map(job, [True, False]))
+        list(Workers(2, threaded=True).map(job, [False, True]))
     assert threading.active_count() == before

@@ -78,10 +78,10 @@ def test_the_cache_follows_content_and_settings_and_mends_itself(folder):
     path = manifest(folder, "a.wav,0,1,A")
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(lambda _: extract(open_cohort(path), LogMel()), range(2))
-    stored, values = first.banks[0].path, first.features()
-    assert second.banks[0].path == stored != extract(open_cohort(path), LogMel(40)).banks[0].path
+    stored, values = first.arrays[0].path, first.features()
+    assert second.arrays[0].path == stored != extract(open_cohort(path), LogMel(40)).arrays[0].path
     moved = shutil.copytree(folder, folder / "moved")
-    assert extract(open_cohort(moved / "m.csv"), LogMel()).banks[0].path == stored
+    assert extract(open_cohort(moved / "m.csv"), LogMel()).arrays[0].path == stored
     stored.write_bytes(stored.read_bytes()[:500])
     assert torch.equal(extract(open_cohort(path), LogMel()).features(), values)
     shutil.copy(folder / "b.wav", folder / "a.wav")

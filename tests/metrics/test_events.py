@@ -30,7 +30,7 @@ def test_frames_and_bouts_agree_with_timescoring():
     found = spans(
         *(rng.choice(places, 35, replace=False) + rng.integers(-6, 6, 35) / 4), length=0.6
     )
-    counts, _ = events.tally(truth, found, 0.25)
+    counts, _ = events.match_counts(truth, found, 0.25)
     masks = [Annotation([tuple(span) for span in each], 20, 12400) for each in (truth, found)]
     strict = EventScoring.Parameters(0, 0, 0, 300, 2)
     for level, oracle in (
@@ -42,7 +42,9 @@ def test_frames_and_bouts_agree_with_timescoring():
 
 
 def test_every_level_on_a_worked_example():
-    counts, errors = events.tally(spans(1, 1.5, 2, 10, 20), spans(1.1, 2, 2.05, 10.28, 30), 0.25)
+    counts, errors = events.match_counts(
+        spans(1, 1.5, 2, 10, 20), spans(1.1, 2, 2.05, 10.28, 30), 0.25
+    )
     assert (counts["onset_hits"], counts["overlap_hits"]) == (2, 3)
     assert [counts[f"bout_{part}"] for part in ("hits", "true", "found")] == [2, 3, 3]
     assert [counts[f"fit_{part}"] for part in ("hits", "true", "found")] == [2, 3, 3]
@@ -51,7 +53,7 @@ def test_every_level_on_a_worked_example():
 
 def test_a_pause_of_two_seconds_ends_a_bout():
     assert list(events.bout_numbers(spans(0, 2.29, 4.59))) == [0, 0, 1]
-    assert not any(events.tally(spans(), spans(), 0.25)[0].values())
+    assert not any(events.match_counts(spans(), spans(), 0.25)[0].values())
 
 
 def test_a_partners_cough_is_neither_hit_nor_false():

@@ -128,7 +128,7 @@ def test_a_users_front_end_is_never_cached_and_leaves_no_file(notebook, cohort):
     first = extract(rows, frontend)
     Path("gain.txt").write_text("2")
     assert torch.equal(extract(rows, frontend).features(), 2 * first.features())
-    file = first.banks[0].path
+    file = first.arrays[0].path
     del first
     gc.collect()
     assert not list(file.parent.glob(f"{file.name}*"))

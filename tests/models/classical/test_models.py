@@ -123,7 +123,7 @@ def test_stored_trees_predict_as_xgboost_does(cohort):
     model = build_model({"name": "xgboost", "trees": 30})
     examples = extract(open_cohort(cohort), model.frontend)
     noisy = type(examples).of(
-        examples.banks[0], examples.rows.assign(label=np.arange(128) % 3 == 0)
+        examples.arrays[0], examples.rows.assign(label=np.arange(128) % 3 == 0)
     )
     model.learn(noisy, 0)
     expected = model.grow(noisy, 0).predict(xgboost.DMatrix(noisy.features().numpy()))
