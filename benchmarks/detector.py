@@ -17,7 +17,7 @@ from coughnet.detection import gate
 from coughnet.detection.scan import Scanner
 from coughnet.metrics.events import concordance, spans_of, tally
 from coughnet.models.checkpoint import checkpoint_path
-from coughnet.report.figures import COLOURS, new_figure
+from coughnet.report.page import COLOURS, new_figure
 
 HOMES = DATA / "homes"
 THRESHOLDS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)

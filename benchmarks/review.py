@@ -21,9 +21,9 @@ from measure import DATA
 
 import coughnet
 from coughnet.formats.vocabulary import read_track
-from coughnet.reviewing.counts import count_pool
 from coughnet.reviewing.estimation import estimates
-from coughnet.reviewing.selection import select
+from coughnet.reviewing.pool import count_pool
+from coughnet.reviewing.review import select
 from coughnet.simulation.takes import read_takes
 
 HOMES = DATA / "homes" / "recordings.csv"

@@ -14,9 +14,9 @@ from coughnet.detection.detections import Detection, Findings
 from coughnet.formats.recordings import Recording
 from coughnet.formats.zones import Zones, later
 from coughnet.report.counts import write_count_report
+from coughnet.study.files import Member
 from coughnet.study.findings import read_entries, write_entry
-from coughnet.study.members import Member
-from coughnet.study.results import write_tables
+from coughnet.study.tables import write_tables
 
 PATIENTS, NIGHTS, FILES = 28, 90, 8
 ZONES = Zones.named("Europe/Amsterdam", None)

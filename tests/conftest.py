@@ -15,9 +15,9 @@ from coughnet.compute.startup import collect_less_often
 from coughnet.detection.detections import Detection, Findings
 from coughnet.formats.recordings import Recording
 from coughnet.formats.zones import Zones
+from coughnet.study.files import Member
 from coughnet.study.findings import write_entry
-from coughnet.study.members import Member
-from coughnet.study.results import write_tables
+from coughnet.study.tables import write_tables
 
 RATE = 8000
 

@@ -116,7 +116,7 @@ def sweep(
 
 
 def _finished(run: RunFolder, comparison: "Comparison", shown: tuple[str, ...]) -> Result:
-    from coughnet.report.comparison import run_caveats, write_comparison_report
+    from coughnet.report.validation import run_caveats, write_comparison_report
 
     comparison.write_tables(run.path)
     write_comparison_report(run.path, comparison)

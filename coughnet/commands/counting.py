@@ -213,7 +213,7 @@ def count(
     from coughnet.report.counts import write_count_report
     from coughnet.study.counting import CountRun
     from coughnet.study.detectors import Method
-    from coughnet.study.intake import only_snippets_left
+    from coughnet.study.files import only_snippets_left
 
     zones, sources = Zones.named(timezone, recorder_timezone), as_paths(recordings)
     passed_over: list[str] = []

@@ -226,7 +226,7 @@ def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool =
         5,000,000 rows in 1 GiB. XML and JSON may have as many elements, in 64 levels, and no XML
         entities.
     """
-    from coughnet.commands.amounts import amounts
+    from coughnet.commands.wording import amounts
     from coughnet.corpora.sources import lists_recordings, open_manifest
     from coughnet.data.overlap import under_two_patients
     from coughnet.formats.cohort import survey

@@ -85,10 +85,8 @@ def review(
     from coughnet.formats.manifest import audio_id_of
     from coughnet.report.review import write_review_page
     from coughnet.reviewing.answers import answer_sheet, described, read_earlier
-    from coughnet.reviewing.clips import cut_clips
-    from coughnet.reviewing.selection import select
-    from coughnet.study.snippets import note_asked
-    from coughnet.study.sounds import STRATA
+    from coughnet.reviewing.review import cut_clips, select
+    from coughnet.study.snippets import STRATA, note_asked
 
     pool = _pool(Path(source), as_texts(patients), checkpoint)
     earlier, answered = read_earlier(as_paths(answers), pool)
@@ -144,8 +142,8 @@ def review(
 
 
 def _pool(source: Path, patients: list[str], checkpoint: StrPath | None) -> "ReviewPool":
-    from coughnet.reviewing.counts import count_pool
-    from coughnet.reviewing.snippets import PREDICTING_RUNS, PREDICTIONS, snippet_pool
+    from coughnet.reviewing.manifests import PREDICTING_RUNS, PREDICTIONS, snippet_pool
+    from coughnet.reviewing.pool import count_pool
 
     if source.is_dir() and not (source / SUMMARY).exists():
         raise InputError(

@@ -1,7 +1,14 @@
 """Figures in a sentence."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from coughnet.common.errors import listed
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 GROUP_FILES = ("groups.csv", "groups.png")
 _MOST_GROUPS = 12
@@ -58,3 +65,26 @@ def _auc_line(summary: dict[str, Any]) -> str:
         f"{summary['median_auc']:.3f}, worst {summary['worst_auc']:.3f}; {share:.0%} above 0.9.\n"
         f"Pooled sensitivity at specificity 0.99: {figure(summary['sensitivity_at_0.99'])}."
     )
+
+
+def amounts(overview: "pd.DataFrame", events: Sequence[Path]) -> tuple[dict[str, Any], list[str]]:
+    """The statistics over patients, by column, and the lines that show them."""
+    import pandas as pd
+
+    from coughnet.formats.event_counts import total_events
+    from coughnet.formats.ids import folded
+    from coughnet.metrics.operating import cohort_statistics
+
+    coughs, others = overview["coughs"], overview["others"]
+    columns = {"annotations": coughs + others, "coughs": coughs, "others": others}
+    lines = []
+    if events:
+        totals = overview["patient"].map(folded).map(total_events(events))
+        columns["events"] = totals.dropna()
+        if missing := list(overview["patient"][totals.isna()]):
+            lines.append(listed("The statistics of events leave out these patients:", missing))
+    figures = {n: cohort_statistics(x.to_numpy(float)) for n, x in columns.items() if len(x)}
+    if figures:
+        shown = pd.DataFrame(figures).map(lambda value: f"{value:,.1f}".removesuffix(".0"))
+        lines.insert(0, f"Per patient:\n{shown.to_string()}")
+    return figures, lines

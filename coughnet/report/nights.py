@@ -2,6 +2,8 @@
 
 import bisect
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -12,9 +14,9 @@ from matplotlib.ticker import MaxNLocator
 
 from coughnet.common.runs import read_result_table
 from coughnet.report import page
-from coughnet.report.charts import Chart
+from coughnet.report.page import Block
 from coughnet.study.nights import FULL, LEAST_HOURS, LEAST_SHARE, MISSING, PARTIAL, patient_overview
-from coughnet.study.tables import WHOSE_COUNTS
+from coughnet.study.timeline import WHOSE_COUNTS
 
 _WHOLE = ["coughs", "bouts", "gate_events"]
 _RATES = (2, 5, 15, 40)  # Coughs per hour. One scale for all, so that any two maps compare.
@@ -29,6 +31,36 @@ _LEAST_COLUMNS, _MOST_TICKS = 14, 8
 _UNHEARD = {"missing": "not recorded, or silent"}
 _WHOSE = {"unsure": "unsure whose, included", "partner": "the partner's, left out"}
 _GAP_LEGEND = {_GAP: f"over {_LONGEST_GAP} nights not recorded"}
+
+
+@dataclass
+class Chart:
+    """A plot that is `width` by `height` units, counted from its top left corner.
+
+    Attributes:
+        rem: Its height on the page, in lines of text.
+        x_ticks: Each label with its position in units; likewise `y_ticks`.
+        legend: The meaning of each style of `templates/chart.css` that needs one.
+        tips: For each column, the text that pointing at it shows.
+    """
+
+    title: str
+    width: float
+    height: float
+    rem: float
+    x_ticks: Sequence[tuple[float, str]] = ()
+    y_ticks: Sequence[tuple[float, str]] = ()
+    legend: dict[str, str] = field(default_factory=dict)
+    tips: Sequence[str] = ()
+    paths: dict[str, list[str]] = field(default_factory=dict)
+
+    def add(self, style: str, x: float, y: float, width: float, height: float) -> None:
+        """Add a rectangle. Styles are drawn in the order in which they are first used."""
+        outline = f"M{x:.6g} {y:.5g}h{width:.4g}v{height:.4g}h{-width:.4g}z"
+        self.paths.setdefault(style, []).append(outline)
+
+    def block(self, caption: str = "") -> Block:
+        return Block("chart", self, caption)
 
 
 def night_blocks(folder: Path, attributed: bool) -> list[page.Block]:

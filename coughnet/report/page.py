@@ -13,6 +13,7 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
+from coughnet.common.errors import listed
 from coughnet.common.files import atomic, write_text
 
 _TEMPLATES = jinja2.Environment(
@@ -21,6 +22,16 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+# Okabe and Ito's palette, which readers with colour-blindness can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+_LISTS = {
+    "seen_in_training": "The model was trained on these patients, so their figures are optimistic:",
+    "not_left_out": "The starting weights were trained on these patients, so they get no figures:",
+    "one_class_patients": "These patients have only one class, and so no AUC:",
+    "skipped": "Left out because they could not be used:",
+    "passed_over": "Passed over in the folders:",
+    "mended": "These files are faulty, but could be read:",
+}
 
 
 @dataclass(frozen=True)
@@ -106,3 +117,46 @@ def render(template: str, **values: Any) -> str:
 
 def write_page(path: Path, title: str, blocks: Sequence[Block]) -> None:
     write_text(path, render("page.html", title=title, blocks=blocks))
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.2), **shared: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes, as from `pyplot.subplots`."""
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, **shared)
+    for one in figure.axes:
+        one.set_prop_cycle(color=COLOURS)
+        one.spines[["top", "right"]].set_visible(False)
+        one.grid(alpha=0.25)
+        one.set_axisbelow(True)
+    return figure, axes
+
+
+def literal(text: str, most: int = 28) -> str:
+    """Users' text as a plot label: shortened, never read as mathematics or hidden by a legend."""
+    short = text if len(text) <= most else f"{text[: most - 1]}…"
+    return (" " if short.startswith("_") else "") + short.replace("$", r"\$")
+
+
+def notices(summary: dict[str, Any]) -> list[Block]:
+    return [notice(text) for text in caveats(summary)]
+
+
+def caveats(summary: dict[str, Any]) -> list[str]:
+    found = [listed(text, summary[name]) for name, text in _LISTS.items() if summary.get(name)]
+    if summary.get("training_data") == "unknown":
+        found.append(
+            "Some of the model's training data is unknown. If these patients were among it, their "
+            "figures are optimistic."
+        )
+    if summary.get("simulated"):
+        found.append("The audio is simulated. These figures say nothing about real patients.")
+    if summary.get("complete") is False:
+        found.append("Only some folds have run. The same command without --patients runs the rest.")
+    if summary.get("fold_by") == "snippet":
+        found.append(
+            "The test snippets are a random draw, so each patient is also in training. Use these "
+            "figures to choose between models, not to judge a model for a new patient."
+        )
+    return found

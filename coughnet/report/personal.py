@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 from coughnet.metrics.operating import false_coughs_at
 from coughnet.personalization.cohort import Personalization
 from coughnet.report import page
+from coughnet.report.counts import requirement_curves
 from coughnet.report.curves import cohort_curves, patient_dots
-from coughnet.report.figures import new_figure
-from coughnet.report.notices import notices
-from coughnet.report.requirements import requirement_curves
+from coughnet.report.page import new_figure, notices
 
 _MODELS = {
     "generic": "Unadapted",

@@ -7,9 +7,8 @@ import pandas as pd
 
 from coughnet.detection.activations import ActivationScores
 from coughnet.report import page
-from coughnet.report.figures import COLOURS, new_figure
-from coughnet.report.groups import groups_section
-from coughnet.report.notices import notices
+from coughnet.report.curves import groups_section
+from coughnet.report.page import COLOURS, new_figure, notices
 from coughnet.study.scoring import Scores
 
 

@@ -26,8 +26,8 @@ from coughnet.formats.manifest import (
 )
 from coughnet.formats.paths import local_path
 from coughnet.formats.tables import read_table
+from coughnet.reviewing.manifests import read_snippets
 from coughnet.reviewing.pool import ReviewPool
-from coughnet.reviewing.snippets import read_snippets
 
 COUGH, OTHER, PARTNERS = "cough", "other", "partner"
 Sound = tuple[str, float]

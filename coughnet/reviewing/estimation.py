@@ -10,7 +10,7 @@ from coughnet.common.errors import examples
 from coughnet.formats.manifest import UNSURE
 from coughnet.metrics.survey import Stratum, estimate_total
 from coughnet.reviewing.answers import COUGH, PARTNERS
-from coughnet.study.sounds import COUNTED, LEFT_OUT, NEAR_MISS, REJECTED, STRATA, WHOSE_UNSURE
+from coughnet.study.snippets import COUNTED, LEFT_OUT, NEAR_MISS, REJECTED, STRATA, WHOSE_UNSURE
 
 
 def estimates(

@@ -1,12 +1,28 @@
 """The sounds from which a review is drawn."""
 
+import logging
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from coughnet.common.errors import InputError, listed
+from coughnet.common.runs import read_result_table, read_summary
 from coughnet.common.text import encodable
+from coughnet.formats.ids import require_patients
+from coughnet.formats.manifest import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_TABLE
+from coughnet.formats.paths import local_path
+from coughnet.models.speakers import PARTNER
+from coughnet.study.findings import FINDINGS, Entry, read_entry
+from coughnet.study.index import Ledger
+from coughnet.study.snippets import described, sounds_of
+
+_COUNT_AGAIN = "Run `coughnet count` again with the same --out, which costs little."
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,3 +56,119 @@ class ReviewPool:
 def absolute(path: Path) -> str:
     """A path as the saved answers give it."""
     return encodable(os.fspath(path.parent.resolve() / path.name))
+
+
+def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
+    """The sounds of the given patients, or of all. Those without audio have no weight."""
+    summary, ledger = read_summary(folder, ["count"]), Ledger.read(folder)
+    recordings = read_result_table(
+        folder / "recordings.csv", ["threshold", "coughs"], ["corrected"], ["overlap_s"]
+    )
+    require_patients(patients, list(recordings["patient"].unique()), folder)
+    if patients:
+        recordings = recordings[recordings["patient"].isin(patients)]
+    if AUDIO_ID not in recordings and summary.get("overlapping"):
+        _log.warning(
+            "%s does not say where its files overlap, so `estimate` will count that twice. %s",
+            folder,
+            _COUNT_AGAIN,
+        )
+    events = read_result_table(folder / "events.csv", ["start", "score"])
+    by_isa, found = summary["method"] == "isa", (folder / FINDINGS).is_dir()
+    stems = {seen.name: seen.findings for seen in ledger.sightings}
+    rows = list(recordings[~recordings["corrected"]].itertuples())
+    entries = [_entry(folder, row, stems) if found else None for row in rows]
+    parts = []
+    for row, entry in zip(rows, entries, strict=True):
+        if entry:
+            sounds, audio_id = sounds_of(entry, row.threshold), ID_PREFIX + entry.content
+        else:  # A folder without findings has the counted coughs alone.
+            own = events[events["path"] == row.name].reset_index()
+            onsets, scores = own[["start", "score"]].to_numpy().T
+            sounds = described(onsets, scores, np.ones(len(onsets), bool), row.threshold, by_isa)
+            sounds = sounds.join(own.filter(["whose"]))
+            audio_id = getattr(row, AUDIO_ID, "")
+        sounds = sounds[sounds["onset"] >= row.overlap_s].drop(columns="onset")
+        said = {"path": row.path, "patient": row.patient, "session": row.session}
+        parts.append(
+            pd.DataFrame(said, sounds.index, dtype=object)
+            .join(sounds)
+            .assign(**{AUDIO_ID: audio_id})
+        )
+    if not sum(map(len, parts)):
+        raise InputError(f"{folder} holds no sound that is left to review. Count more recordings.")
+    table = pd.concat(parts, ignore_index=True)
+    if ledger.keep_snippets is None:
+        table, gone = _from_recordings(ledger, table, recordings)
+    else:
+        table, gone = _from_snippets(folder, table)
+    heading = "These files are not where they were counted, or hold other audio now"
+    if not table["stands_for"].any():
+        raise InputError(
+            listed(f"{heading}:", gone, _COUNT_AGAIN)
+            if gone
+            else f"{folder} keeps no snippet to ask about. Count with a higher --keep-snippets."
+        )
+    if gone:
+        heading += ". Their sounds are not asked about, but `estimate` will cover them:"
+        _log.warning(listed(heading, gone, _COUNT_AGAIN))
+    paths = {path: absolute(local_path(path, folder)) for path in table["path"].unique()}
+    table = table.assign(path=table["path"].map(paths), label="")
+    table[COUNT_FOLDER] = absolute(Path(os.path.normpath(folder.absolute())))
+    known = _known_coughs(recordings, events)
+    return ReviewPool(table, known_coughs=known, has_rejected=found and not by_isa, unheard=gone)
+
+
+def _entry(folder: Path, row: Any, stems: dict[str, str]) -> Entry:
+    """In the first layout, a recording's findings are named like its track."""
+    entry = read_entry(folder / FINDINGS / f"{stems.get(row.name, Path(row.labels).stem)}.npz")
+    if entry is None or getattr(row, AUDIO_ID, None) not in (None, ID_PREFIX + entry.content):
+        raise InputError(f"The findings of {row.name} are missing from {folder}. {_COUNT_AGAIN}")
+    return entry
+
+
+def _known_coughs(recordings: pd.DataFrame, events: pd.DataFrame) -> dict[str, int]:
+    """By patient, their own coughs in the corrected tracks, without those of an overlap."""
+    if "whose" in events:
+        events = events[events["whose"] != PARTNER]
+    corrected = recordings[recordings["corrected"]]
+    own = events[events["start"] >= events["path"].map(corrected.set_index("name")["overlap_s"])]
+    coughs = corrected["name"].map(own["path"].value_counts()).fillna(0).astype(int)
+    return coughs.groupby(corrected["patient"]).sum().to_dict()
+
+
+def _from_recordings(
+    ledger: Ledger, sounds: pd.DataFrame, recordings: pd.DataFrame
+) -> tuple[pd.DataFrame, list[str]]:
+    """Point each sound to a file that still holds its audio, and name those that have none."""
+    paths, gone = {}, []
+    names = dict(zip(recordings["path"], recordings["name"], strict=True))
+    wanted = sounds[["path", AUDIO_ID]].drop_duplicates()
+    contents = ledger.identify([local_path(path, ledger.folder) for path in wanted["path"]])
+    for (path, audio_id), content in zip(wanted.to_numpy(), contents, strict=True):
+        if isinstance(content, str) and audio_id in ("", ID_PREFIX + content):
+            paths[path] = path
+            continue
+        same = [seen for seen in ledger.sightings if ID_PREFIX + seen.content == audio_id]
+        copies = (s.path for s in same if ledger.identify([s.file(ledger.folder)]) == [s.content])
+        if copy := next(copies, None):
+            paths[path] = copy
+        else:
+            gone.append(names[path])
+    now = sounds["path"].map(paths).astype(object)
+    return sounds.assign(
+        path=now.where(now.notna(), sounds["path"]), stands_for=now.notna().astype(float)
+    ), gone
+
+
+def _from_snippets(folder: Path, sounds: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Only kept snippets are asked about, so that the answers outlast the recordings."""
+    kept = read_result_table(folder / SNIPPETS_TABLE, ["cut_at", "stands_for"])
+    there = np.array([local_path(path, folder).is_file() for path in kept["path"]], bool)
+    keys = ["patient", "session", "cut_from", "cut_at"]
+    sounds = sounds.assign(cut_from=sounds[AUDIO_ID], cut_at=sounds["start"])
+    own = sounds[keys].merge(kept[there].drop_duplicates(keys), "left", keys).set_axis(sounds.index)
+    weight = own["stands_for"].fillna(0).mask(sounds.duplicated(keys), 0)
+    snippet = {"path": own["path"], "start": 0.0, AUDIO_ID: own[AUDIO_ID]}
+    moved = {name: sounds[name].mask(weight > 0, value) for name, value in snippet.items()}
+    return sounds.assign(**moved, stands_for=weight), list(kept["path"][~there])

@@ -22,16 +22,22 @@ from coughnet.detection.counting import (
 )
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
 from coughnet.formats.zones import Zones
-from coughnet.study import intake
-from coughnet.study.corrections import LABELS, Corrections, track_file
+from coughnet.study.corrections import (
+    LABELS,
+    Corrections,
+    borrow_corrections,
+    inherited,
+    saved_elsewhere,
+    strays,
+    track_file,
+    write_tracks,
+)
 from coughnet.study.detectors import ChosenDetector, Method
+from coughnet.study.files import File, Member, identified, is_deleted, note_sightings, superseded
 from coughnet.study.findings import START, read_entries, write_entry
-from coughnet.study.intake import File
-from coughnet.study.ledger import Ledger
-from coughnet.study.members import Member
+from coughnet.study.index import Ledger
 from coughnet.study.notices import HEADINGS, Notices, warnings
-from coughnet.study.results import write_tables
-from coughnet.study.tracks import borrow_corrections, saved_elsewhere, strays, write_tracks
+from coughnet.study.tables import write_tables
 
 _CURE = "Choose another --out, or add --overwrite to replace it."
 
@@ -66,7 +72,7 @@ class CountRun:
         ray: str | None,
     ) -> dict[str, Any]:
         """Count what is new, write the tables for all, and return their summary."""
-        files, self.skipped = intake.identified(self.ledger, recordings)
+        files, self.skipped = identified(self.ledger, recordings)
         if not files:
             raise self._nothing_read()
         patients = list(dict.fromkeys(file.recording.patient for file in files))
@@ -89,17 +95,15 @@ class CountRun:
                 members.append(Member(*known, deleted=file.deleted))
             elif not file.deleted:
                 self.skipped.append(f"{file.recording.name} {failures[key]}")
-        superseded = intake.superseded(members)
-        members = [member for member in members if member.entry.content not in superseded]
+        dropped = superseded(members)
+        members = [member for member in members if member.entry.content not in dropped]
         if not members:
             raise self._nothing_read()
         self._begin()
         if todo:  # A person may have saved a track in the meantime.
             self.corrections.collect()
-        borrowed = intake.inherited(self.corrections, self.entries.values(), members) | borrowed
-        self.notices |= intake.note_sightings(
-            self.ledger, members, superseded, self.corrections.texts
-        )
+        borrowed = inherited(self.corrections, self.entries.values(), members) | borrowed
+        self.notices |= note_sightings(self.ledger, members, dropped, self.corrections.texts)
         members = list(self._with_tracks(members, borrowed))
         self.notices["unused_tracks"] += saved_elsewhere(self.folder, members)
         summary = write_tables(self.folder, members, self.zones, self.ledger.keep_snippets)
@@ -117,9 +121,7 @@ class CountRun:
                 f"{self.folder} holds {names}, which you added or corrected. Choose another "
                 "--out, or move that away."
             )
-        if gone := [
-            each.name for each in self.ledger.sightings if intake.is_deleted(self.ledger, each)
-        ]:
+        if gone := [each.name for each in self.ledger.sightings if is_deleted(self.ledger, each)]:
             raise InputError(
                 f"{self.folder} holds all that is left of {examples(gone)}. Choose another --out."
             )

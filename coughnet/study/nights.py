@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.formats.zones import later
-from coughnet.study.clock import LONGEST_PAUSE_DAYS, night_of
-from coughnet.study.tables import HOUR_S, WHOSE_COUNTS, Counted
+from coughnet.study.timeline import HOUR_S, LONGEST_PAUSE_DAYS, WHOSE_COUNTS, Counted, night_of
 
 FULL, PARTIAL, SILENT, MISSING = "full", "partial", "silent", "missing"
 LEAST_HOURS, LEAST_SHARE = 4.0, 0.75

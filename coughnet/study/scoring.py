@@ -23,8 +23,8 @@ from coughnet.formats.vocabulary import Track, Vocabulary
 from coughnet.metrics import events
 from coughnet.metrics.patients import Subgroups
 from coughnet.models.speakers import PARTNER
-from coughnet.study.ledger import Ledger
-from coughnet.study.results import UNCORRECTED
+from coughnet.study.index import Ledger
+from coughnet.study.tables import UNCORRECTED
 
 _MEASURES = ["start", "end", "peak_db"]
 

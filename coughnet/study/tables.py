@@ -1,150 +1,38 @@
 """From detections to the tables of a count: coughs, bouts, hours, recordings and homes."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from datetime import datetime
-from functools import cached_property
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from coughnet.common.files import remove, write_csv
+from coughnet.detection.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
 from coughnet.formats.event_counts import NIGHT_HOURS
-from coughnet.formats.zones import later
-from coughnet.metrics.events import BOUT_PAUSE_S, bout_numbers
-from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT, required_specificity
-from coughnet.models.speakers import PARTNER, UNSURE
-from coughnet.study.clock import Placed, night_of
-from coughnet.study.findings import FIELDS, given_to, whose
-from coughnet.study.members import Member
+from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX
+from coughnet.formats.zones import Zones
+from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT, required_specificity, share_served
+from coughnet.models.speakers import PARTNER
+from coughnet.study.files import Member, misplaced_corrections, same_audio
+from coughnet.study.findings import FIELDS, NEAREST, SCORE, START, whose
+from coughnet.study.nights import FULL, MISSING, PARTIAL, SILENT, night_tables
+from coughnet.study.snippets import keep_snippets
+from coughnet.study.timeline import (
+    BOUT_FIELDS,
+    COUNTS,
+    HOUR_S,
+    WHOSE_COUNTS,
+    Counted,
+    Schedule,
+    count_up,
+    schedule,
+)
 
-HOUR_S = 3600
-COUNTS = ("coughs", "bouts", "fits", "cough_seconds")
-WHOSE_COUNTS = {"partner_coughs": PARTNER, "unsure_coughs": UNSURE}
-"""Only where a model attributes coughs. `COUNTS` leave out the first, and include the second."""
-
-_BOUT_FIELDS = ("start", "end", "coughs", "peak_db", "energy")
-_START, _END, _SIZE, _PEAK, _ENERGY = range(5)
-_SLIVER_S = 1e-3
-
-
-@dataclass
-class Counted:
-    """The patient's coughs and bouts in one recording.
-
-    Attributes:
-        numbers: Each cough's bout from 1, or 0 in a bout that began in an earlier file.
-        bouts: Those that begin in this recording, with all their coughs.
-    """
-
-    member: Member
-    placed: Placed | None
-    numbers: np.ndarray
-    bouts: np.ndarray
-
-    @property
-    def began(self) -> datetime | None:
-        return self.placed.began if self.placed else None
-
-    @property
-    def repeated_s(self) -> float:
-        return self.placed.repeated_s if self.placed else 0.0
-
-    def recorded_s(self, edges: np.ndarray) -> np.ndarray:
-        """The time between the edges in which the microphone delivered sound."""
-        if not self.member.entry.muted:
-            return np.diff(edges)
-        muted = np.array(self.member.entry.muted)
-        lost = (edges[:, None].clip(*muted.T) - muted[:, 0]).sum(1)
-        return np.diff(edges - lost).round(9).clip(0)
-
-    def clocks(self, seconds: np.ndarray) -> list[str]:
-        if (began := self.began) is None:
-            return [""] * len(seconds)
-        return [later(began, at).isoformat(" ", "seconds") for at in seconds.tolist()]
-
-    @cached_property
-    def hour_edges(self) -> np.ndarray:
-        """Full hours of the clock if the recording's beginning is known, else of the recording."""
-        began, seconds = self.began, self.member.entry.seconds
-        late = began.minute * 60 + began.second + began.microsecond / 1e6 if began else 0.0
-        return np.array([0, *np.arange(HOUR_S - late, seconds - _SLIVER_S, HOUR_S), seconds])
-
-    def tally(self, edges: np.ndarray) -> dict[str, list[int]]:
-        """How many of each of `COUNTS`, `WHOSE_COUNTS` and the gate's events lie between edges."""
-        onsets, gate = self.member.coughs[:, _START], self.member.entry.gate
-        every = self.member.all_coughs
-        begun = {
-            "coughs": onsets,
-            "bouts": self.bouts[:, _START],
-            "fits": self.bouts[self.bouts[:, _SIZE] > 1, _START],
-            # The usual "cough seconds": seconds in which at least one cough begins.
-            "cough_seconds": np.unique(np.floor(onsets)),
-            "gate_events": np.empty(0) if gate is None else np.flatnonzero(np.unpackbits(gate)),
-            **{name: every[given_to(who, every), _START] for name, who in WHOSE_COUNTS.items()},
-        }
-        limits = np.append(edges[:-1], np.inf)
-        counts = np.diff([times.searchsorted(limits) for times in begun.values()])
-        return dict(zip(begun, counts.tolist(), strict=True))
-
-    @cached_property
-    def by_hour(self) -> dict[str, list[int]]:
-        return self.tally(self.hour_edges)
-
-    def totals(self) -> dict[str, Any]:
-        hours = self.recorded_s(np.array([0, self.member.entry.seconds]))[0] / HOUR_S
-        gated = None if self.member.entry.gate is None else sum(self.by_hour["gate_events"])
-        return {
-            "hours": hours,
-            **{name: sum(self.by_hour[name]) for name in (*COUNTS, *WHOSE_COUNTS)},
-            "coughs_per_hour": len(self.member.coughs) / (hours or np.nan),
-            "gate_events": gated,
-            "events_per_night": None
-            if gated is None or not hours
-            else round(gated / hours * NIGHT_HOURS),
-        }
-
-    @property
-    def session(self) -> str:
-        return self.member.recording.session or (str(night_of(self.began)) if self.began else "")
-
-
-def _bouts(coughs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    numbers = bout_numbers(coughs[:, :2]).astype(int)
-    _, firsts, sizes = np.unique(numbers, return_index=True, return_counts=True)
-    columns = (
-        coughs[firsts, _START],
-        np.maximum.reduceat(coughs[:, _END], firsts),
-        sizes,
-        np.maximum.reduceat(coughs[:, _PEAK], firsts),
-        np.add.reduceat(coughs[:, _ENERGY], firsts),
-    )
-    return numbers + 1, np.column_stack(columns)
-
-
-def count_up(members: Sequence[Member], placed: Mapping[int, Placed]) -> list[Counted]:
-    """Find each recording's bouts. One that runs on into the next file stays one bout.
-
-    Args:
-        placed: By the member's place, in order of time.
-    """
-    counted = [Counted(m, placed.get(at), *_bouts(m.coughs)) for at, m in enumerate(members)]
-    # For each recording: the last bout so far, and how far after its own file's start this begins.
-    last_bouts: dict[int, tuple[np.ndarray, float]] = {}
-    for place, where in placed.items():
-        one = counted[place]
-        if where.follows in last_bouts:
-            bout, shift = last_bouts[where.follows]
-            shift += members[where.follows].entry.seconds + where.gap_s
-            last_bouts[place] = bout, shift
-            if len(one.bouts) and one.bouts[0, _START] + shift - bout[_END] < BOUT_PAUSE_S:
-                rest, one.bouts, one.numbers = one.bouts[0], one.bouts[1:], one.numbers - 1
-                bout[_END] = round(rest[_END] + shift, 3)
-                bout[_PEAK] = np.maximum(bout[_PEAK], rest[_PEAK])
-                bout[[_SIZE, _ENERGY]] += rest[[_SIZE, _ENERGY]]
-        if len(one.bouts):
-            last_bouts[place] = one.bouts[-1], 0.0
-    return counted
+UNCORRECTED, REQUIREMENTS = "uncorrected.csv", "requirements.csv"
+SPECIFICITIES = (0.95, 0.99, 0.999)
 
 
 def _table(
@@ -153,7 +41,7 @@ def _table(
     """Each recording's rows, which begin with their start, under its name, patient and clock."""
     table = pd.DataFrame(np.concatenate(parts), columns=list(columns))
     owners = [one.member.recording for one, rows in zip(counted, parts, strict=True) for _ in rows]
-    clocks = (one.clocks(rows[:, _START]) for one, rows in zip(counted, parts, strict=True))
+    clocks = (one.clocks(rows[:, START]) for one, rows in zip(counted, parts, strict=True))
     table.insert(0, "path", [owner.name for owner in owners])
     return table.assign(
         patient=[owner.patient for owner in owners], clock=[c for each in clocks for c in each]
@@ -176,7 +64,7 @@ def events_table(counted: Sequence[Counted]) -> pd.DataFrame:
 
 
 def bouts_table(counted: Sequence[Counted]) -> pd.DataFrame:
-    table = _table(counted, [one.bouts for one in counted], _BOUT_FIELDS).astype({"coughs": int})
+    table = _table(counted, [one.bouts for one in counted], BOUT_FIELDS).astype({"coughs": int})
     table.insert(1, "bout", np.concatenate([np.arange(len(one.bouts)) + 1 for one in counted]))
     table.insert(table.columns.get_loc("patient"), "fit", table["coughs"] > 1)
     return table
@@ -200,3 +88,127 @@ def requirements_table(recordings: pd.DataFrame) -> pd.DataFrame:
     nightly = homes["gate_events"] / homes["hours"] * NIGHT_HOURS
     required = [required_specificity(events, FALSE_COUGHS_PER_NIGHT) for events in nightly]
     return homes.assign(events_per_night=nightly, required_specificity=required)
+
+
+def write_tables(
+    folder: Path, members: Sequence[Member], zones: Zones, snippets: int | None = None
+) -> dict[str, Any]:
+    """Write every table, and so many snippets of each night. Returns the summary's figures."""
+    times = schedule(members, zones)
+    counted = count_up(members, times.placed)
+    totals = pd.DataFrame(map(_recording_row, counted)).astype({"events_per_night": "Int64"})
+    nights, by_hour = night_tables(counted)
+    bouts, corrected = bouts_table(counted), sum(member.corrected for member in members)
+    files = {
+        "events.csv": events_table(counted),
+        "bouts.csv": bouts,
+        "hourly.csv": hourly_table(counted),
+        "uncertain.csv": _uncertain(counted),
+        "recordings.csv": totals,
+        "nights.csv": nights,
+        "night_hours.csv": by_hour,
+    }
+    if corrected:
+        files[UNCORRECTED] = sounds_table(counted, [m.entry.coughs for m in members])
+    unused = [] if any(m.entry.attributed for m in members) else ["whose", *WHOSE_COUNTS]
+    for name, table in files.items():
+        write_csv(folder / name, table.drop(columns=unused, errors="ignore"))
+    if not corrected:
+        remove(folder / UNCORRECTED)
+    statuses, silent = Counter(nights["status"]), nights[nights["status"] == SILENT]
+    kept = None if snippets is None else keep_snippets(folder, counted, snippets)
+    return {
+        "recordings": len(totals),
+        **{name: totals[name].sum() for name in ("hours", *COUNTS)},
+        **{name: totals[name].sum() for name in WHOSE_COUNTS if name not in unused},
+        "mean_peak_energy": (10 ** (bouts["peak_db"] / 10)).mean(),
+        "corrected_tracks": corrected,
+        "nights": {status: statuses[status] for status in (FULL, PARTIAL, SILENT, MISSING)},
+        "keep_snippets": snippets,
+        "snippets": kept,
+        "deleted_recordings": sum(member.deleted for member in members),
+        "same_audio": same_audio(members),
+        "misplaced_tracks": misplaced_corrections(members),
+        "muted": [_muting(member) for member in members if member.entry.muted],
+        "silent_nights": [f"patient {row.patient}, {row.night}" for row in silent.itertuples()],
+        **_time_facts(members, times, zones),
+        **(
+            _activations(folder, members)
+            if members[0].entry.gate is None
+            else _homes(folder, totals)
+        ),
+    }
+
+
+def _recording_row(one: Counted) -> dict[str, Any]:
+    member, recording, totals = one.member, one.member.recording, one.totals()
+    return {
+        "path": member.path,
+        "patient": recording.patient,
+        "session": one.session,
+        "labels": member.labels,
+        "recorded_at": str(one.began or ""),
+        "name": recording.name,
+        "threshold": member.threshold,
+        **totals,
+        "time_source": recording.time_source,
+        "corrected": member.corrected,
+        AUDIO_ID: ID_PREFIX + member.entry.content,
+        "muted_hours": member.entry.seconds / HOUR_S - totals["hours"],
+        "overlap_s": one.repeated_s,
+        "deleted": member.deleted,
+    }
+
+
+def _muting(member: Member) -> str:
+    spans = member.entry.muted
+    lost, first = (timedelta(0, round(s)) for s in (sum(b - a for a, b in spans), spans[0][0]))
+    return f"{member.recording.name} has {lost} of it, first at {first}"
+
+
+def _uncertain(counted: Sequence[Counted]) -> pd.DataFrame:
+    """The model's coughs and near misses that scored nearest to the threshold."""
+    sides = []
+    for is_cough in (True, False):
+        nearest, margins = [], []
+        for member in (one.member for one in counted):
+            sounds = member.entry.coughs if is_cough else member.entry.nearest
+            margin = np.abs(sounds[:, SCORE] - member.threshold)
+            best = margin.argsort(kind="stable")[: 0 if member.corrected else NEAREST]
+            nearest.append(sounds[best])
+            margins.append(margin[best])
+        limit = np.sort(np.concatenate(margins))[:NEAREST].max(initial=0)
+        kept = [rows[margin <= limit] for rows, margin in zip(nearest, margins, strict=True)]
+        near = np.concatenate([margin[margin <= limit] for margin in margins])
+        table = sounds_table(counted, kept).assign(counted=is_cough, margin=near)
+        sides.append(table.sort_values("margin", kind="stable").head(NEAREST))
+    return pd.concat(sides).sort_values("margin", kind="stable")
+
+
+def _homes(folder: Path, totals: pd.DataFrame) -> dict[str, Any]:
+    write_csv(folder / REQUIREMENTS, homes := requirements_table(totals))
+    nightly = homes["events_per_night"].to_numpy()
+    return {
+        f"share_served_at_{each}": share_served(nightly, each, FALSE_COUGHS_PER_NIGHT)
+        for each in (SPECIFICITIES if len(homes) else ())
+    }
+
+
+def _activations(folder: Path, members: Sequence[Member]) -> dict[str, Any]:
+    """ISA has these in place of the gate's events."""
+    peaks = ((member.recording.name, member.entry.activation_peaks) for member in members)
+    write_csv(folder / ACTIVATIONS_FILE, peak_table(peaks))
+    return {"summary_minutes": summary_minutes(sum(len(m.entry.coughs) for m in members))}
+
+
+def _time_facts(members: Sequence[Member], times: Schedule, zones: Zones) -> dict[str, Any]:
+    timed = [member.recording for member in members if member.recording.recorded_at]
+    offsets = {each.recorded_at.utcoffset() for each in timed if each.recorded_at}
+    return {
+        "time_sources": dict(Counter(each.time_source for each in timed)),
+        "timezone": None if zones.home is None else str(zones.home),
+        "times_in_utc": zones.home is None and timedelta(0) in offsets,
+        "untimed": times.untimed,
+        "overlapping": times.overlapping,
+        "doubtful_times": times.doubtful,
+    }

@@ -10,11 +10,10 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.reviewing.clips import cut_clips
 from coughnet.reviewing.estimation import estimates
 from coughnet.reviewing.pool import ReviewPool
-from coughnet.reviewing.selection import select
-from coughnet.study.sounds import logit_margin, snippet_starts
+from coughnet.reviewing.review import cut_clips, select
+from coughnet.study.snippets import logit_margin, snippet_starts
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 

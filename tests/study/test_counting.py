@@ -15,7 +15,7 @@ from coughnet.common import files
 from coughnet.detection.scan import Scanner
 from coughnet.formats.recordings import gather_recordings
 from coughnet.report.counts import write_count_report
-from coughnet.study import counting, findings, ledger
+from coughnet.study import counting, findings, index
 
 NIGHT, NEXT = "20260714_220000.wav", "20260715_220000.wav"
 
@@ -23,8 +23,8 @@ NIGHT, NEXT = "20260714_220000.wav", "20260715_220000.wav"
 def test_only_new_files_are_read_and_counted(cards, scanned, monkeypatch):
     cards.record(f"007/{NIGHT}")
     cards.count()
-    read, content_of = [], ledger.content_of
-    monkeypatch.setattr(ledger, "content_of", lambda f: read.append(f.name) or content_of(f))
+    read, content_of = [], index.content_of
+    monkeypatch.setattr(index, "content_of", lambda f: read.append(f.name) or content_of(f))
     cards.record(f"007/{NEXT}", 2)
     assert [cards.count()["newly_counted"] for _ in range(2)] == [1, 0]
     assert (scanned, read, cards.coughs()) == ([NIGHT, NEXT], [NEXT], [4, 2])

@@ -24,7 +24,7 @@ from coughnet.formats.times import seconds_column
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import checkpoints_for, load_model
 from coughnet.reviewing.pool import ReviewPool, absolute
-from coughnet.study.sounds import logit_margin
+from coughnet.study.snippets import logit_margin
 
 PREDICTIONS = "predictions.csv"
 PREDICTING_RUNS = ("lopo", "train", "evaluate", "finetune")

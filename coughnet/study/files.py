@@ -1,24 +1,93 @@
-"""What has happened to a study's files since its last count."""
+"""The rows of a study: all that its tables are derived from."""
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from coughnet.audio.decode import AudioError
 from coughnet.audio.folders import list_folder
 from coughnet.common.files import relative
 from coughnet.formats.ids import folded
-from coughnet.formats.manifest import ID_PREFIX
+from coughnet.formats.manifest import ID_PREFIX, KEPT_SNIPPET
 from coughnet.formats.recordings import Recording
 from coughnet.formats.series import PART
-from coughnet.study.corrections import Corrections
-from coughnet.study.findings import Entry
-from coughnet.study.ledger import Ledger, Sighting
-from coughnet.study.members import Member
-from coughnet.study.snippets import is_snippet
+from coughnet.models.speakers import PARTNER
+from coughnet.study.findings import Entry, given_to
+from coughnet.study.index import Ledger, Sighting
+
+SNIPPETS = "snippets"
+
+
+@dataclass(frozen=True)
+class Member:
+    """One file of a study: what is said of it, what was found in it, and what a person corrected.
+
+    Attributes:
+        path: Its audio, from the study's folder; likewise `labels` is its track.
+        correction: The coughs of its corrected track, as rows of `FIELDS`.
+        deleted: Whether its audio is gone, and only snippets are left.
+    """
+
+    recording: Recording
+    path: str
+    entry: Entry
+    threshold: float
+    labels: str = ""
+    correction: np.ndarray | None = None
+    deleted: bool = False
+
+    @property
+    def corrected(self) -> bool:
+        return self.correction is not None
+
+    @property
+    def all_coughs(self) -> np.ndarray:
+        return self.entry.coughs if self.correction is None else self.correction
+
+    @cached_property
+    def coughs(self) -> np.ndarray:
+        """Those that count as the patient's."""
+        return self.all_coughs[~given_to(PARTNER, self.all_coughs)]
+
+
+def same_audio(members: Sequence[Member]) -> list[str]:
+    """A line for each recording that counts twice. A copy at the same time is only an overlap.
+
+    The very same sounds show the same audio too, in another format or with other tags.
+    """
+    alike = defaultdict(list)
+    for member in members:
+        if not member.entry.silent:
+            alike[member.entry.sound].append(member.recording)
+    return [
+        " and ".join(f"{each.name} (patient {each.patient})" for each in files)
+        for files in alike.values()
+        if len({(each.patient, each.recorded_at or each.name) for each in files}) > 1
+    ]
+
+
+def exact_spans(coughs: np.ndarray) -> set[tuple[float, ...]]:
+    return set(map(tuple, coughs[:, :2].round(3).tolist()))
+
+
+def misplaced_corrections(members: Sequence[Member]) -> list[str]:
+    """A line for each correction that has none of its own model's coughs, but another file's."""
+    corrected = ((m, exact_spans(m.all_coughs)) for m in members if m.corrected)
+    suspects = [(m, own) for m, own in corrected if own.isdisjoint(exact_spans(m.entry.coughs))]
+    owners = {span: m for m in members if suspects for span in exact_spans(m.entry.coughs)}
+    return [
+        f"{member.labels}, of {member.recording.name}, has coughs that were found in {name}"
+        for member, own in suspects
+        for name, shared in Counter(owners[s].recording.name for s in own if s in owners).items()
+        if shared > 1
+    ]
 
 
 @dataclass(frozen=True)
@@ -116,24 +185,6 @@ def superseded(members: Sequence[Member]) -> set[str]:
     }
 
 
-def inherited(
-    corrections: Corrections, entries: Iterable[Entry], members: Sequence[Member]
-) -> dict[str, bytes]:
-    """A file that was converted or tagged takes over the correction of the one it replaces."""
-    ledger, texts = corrections.ledger, corrections.texts
-    present = {member.entry.content for member in members}
-    began = {s.content: s.recorded_at for s in ledger.sightings if s.content not in present}
-    left = {
-        (entry.sound, began[entry.content]): texts[entry.content]
-        for entry in entries
-        if entry.content in texts and entry.content in began
-    }
-    known = {record.content for record in ledger.tracks.values()} | set(texts)
-    new = [member for member in members if left and member.entry.content not in known]
-    said = {m.entry.content: (m.entry.sound, str(m.recording.recorded_at or "")) for m in new}
-    return {content: left[key] for content, key in said.items() if key in left}
-
-
 def note_sightings(
     ledger: Ledger, members: Sequence[Member], dropped: set[str], corrected: Mapping[str, bytes]
 ) -> dict[str, list[str]]:
@@ -163,3 +214,7 @@ def note_sightings(
             if now[member.entry.content].isdisjoint(map(folded, earlier))
         ],
     }
+
+
+def is_snippet(file: Path) -> bool:
+    return file.parent.name == SNIPPETS and bool(re.fullmatch(KEPT_SNIPPET, file.name))

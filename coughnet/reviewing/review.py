@@ -1,18 +1,27 @@
 """Spend a budget of items: on a random sample, and on the model's least certain sounds."""
 
+import io
 from collections.abc import Collection
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import soundfile
 
+from coughnet.audio.decode import AudioError
+from coughnet.common.errors import InputError, listed
 from coughnet.common.hashing import generator
+from coughnet.compute.threads import for_each
 from coughnet.formats.manifest import class_of
+from coughnet.formats.paths import local_path
 from coughnet.reviewing.pool import ReviewPool
-from coughnet.study.sounds import (
+from coughnet.study.snippets import (
+    RATE,
     STRATA,
     WHOSE_STRATA,
     WHOSE_UNSURE,
+    cut_seconds,
     share_out,
     strata_of,
     stratified,
@@ -24,6 +33,7 @@ UNCERTAIN, DISPUTED = "uncertain", "disputed"
 # Each further sound from one half minute counts as this much less uncertain, so that one barking
 # dog does not take the whole budget.
 _EPISODE_S, _EPISODE_LOGITS = 30, 0.2
+_PEAK, _MOST_GAIN = 0.7, 300.0
 
 
 @dataclass(frozen=True)
@@ -132,3 +142,34 @@ def _most_disputed(sounds: pd.DataFrame, size: int) -> pd.DataFrame:
     agrees = sounds["counted"] == (sounds["label"].map(class_of) == 1)
     order = np.where(agrees, sounds["margin"], -sounds["margin"]).argsort(kind="stable")
     return sounds.assign(picked=np.where(agrees, UNCERTAIN, DISPUTED)).iloc[order[:size]]
+
+
+def cut_clips(items: pd.DataFrame) -> list[bytes]:
+    """A WAV file for each row's `path` and `start`, made loud enough to hear."""
+    starts, files = items["start"].to_numpy(), items.groupby("path").indices
+    places = {name: at[starts[at].argsort()] for name, at in files.items()}
+
+    def cut(name: str) -> list[np.ndarray] | AudioError:
+        try:
+            return cut_seconds(local_path(name, Path()), starts[places[name]])
+        except AudioError as error:
+            return error
+
+    clips, problems = dict[int, bytes](), []
+    for name, outcome in zip(places, for_each(cut, places, "Cutting clips"), strict=True):
+        if isinstance(outcome, AudioError):
+            problems.append(f"{name} {outcome.reason}")
+        else:
+            clips.update(zip(places[name], map(_wav, outcome), strict=True))
+    if problems:
+        cure = "Put the files back. A run's predictions can also be copied beside its manifest."
+        raise InputError(listed("Some audio cannot be read:", problems, cure))
+    return [clips[place] for place in range(len(items))]
+
+
+def _wav(clip: np.ndarray) -> bytes:
+    clip = np.nan_to_num(clip - clip.mean())
+    gain = _PEAK / max(float(np.abs(clip).max()), _PEAK / _MOST_GAIN)
+    wav = io.BytesIO()
+    soundfile.write(wav, gain * clip, RATE, "PCM_16", format="WAV")
+    return wav.getvalue()

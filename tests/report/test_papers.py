@@ -3,7 +3,7 @@ import pytest
 
 import coughnet
 from coughnet.models.classical import base, hmm
-from coughnet.report.diagnostics import model_section
+from coughnet.report.papers import model_section
 from coughnet.training.diagnostics import ModelAnalysis
 
 # Teyhouee and Osgood's Table 5: predicted states down, true states across.
