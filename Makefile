@@ -13,7 +13,11 @@ LOWEST_TESTS := tests/audio tests/formats tests/features tests/models/classical/
 	tests/personalization/test_finetune.py::test_personalize_gives_every_patient_a_clear_outcome \
 	tests/study/test_counting.py tests/compute/test_fake_gpu.py
 
-.PHONY: install demo test test-lowest lint docs detector
+NEWEST := .venv-newest
+# These two need torch or the fixtures of tests/conftest.py, which imports it.
+NEWEST_LEFT_OUT := every_public_format or a_count_shows
+
+.PHONY: install demo test test-lowest test-newest lint docs detector
 
 install: .venv/.installed
 
@@ -35,6 +39,15 @@ test-lowest:
 	$(LOWEST)/bin/pip install --quiet --no-compile --requirement $(LOWEST)/pins.txt $(TORCH) \
 		--editable . hypothesis pytest
 	$(LOWEST)/bin/pytest -q --disable-warnings $(LOWEST_TESTS)
+
+# The audio tests on conda-forge's newest Python, which gets newer decoders than an older one does.
+# They run without torch, whose download would take longer than all the rest.
+test-newest:
+	micromamba create --quiet --yes --prefix ./$(NEWEST) --channel conda-forge python pip
+	$(PYTHON) .ci/lowest.py | cut -d= -f1 | grep -Ev 'torch|tensorboard' > $(NEWEST)/names.txt
+	$(NEWEST)/bin/pip install --quiet --no-compile --requirement $(NEWEST)/names.txt hypothesis pytest
+	$(NEWEST)/bin/python -m pytest -q --noconftest --hypothesis-profile ci tests/audio \
+		-k "not ($(NEWEST_LEFT_OUT))"
 
 lint: install
 	$(BIN)/ruff check .

@@ -211,9 +211,13 @@ def _with_av(path: Path, content: "_Content", stack: ExitStack, notes: list[str]
     import av
 
     options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
+    # Before version 19, av refuses a file whose tags are not UTF-8 unless it is told otherwise.
+    lenient: dict[str, Any] = {}
+    if int(av.__version__.partition(".")[0]) < 19:
+        lenient["metadata_errors"] = "ignore"
     content.seek(0)
     try:
-        container = av.open(content, "r", container_options=options, metadata_errors="ignore")
+        container = av.open(content, "r", container_options=options, **lenient)
         stack.callback(container.close)
         if container.streams.video and not container.streams.audio:
             raise AudioError(path, "has no audio track")

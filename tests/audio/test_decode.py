@@ -1,5 +1,6 @@
 import struct
 
+import av
 import numpy as np
 import pandas as pd
 import pytest
@@ -92,3 +93,17 @@ def test_playlists_are_not_followed(tmp_path, monkeypatch, text):
     (tmp_path / "list.m3u8").write_text(text)
     with pytest.raises(AudioError, match="not audio"):
         decoded(tmp_path / "list.m3u8")
+
+
+@pytest.mark.parametrize(("name", "codec"), [("phone.m4a", "aac"), ("voice.mka", "flac")])
+def test_tags_that_are_not_utf_8_do_not_keep_a_file_shut(tmp_path, name, codec):
+    path = tmp_path / name
+    with av.open(str(path), "w") as container:
+        container.metadata["title"] = "Mxller"
+        stream = container.add_stream(codec, 16000, layout="mono")
+        frame = av.AudioFrame.from_ndarray(SOUND[None], "s16", "mono")
+        frame.sample_rate, frame.pts = 16000, 0
+        container.mux([*stream.encode(frame), *stream.encode(None)])
+    assert b"Mxller" in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(b"Mxller", "Müller".encode("cp1252")))
+    assert len(decoded(path)[0]) == pytest.approx(len(SOUND), abs=2048)
