@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from coughnet.detection.detections import Detection, Findings
+from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.recordings import Recording
 from coughnet.formats.zones import Zones, later
 from coughnet.report.counts import write_count_report

@@ -12,7 +12,7 @@ from hypothesis import settings
 
 import coughnet
 from coughnet.compute.startup import collect_less_often
-from coughnet.detection.detections import Detection, Findings
+from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.recordings import Recording
 from coughnet.formats.zones import Zones
 from coughnet.study.files import Member

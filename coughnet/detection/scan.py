@@ -15,7 +15,7 @@ import torch
 from coughnet.audio.stream import Segment, segments
 from coughnet.compute.threads import map_on_threads
 from coughnet.detection import gate
-from coughnet.detection.detections import Detection, Findings
+from coughnet.detection.findings import Detection, Findings
 from coughnet.metrics.events import runs
 from coughnet.models.base import CoughModel
 from coughnet.models.proposals import Candidate, GatedAudio

@@ -18,7 +18,7 @@ from coughnet.common.settings import DEFINED_MODELS
 from coughnet.compute.devices import set_memory_layout
 from coughnet.compute.precision import full_precision
 from coughnet.data.examples import Examples
-from coughnet.data.record import record_in
+from coughnet.data.provenance import record_in
 from coughnet.data.tasks import Task
 from coughnet.features.base import FrontEnd
 from coughnet.models import contents, layers, lineage, proposals
@@ -27,6 +27,9 @@ from coughnet.models.card import Card
 from coughnet.models.lifecycle import Lifecycle, keep_hooks
 from coughnet.models.optimizers import optimizer_for
 from coughnet.models.proposals import Candidate, GatedAudio
+
+Diagnostics = dict[str, np.ndarray]
+"""What a model's `diagnose` gave for one fold."""
 
 _SCORED_AT_ONCE = 128
 
@@ -49,6 +52,7 @@ class CoughModel(LightningModule):
     exportable: ClassVar[bool] = True
     decides_frames: ClassVar[bool] = False
     marks_onsets: ClassVar[bool] = False
+    fold_summary: ClassVar[Any] = None  # The class that sums up what `diagnose` gave in all folds.
     calibration: Tensor
 
     def __init_subclass__(cls) -> None:
@@ -102,7 +106,7 @@ class CoughModel(LightningModule):
         """If the model `decides_frames`: `(batch, frames)` and the frame step in seconds."""
         raise NotImplementedError
 
-    def diagnose(self, test: Examples) -> dict[str, np.ndarray]:
+    def diagnose(self, test: Examples) -> Diagnostics:
         """Arrays for the model's own section of a report. They change nothing in the model."""
         return {}
 

@@ -16,11 +16,11 @@ from torch.nn import functional as F
 from coughnet.audio.stream import padded
 from coughnet.common.errors import InputError
 from coughnet.compute.precision import full_precision
-from coughnet.data.crops.grid import StepGrid
 from coughnet.data.crops.loader import CROP_S, CropBatch
 from coughnet.data.loader import Batch
 from coughnet.data.tasks import FrameTask
 from coughnet.features.base import FrontEnd
+from coughnet.features.grid import StepGrid
 from coughnet.features.logmel import LogMel
 from coughnet.metrics.events import runs
 from coughnet.models import layers

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from coughnet.data.crops.grid import StepGrid
+from coughnet.features.grid import StepGrid
 
 FOLLOWING_S, LONGEST_S = 0.16, 1.2
 _APART_S = 0.18  # Hand-labelled onsets lie at least 0.26 s apart.

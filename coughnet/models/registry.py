@@ -18,8 +18,8 @@ from coughnet.models.base import CoughModel
 from coughnet.models.ingredients import OUTPUT, WEIGHTS, Ingredients
 
 _BUILT_IN = {
-    **{name: f"coughnet.models.{name}" for name in ("cnn", "rnn", "generic", "detector")},
-    **dict.fromkeys(("whisper", "wav2vec2"), "coughnet.models.encoders"),
+    **{name: f"coughnet.models.networks.{name}" for name in ("cnn", "rnn", "generic", "detector")},
+    **dict.fromkeys(("whisper", "wav2vec2"), "coughnet.models.networks.encoders"),
     **{name: f"coughnet.models.classical.{name}" for name in ("svm", "knn", "hmm", "xgboost")},
 }
 

@@ -16,7 +16,6 @@ from coughnet.common.errors import InputError
 from coughnet.compute.devices import is_network
 from coughnet.compute.threads import thread_limit
 from coughnet.corpora.sources import Source
-from coughnet.detection.evaluation import EventCounts, count_events, threshold_for_rate
 from coughnet.formats.ids import hashed, require_patients
 from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import Confusion, auc
@@ -37,6 +36,7 @@ from coughnet.personalization.partner import (
 )
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.rounds import Round, single_round
+from coughnet.training.events import EventCounts, count_events, threshold_for_rate
 
 _log = logging.getLogger(__name__)
 

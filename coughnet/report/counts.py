@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from coughnet.common.runs import read_result_table
-from coughnet.detection.counting import CLIP_RATE, clips
 from coughnet.formats.event_counts import NIGHT_HOURS
 from coughnet.formats.paths import local_path
 from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT
@@ -20,6 +19,7 @@ from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.report import page
 from coughnet.report.nights import night_blocks
 from coughnet.report.page import COLOURS, literal, new_figure, notices
+from coughnet.study.job import CLIP_RATE, clips
 from coughnet.study.notices import holdings, warnings
 from coughnet.study.tables import REQUIREMENTS, SPECIFICITIES
 from coughnet.study.timeline import WHOSE_COUNTS

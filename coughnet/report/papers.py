@@ -8,11 +8,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
+from coughnet.models.classical.hmm import GROUPINGS, STATES, StateScores
+from coughnet.models.classical.knn import FrameScores
+from coughnet.models.classical.svm import SelectedComponents
 from coughnet.report import page
 from coughnet.report.page import COLOURS, new_figure
-from coughnet.training.components import SelectedComponents
-from coughnet.training.diagnostics import ArraySummaries, FrameScores, ModelAnalysis
-from coughnet.training.states import GROUPINGS, STATES, StateScores
+from coughnet.training.analysis import ArraySummaries, ModelAnalysis
 
 _CUTOFFS = {
     "uve": "UVE's cut-off is the importance of the best noise variable",

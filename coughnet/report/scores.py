@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from coughnet.detection.activations import ActivationScores
 from coughnet.report import page
 from coughnet.report.curves import groups_section
 from coughnet.report.page import COLOURS, new_figure, notices
+from coughnet.study.activations import ActivationScores
 from coughnet.study.scoring import Scores
 
 

@@ -13,7 +13,7 @@ from coughnet.common.files import atomic
 from coughnet.common.hashing import text_mark
 from coughnet.common.runs import is_run
 from coughnet.common.text import key
-from coughnet.detection.whose import WHOSE_CODES
+from coughnet.detection.attribution import WHOSE_CODES
 from coughnet.formats.labels import Event, read_labels, track_text
 from coughnet.formats.manifest import class_of
 from coughnet.formats.recordings import Recording

@@ -13,13 +13,6 @@ from coughnet.common.files import remove, safe_name
 from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder, read_summary
 from coughnet.compute.plans import Plan, planned
-from coughnet.detection.counting import (
-    CountJob,
-    ModelMethod,
-    count_recording,
-    shared_model,
-    write_summary_audio,
-)
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
 from coughnet.formats.zones import Zones
 from coughnet.study.corrections import (
@@ -36,6 +29,13 @@ from coughnet.study.detectors import ChosenDetector, Method
 from coughnet.study.files import File, Member, identified, is_deleted, note_sightings, superseded
 from coughnet.study.findings import START, read_entries, write_entry
 from coughnet.study.index import Ledger
+from coughnet.study.job import (
+    CountJob,
+    ModelMethod,
+    count_recording,
+    shared_model,
+    write_summary_audio,
+)
 from coughnet.study.notices import HEADINGS, Notices, warnings
 from coughnet.study.tables import write_tables
 

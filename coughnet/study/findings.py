@@ -12,8 +12,8 @@ import numpy as np
 
 from coughnet.common.files import atomic
 from coughnet.common.hashing import digest, jsonable
-from coughnet.detection.detections import Detection, Findings
-from coughnet.detection.whose import WHOSE_CODES, whose_words
+from coughnet.detection.attribution import WHOSE_CODES, whose_words
+from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.labels import Event, track_text
 from coughnet.formats.manifest import CONTENT_DIGITS
 from coughnet.models.speakers import PARTNER

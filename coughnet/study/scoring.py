@@ -11,9 +11,7 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.files import write_csv
 from coughnet.common.runs import read_result_table
 from coughnet.common.text import number
-from coughnet.detection.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
-from coughnet.detection.tallies import Tally, group_figures, pooled_figures, recording_table
-from coughnet.detection.whose import whose_figures, whose_pairs
+from coughnet.detection.attribution import whose_figures, whose_pairs
 from coughnet.formats.groups import Groups
 from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX
 from coughnet.formats.paths import local_path
@@ -23,8 +21,10 @@ from coughnet.formats.vocabulary import Track, Vocabulary
 from coughnet.metrics import events
 from coughnet.metrics.patients import Subgroups
 from coughnet.models.speakers import PARTNER
+from coughnet.study.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
 from coughnet.study.index import Ledger
 from coughnet.study.tables import UNCORRECTED
+from coughnet.study.tallies import Tally, group_figures, pooled_figures, recording_table
 
 _MEASURES = ["start", "end", "peak_db"]
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.files import remove, write_csv
-from coughnet.detection.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
 from coughnet.formats.event_counts import NIGHT_HOURS
 from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX
 from coughnet.formats.zones import Zones
 from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT, required_specificity, share_served
 from coughnet.models.speakers import PARTNER
+from coughnet.study.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
 from coughnet.study.files import Member, misplaced_corrections, same_audio
 from coughnet.study.findings import FIELDS, NEAREST, SCORE, START, whose
 from coughnet.study.nights import FULL, MISSING, PARTIAL, SILENT, night_tables

@@ -1,20 +1,68 @@
-"""All the tables and figures of `lopo`, `evaluate` and a hold-out of `train`."""
+"""All the tables and metrics of `lopo`, `evaluate` and a hold-out of `train`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from coughnet.common.files import remove, write_csv
 from coughnet.formats.groups import Groups
 from coughnet.metrics.operating import specificity_threshold
-from coughnet.training.diagnostics import ModelAnalysis
-from coughnet.training.results import Validation
+from coughnet.models.registry import model_class
+from coughnet.training.results import Diagnostics, Validation
 from coughnet.training.subgroups import subgroups
+
+_SHARES = ("fitted_snippets", "diagnosed_snippets", "bounded_coughs")
+
+
+class ArraySummaries:
+    """For a model of a user's own. Its single numbers become `figures`, as means over the folds.
+
+    Attributes:
+        first: Each array as the first fold that has it gave it.
+        ranges: For each numeric one, its mean, least and most over all folds.
+    """
+
+    def __init__(self, folds: Sequence[Diagnostics]) -> None:
+        self.folds, self.first = len(folds), dict[str, np.ndarray]()
+        self.figures, self.ranges = dict[str, float](), dict[str, dict[str, float]]()
+        for name in dict.fromkeys(name for fold in folds for name in fold):
+            arrays = [fold[name] for fold in folds if name in fold]
+            self.first[name], values = arrays[0], np.concatenate([a.ravel() for a in arrays])
+            if values.dtype.kind in "biuf" and len(values):
+                values = values.astype(float)
+                mean = float(values.mean())
+                self.ranges[name] = {"mean": mean, "least": values.min(), "most": values.max()}
+                if len(values) == len(arrays):
+                    self.figures[name] = mean
+
+
+class ModelAnalysis:
+    """All that one kind of model adds to a validation.
+
+    Attributes:
+        own: The model's own summary of its folds; None if it has no diagnostics.
+        shares: Where only a part of the data was used: that part and the whole, over all folds.
+        tables: By the name of their file.
+    """
+
+    def __init__(self, model: str, folds: Sequence[Diagnostics]) -> None:
+        pairs = {name: [fold[name] for fold in folds if name in fold] for name in _SHARES}
+        totals = {name: np.sum(each, axis=0).tolist() for name, each in pairs.items() if each}
+        self.shares = {name: (part, whole) for name, (part, whole) in totals.items() if whole}
+        rest = [{name: fold[name] for name in fold if name not in _SHARES} for fold in folds]
+        rest = [fold for fold in rest if fold]
+        self.own = (model_class(model).fold_summary or ArraySummaries)(rest) if rest else None
+        self.tables: dict[str, pd.DataFrame] = getattr(self.own, "tables", {})
+        self.figures = (self.own.figures if self.own else {}) | {
+            f"{name}_share": part / whole for name, (part, whole) in self.shares.items()
+        }
 
 
 class Analysis:
-    """A validation with its figures by group, by kind of sound, and for its kind of model."""
+    """A validation with its metrics by group, by kind of sound, and for its kind of model."""
 
     def __init__(self, validation: Validation, groups: Groups | None = None) -> None:
         self.validation = validation

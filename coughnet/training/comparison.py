@@ -11,7 +11,7 @@ from coughnet.common.errors import InputError
 from coughnet.common.files import write_csv
 from coughnet.common.runs import read_result_table, read_summary
 from coughnet.metrics.patients import holm, wilcoxon_p
-from coughnet.training.components import overlaps
+from coughnet.models.classical.svm import overlaps
 
 _FIGURES = (
     *("model", "mean_auc", "median_auc", "worst_auc", "share_above_0.9", "sensitivity_at_0.99"),

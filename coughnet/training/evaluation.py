@@ -10,10 +10,10 @@ from coughnet.compute.plans import plan_here
 from coughnet.corpora.sources import Source
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract
-from coughnet.detection.evaluation import EventCounts, count_events
 from coughnet.formats.cohort import Cohort
 from coughnet.formats.recordings import Recording
 from coughnet.models.base import CoughModel
+from coughnet.training.events import EventCounts, count_events
 from coughnet.training.results import CheckpointFacts, Diagnostics, Facts, Validation
 
 

@@ -15,7 +15,6 @@ from coughnet.common.progress import JobProgress
 from coughnet.compute.plans import DeviceFacts
 from coughnet.compute.threads import thread_limit
 from coughnet.data.module import CoughDataModule
-from coughnet.detection.evaluation import EventCounts
 from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import auc
 from coughnet.models.base import CoughModel
@@ -23,6 +22,7 @@ from coughnet.models.checkpoint import save_model
 from coughnet.models.factory import model_for
 from coughnet.models.ingredients import Ingredients, stored_record
 from coughnet.training.evaluation import Evaluation, score_model
+from coughnet.training.events import EventCounts
 from coughnet.training.hooks import Hooks
 from coughnet.training.results import FitFacts
 from coughnet.training.trainer import fit

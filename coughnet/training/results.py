@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from coughnet.compute.plans import DeviceFacts
-from coughnet.data.record import KNOWN
-from coughnet.detection.evaluation import EventCounts
+from coughnet.data.provenance import KNOWN
 from coughnet.formats.cohort import Cohort
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_metrics
 from coughnet.metrics.operating import measurable, sensitivity_at
+from coughnet.training.events import EventCounts
 
 Diagnostics = dict[str, np.ndarray]
 

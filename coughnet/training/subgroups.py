@@ -5,10 +5,10 @@ from dataclasses import asdict
 
 import pandas as pd
 
-from coughnet.detection.evaluation import EventCounts
 from coughnet.formats.groups import Groups
 from coughnet.metrics.classification import Confusion, auc, cohort_metrics
 from coughnet.metrics.patients import Ratios, Subgroups, detection_ratios, group_table
+from coughnet.training.events import EventCounts
 from coughnet.training.results import Validation
 
 _log = logging.getLogger(__name__)

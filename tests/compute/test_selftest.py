@@ -33,7 +33,7 @@ def test_it_names_the_one_thing_that_a_gpu_gets_wrong(fake_gpu, tmp_path, monkey
         values = logits(model, mels)
         return 2 * values - values.detach() if mels.is_cuda else values
 
-    monkeypatch.setattr("coughnet.models.rnn.AttentionRNN.logits", faulty)
+    monkeypatch.setattr("coughnet.models.networks.rnn.AttentionRNN.logits", faulty)
     with fake_gpu("cuda"):
         status = main(["selftest", "--epochs", "6", "--workers", "1", "--out", str(tmp_path)])
     out, err = capsys.readouterr()

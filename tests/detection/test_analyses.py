@@ -7,8 +7,8 @@ import soundfile
 import torch
 
 import coughnet
-from coughnet.detection.activations import ActivationScores, activation_figures
 from coughnet.detection.seconds import SecondsScanner
+from coughnet.study.activations import ActivationScores, activation_figures
 from coughnet.study.tables import requirements_table
 
 

@@ -10,8 +10,7 @@ from sklearn.decomposition import FastICA
 import coughnet
 from coughnet.audio.stream import read
 from coughnet.detection import gate
-from coughnet.detection.ica import Moments
-from coughnet.detection.isa import Isa
+from coughnet.detection.isa import Isa, Moments
 from coughnet.detection.scan import Scanner
 
 

@@ -7,7 +7,7 @@ from sklearn.metrics import roc_auc_score, roc_curve
 from coughnet.metrics import operating
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_curve
 from coughnet.metrics.patients import holm, wilcoxon_p
-from coughnet.metrics.states import one_against_one_auc
+from coughnet.models.classical.hmm import one_against_one_auc
 
 RNG = np.random.default_rng(0)
 LABELS = RNG.integers(2, size=600)

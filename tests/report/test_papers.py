@@ -4,7 +4,7 @@ import pytest
 import coughnet
 from coughnet.models.classical import base, hmm
 from coughnet.report.papers import model_section
-from coughnet.training.diagnostics import ModelAnalysis
+from coughnet.training.analysis import ModelAnalysis
 
 # Teyhouee and Osgood's Table 5: predicted states down, true states across.
 TABLE_5 = np.array(

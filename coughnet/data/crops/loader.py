@@ -15,13 +15,13 @@ from coughnet.common.hashing import generator
 from coughnet.compute.devices import to_device
 from coughnet.data.audio import Clips
 from coughnet.data.augment import Augmenter
-from coughnet.data.crops.grid import StepGrid
 from coughnet.data.crops.labelling import energy_guess, labelled
 from coughnet.data.crops.sampling import CropSampler
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
 from coughnet.data.loader import Loader
 from coughnet.features.base import FrontEnd
+from coughnet.features.grid import StepGrid
 
 CROP_S = 2.58
 """That gives 256 frames of 20 ms that lie 10 ms apart."""

@@ -1,12 +1,16 @@
-"""Teyhouee and Osgood: a five-state hidden Markov model of a cough's phases."""
+"""Teyhouee and Osgood: a five-state hidden Markov model of a cough's phases, and its metrics."""
 
 import warnings
-from typing import Literal
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import torch
 from pydantic import PositiveInt
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import confusion_matrix
 from sklearn.mixture import GaussianMixture
 from torch import Tensor
 
@@ -14,11 +18,17 @@ from coughnet.common.config import SampleRate
 from coughnet.common.hashing import generator
 from coughnet.data.examples import Examples
 from coughnet.features.classical import BIN_S, BandEnergies
+from coughnet.metrics.classification import Confusion, auc
 from coughnet.metrics.operating import youden_threshold
-from coughnet.models.classical import markov
+from coughnet.models.base import Diagnostics
 from coughnet.models.classical.base import ClassicalModel
 from coughnet.models.classical.phases import A, B, C, D, E, Labeller
 
+STATES = "ABCDE"
+GROUPINGS = {"cough": 3, "coughing": 4}
+"""The paper's two groupings of the states, each with how many of the first states it holds."""
+
+_RATES = ("auc", "accuracy", "sensitivity", "specificity")
 _NEXT = {A: B, B: C, C: D, E: A}
 _DENSITY_BINS, _DIAGNOSED_SNIPPETS = 3000, 1000
 
@@ -46,6 +56,71 @@ def _occupancy(posteriors: Tensor) -> Tensor:
     return (torch.cat([posteriors.mean(1), explosion], 1) + 1e-3).log().float()
 
 
+def _forward_pass(initial: Tensor, transitions: Tensor, emissions: Tensor) -> Tensor:
+    """log P(observations up to t, state at t): `(batch, steps, states)`, like `emissions`."""
+    alphas = [initial + emissions[:, 0]]
+    for step in emissions[:, 1:].unbind(1):
+        alphas.append((alphas[-1].unsqueeze(2) + transitions).logsumexp(1) + step)
+    return torch.stack(alphas, 1)
+
+
+def forward_backward(initial: Tensor, transitions: Tensor, emissions: Tensor) -> Tensor:
+    """P(state at t | all observations). All three arguments are logarithms, for a batch."""
+    betas = [torch.zeros_like(emissions[:, 0])]
+    for step in reversed(emissions[:, 1:].unbind(1)):
+        betas.append((transitions + (step + betas[-1]).unsqueeze(1)).logsumexp(2))
+    return (_forward_pass(initial, transitions, emissions) + torch.stack(betas[::-1], 1)).softmax(2)
+
+
+def one_against_one_auc(truth: np.ndarray, posteriors: np.ndarray) -> dict[tuple[int, int], float]:
+    """Hand and Till's AUC for each pair of classes; their mean is the multi-class AUC."""
+    areas = {}
+    for pair in combinations(range(posteriors.shape[1]), 2):
+        both = np.isin(truth, pair)
+        areas[pair] = sum(auc(truth[both] == one, posteriors[both, one]) for one in pair) / 2
+    return areas
+
+
+class StateScores:
+    """How well the state of each 25 ms bin is recognised, over all folds.
+
+    Attributes:
+        questions: For each state and grouping: which bins are in it, their scores, the decisions.
+        rates: For each state and grouping, its confusion counts and rates.
+        matrix: Predicted states down, and true states across.
+        pair_aucs: By the places of the two states.
+    """
+
+    def __init__(self, folds: Sequence[Diagnostics]) -> None:
+        self.truth = truth = np.concatenate([fold["states"] for fold in folds]).astype(int)
+        self.posteriors = posteriors = np.concatenate([fold["posteriors"] for fold in folds])
+        self.edges_hz, likeliest = folds[0]["edges_hz"], posteriors.argmax(1)
+        limits = np.concatenate([np.tile(f["youden"], (len(f["states"]), 1)) for f in folds])
+        self.questions = {
+            name: (truth == state, posteriors[:, state], likeliest == state)
+            for state, name in enumerate(STATES)
+        }
+        for (name, count), limit in zip(GROUPINGS.items(), limits.T, strict=True):
+            score = posteriors[:, :count].sum(1)
+            self.questions[name] = truth < count, score, score >= limit
+        self.rates = {name: _rates(*question) for name, question in self.questions.items()}
+        self.table = pd.DataFrame({"state": name, **row} for name, row in self.rates.items())
+        self.tables = {"states.csv": self.table}
+        self.matrix = confusion_matrix(truth, likeliest, labels=range(len(STATES))).T
+        self.pair_aucs = one_against_one_auc(truth, posteriors)
+        self.figures = {
+            "state_auc": float(pd.Series(self.pair_aucs.values()).mean()),
+            "state_accuracy": float((likeliest == truth).mean()),
+            **{f"{name}_{rate}": self.rates[name][rate] for name in GROUPINGS for rate in _RATES},
+        }
+
+
+def _rates(inside: np.ndarray, score: np.ndarray, decided: np.ndarray) -> dict[str, Any]:
+    counts = Confusion.of(inside, decided)
+    values = auc(inside, score), counts.accuracy, counts.recall, counts.specificity
+    return vars(counts) | dict(zip(_RATES, values, strict=True))
+
+
 class PhaseHMM(ClassicalModel):
     """A hidden Markov model of a cough's phases.
 
@@ -71,6 +146,7 @@ class PhaseHMM(ClassicalModel):
     name = "hmm"
     exportable = False
     decides_frames = True
+    fold_summary = StateScores
     initial: Tensor
     transitions: Tensor
     densities: Tensor
@@ -84,10 +160,8 @@ class PhaseHMM(ClassicalModel):
         mixtures: PositiveInt = 3,
         sample_rate: SampleRate = 8000,
     ) -> None:
-        frontend = BandEnergies(sample_rate)
-        super().__init__(frontend)
+        super().__init__(BandEnergies(sample_rate))
         self.save_hyperparameters()
-        self.edges_hz = frontend.edges_hz
         self.observed = slice(1, 4) if multivariate else slice(0, 1)
         self.reserve("initial", "transitions", "densities", "youden", "readout")
 
@@ -129,7 +203,7 @@ class PhaseHMM(ClassicalModel):
 
     def posteriors(self, features: Tensor) -> Tensor:
         """The probability of each state: `(batch, bins, 5)`."""
-        return markov.posteriors(
+        return forward_backward(
             self.initial.log(), self.transitions.log(), self.emissions(features)
         )
 
@@ -153,5 +227,5 @@ class PhaseHMM(ClassicalModel):
             "states": self._states(sample, features).ravel().astype(np.int8),
             "posteriors": self.posteriors(features).flatten(0, 1).numpy(),
             "youden": self.youden.numpy(),
-            "edges_hz": np.array(self.edges_hz),
+            "edges_hz": np.array(self.frontend.edges_hz),
         }

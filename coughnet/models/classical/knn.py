@@ -1,10 +1,13 @@
 """Lúcio et al.: find the explosive phase of a cough, frame by frame, with k nearest neighbours."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
+import pandas as pd
 import torch
 from pydantic import Field, PositiveInt
+from scipy.spatial.distance import cdist
 from sklearn.decomposition import PCA
 from sklearn.model_selection import GroupKFold
 from sklearn.neighbors import NearestNeighbors
@@ -13,15 +16,51 @@ from torch import Tensor
 from coughnet.common.config import Positive, SampleRate
 from coughnet.common.hashing import generator
 from coughnet.data.examples import Examples
-from coughnet.features.classical import HOP_S, FrameDescriptors
+from coughnet.features.classical import HOP_S, NAMES, FrameDescriptors
 from coughnet.metrics.classification import Confusion
 from coughnet.metrics.events import frames_inside
+from coughnet.models.base import Diagnostics
 from coughnet.models.classical.base import ClassicalModel
 from coughnet.models.classical.phases import Labeller
-from coughnet.models.classical.relief import relief_f
 
 _NEIGHBOUR_COUNTS = range(3, 16, 2)
 _MOST_EXPLOSIVE, _INNER_FOLDS = 2000, 3
+
+
+def relief_f(
+    X: np.ndarray, y: np.ndarray, rng: np.random.Generator, neighbours: int = 10, probes: int = 200
+) -> np.ndarray:
+    """ReliefF's weight for each feature, from up to `probes` examples of each of the two classes.
+
+    A feature is good if, among neighbours, it differs more between the classes than within them.
+    """
+    scaled = (X - X.min(0)) / np.maximum(np.ptp(X, axis=0), 1e-12)
+    weights = np.zeros(X.shape[1])
+    for label in (0, 1):
+        same, other = scaled[y == label], scaled[y != label]
+        chosen = same[rng.permutation(len(same))[:probes]]
+        for group, sign, itself in ((other, 1, 0), (same, -1, 1)):
+            nearest = np.argsort(cdist(chosen, group, "cityblock"))[:, itself : itself + neighbours]
+            if nearest.size:
+                weights += sign * np.abs(group[nearest] - chosen[:, None]).mean(axis=(0, 1)) / 2
+    return weights
+
+
+class FrameScores:
+    """Lúcio et al.'s metrics for the frames of a `knn`, with a `ranking` of its descriptors."""
+
+    def __init__(self, folds: Sequence[Diagnostics]) -> None:
+        frames = Confusion(*np.sum([fold["frame_counts"] for fold in folds], axis=0).tolist())
+        self.figures = {
+            "frame_recall": frames.recall,
+            "frame_precision": frames.precision,
+            "median_k": float(np.median([fold["k"] for fold in folds])),
+            "median_descriptors": float(np.median([len(fold["chosen"]) for fold in folds])),
+        }
+        chosen = np.concatenate([fold["chosen"] for fold in folds])
+        self.ranking = pd.DataFrame({"descriptor": NAMES})
+        self.ranking["ReliefF weight"] = np.mean([fold["relevance"] for fold in folds], axis=0)
+        self.ranking["folds that chose it"] = np.bincount(chosen, minlength=len(NAMES))
 
 
 class ExplosivePhaseKNN(ClassicalModel):
@@ -57,6 +96,7 @@ class ExplosivePhaseKNN(ClassicalModel):
     name = "knn"
     exportable = False
     decides_frames = True
+    fold_summary = FrameScores
     chosen: Tensor
     projection: Tensor
     centre: Tensor

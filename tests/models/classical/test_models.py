@@ -13,12 +13,10 @@ import coughnet
 from coughnet.data.extraction import extract
 from coughnet.formats.cohort import open_cohort
 from coughnet.metrics.events import frames_inside
-from coughnet.models.classical import markov
-from coughnet.models.classical.hmm import transition_matrix
+from coughnet.models.classical.hmm import forward_backward, transition_matrix
+from coughnet.models.classical.knn import relief_f
 from coughnet.models.classical.phases import Labeller, split_by_amplitude
-from coughnet.models.classical.pls import fit_pls
-from coughnet.models.classical.relief import relief_f
-from coughnet.models.classical.selectors import UVE, VIP, RandomFrog
+from coughnet.models.classical.selectors import UVE, VIP, RandomFrog, fit_pls
 from coughnet.models.registry import build_model
 
 PLANTED = [3, 11, 20, 37]
@@ -87,7 +85,7 @@ def test_posteriors_agree_with_enumerating_every_path():
         )
         expected[range(5), path] += weight
     logs = (torch.tensor(each).log() for each in (initial, transitions, likelihood[None]))
-    assert np.allclose(markov.posteriors(*logs)[0], expected / expected.sum(1, keepdims=True))
+    assert np.allclose(forward_backward(*logs)[0], expected / expected.sum(1, keepdims=True))
 
 
 def test_the_amplitude_rule():

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.audio.stream import stream, windows
-from coughnet.detection.detections import Findings
+from coughnet.detection.findings import Findings
 from coughnet.metrics.classification import ratio
 from coughnet.metrics.events import match_onsets
 from coughnet.models.speakers import PARTNER, PATIENT, RATE, UNSURE, Speakers

@@ -3,8 +3,8 @@ import torch
 
 import coughnet
 from coughnet.compute.threads import thread_limit
-from coughnet.models.cnn import _dropout
 from coughnet.models.fused import binding
+from coughnet.models.networks.cnn import _dropout
 from coughnet.models.registry import build_model
 
 

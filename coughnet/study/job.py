@@ -14,11 +14,11 @@ from coughnet.common.config import Compute
 from coughnet.common.files import atomic
 from coughnet.common.progress import JobProgress
 from coughnet.compute.threads import thread_limit
-from coughnet.detection.detections import Findings
+from coughnet.detection.attribution import attributed
+from coughnet.detection.findings import Findings
 from coughnet.detection.isa import SUMMARY_CLIP_S, Isa
 from coughnet.detection.scan import Scanner
 from coughnet.detection.seconds import SecondsScanner
-from coughnet.detection.whose import attributed
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.speakers import Speakers

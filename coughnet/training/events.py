@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from coughnet.audio.stream import stream
-from coughnet.detection.detections import Findings
+from coughnet.detection.findings import Findings
 from coughnet.detection.scan import Scanner
 from coughnet.formats.recordings import Recording
 from coughnet.formats.vocabulary import read_track

@@ -1,0 +1,1 @@
+"""The neural networks, a file for each."""
