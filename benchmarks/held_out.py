@@ -13,8 +13,8 @@ from scipy.signal import butter, fftconvolve, sosfilt
 import coughnet
 from coughnet.audio.acoustics import loudest_rms
 from coughnet.audio.stream import read
+from coughnet.formats.labels.vocabulary import read_track
 from coughnet.formats.recordings import read_recordings
-from coughnet.formats.vocabulary import read_track
 from coughnet.metrics.events import spans_of
 
 RATE = 8000

@@ -20,7 +20,7 @@ from held_out import COUGHVID
 from measure import DATA
 
 import coughnet
-from coughnet.formats.vocabulary import read_track
+from coughnet.formats.labels.vocabulary import read_track
 from coughnet.reviewing.estimation import estimates
 from coughnet.reviewing.pool import count_pool
 from coughnet.reviewing.review import select

@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 from measure import COUGHNET, DATA, checkouts, coughnet_of, run
 
+from coughnet.data.cohort import open_cohort
 from coughnet.data.extraction import extract
 from coughnet.features.logmel import LogMel
-from coughnet.formats.cohort import open_cohort
 from coughnet.metrics.classification import auc
 
 HERE = Path(__file__).parent

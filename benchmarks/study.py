@@ -12,7 +12,7 @@ import numpy as np
 
 from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.recordings import Recording
-from coughnet.formats.zones import Zones, later
+from coughnet.formats.start_times.zones import Zones, later
 from coughnet.report.counts import write_count_report
 from coughnet.study.files import Member
 from coughnet.study.findings import read_entries, write_entry

@@ -14,7 +14,7 @@ import coughnet
 from coughnet.compute.startup import collect_less_often
 from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.recordings import Recording
-from coughnet.formats.zones import Zones
+from coughnet.formats.start_times.zones import Zones
 from coughnet.study.files import Member
 from coughnet.study.findings import write_entry
 from coughnet.study.tables import write_tables

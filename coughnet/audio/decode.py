@@ -12,12 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import soundfile
 
-from coughnet.audio.channels import to_mono
-from coughnet.audio.chunks import after_id3
-from coughnet.audio.flac import mended_streams
-from coughnet.audio.headers import HeaderCheck, check_header
-from coughnet.audio.offset import without_offset
-from coughnet.audio.packets import PacketClock
+from coughnet.audio.repair.headers import HeaderCheck, after_id3, check_header, mended_streams
+from coughnet.audio.repair.packets import PacketClock
+from coughnet.audio.repair.samples import to_mono, without_offset
 from coughnet.common.errors import InputError
 
 MOST_CHANNELS = 64

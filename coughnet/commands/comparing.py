@@ -93,7 +93,7 @@ def sweep(
     run = RunFolder(out, "sweep", _OUTPUTS, overwrite, resumable=True)
 
     from coughnet.commands.fixed_test import train_and_test
-    from coughnet.corpora.sources import open_manifest
+    from coughnet.data.sources import open_manifest
     from coughnet.models.factory import model_for
     from coughnet.training.comparison import Comparison
 

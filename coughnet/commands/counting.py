@@ -209,7 +209,7 @@ def count(
 
     from coughnet.detection.isa import Isa
     from coughnet.formats.recordings import gather_recordings
-    from coughnet.formats.zones import Zones
+    from coughnet.formats.start_times.zones import Zones
     from coughnet.report.counts import write_count_report
     from coughnet.study.counting import CountRun
     from coughnet.study.detectors import Method
@@ -311,8 +311,8 @@ def score(
     counted = read_summary(count_dir, ["count"])
     run = RunFolder(out, "score", _SCORES, overwrite)
 
-    from coughnet.formats.groups import read_groups
-    from coughnet.formats.vocabulary import Vocabulary
+    from coughnet.data.cohort import read_groups
+    from coughnet.formats.labels.vocabulary import Vocabulary
     from coughnet.report.scores import write_score_report
     from coughnet.study.scoring import score_count, write_score_tables
 

@@ -11,11 +11,10 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import save_config
 from coughnet.compute.plans import plan_training
-from coughnet.corpora.sources import Source
 from coughnet.data.backgrounds import require_untested
+from coughnet.data.cohort import Cohort, check_clip_length
+from coughnet.data.sources import Source
 from coughnet.data.splits import belongs_to
-from coughnet.formats.clip_lengths import check_clip_length
-from coughnet.formats.cohort import Cohort
 from coughnet.models.checkpoint import load_model
 from coughnet.training.evaluation import evaluate_checkpoint
 from coughnet.training.experiment import Experiment

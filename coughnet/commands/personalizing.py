@@ -94,7 +94,7 @@ def finetune(
     run = RunFolder(out, "finetune", ["model.ckpt", "predictions.csv", "config.yaml"], overwrite)
 
     from coughnet.compute.plans import plan_here
-    from coughnet.corpora.sources import open_manifest
+    from coughnet.data.sources import open_manifest
     from coughnet.metrics.operating import BUDGET, required_specificity
     from coughnet.models.checkpoint import checkpoints_for, config_of, load_model, save_model
     from coughnet.personalization.finetuning import Finetuning
@@ -225,7 +225,7 @@ def personalize(
     if not source.exists():
         raise InputError(f"{source}, the run's manifest, is not there. Give it with --manifest.")
 
-    from coughnet.corpora.sources import open_manifest
+    from coughnet.data.sources import open_manifest
     from coughnet.formats.event_counts import events_per_night
     from coughnet.personalization.cohort import CohortTrials
     from coughnet.report.personal import write_personalization_report

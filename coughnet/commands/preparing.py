@@ -122,9 +122,9 @@ def prepare(
 
     import pandas as pd
 
+    from coughnet.corpora import find_snippets
     from coughnet.corpora.cutting import Options
-    from coughnet.corpora.layouts import find_snippets
-    from coughnet.formats.cohort import open_cohort
+    from coughnet.data.cohort import open_cohort
 
     options = Options(
         label=label,
@@ -227,10 +227,10 @@ def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool =
         entities.
     """
     from coughnet.commands.wording import amounts
-    from coughnet.corpora.sources import lists_recordings, open_manifest
-    from coughnet.data.overlap import under_two_patients
-    from coughnet.formats.cohort import survey
-    from coughnet.formats.manifest import row_problems
+    from coughnet.data.cohort import survey
+    from coughnet.data.leakage import under_two_patients
+    from coughnet.data.sources import lists_recordings, open_manifest
+    from coughnet.formats.tables import row_problems
 
     if whole := lists_recordings(Path(manifest)):  # Opening it names every problem.
         cohort, cure = open_manifest(manifest, skip_bad).cohort, ""

@@ -82,7 +82,7 @@ def review(
     require_range("random_share", random_share, 0, 1)
     run = RunFolder(out, "review", ["review.html", "items.csv", "strata.csv", _EARLIER], overwrite)
 
-    from coughnet.formats.manifest import audio_id_of
+    from coughnet.formats.paths import audio_id_of
     from coughnet.report.review import write_review_page
     from coughnet.reviewing.answers import answer_sheet, described, read_earlier
     from coughnet.reviewing.review import cut_clips, select
@@ -196,7 +196,7 @@ def estimate(
 
     import pandas as pd
 
-    from coughnet.formats.manifest import COUNT_FOLDER, audio_id_of
+    from coughnet.formats.paths import COUNT_FOLDER, audio_id_of
     from coughnet.report.review import with_intervals, write_estimate_report
     from coughnet.reviewing.answers import read_answers
     from coughnet.reviewing.estimation import estimates, limits

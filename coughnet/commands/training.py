@@ -12,7 +12,7 @@ from coughnet.common.runs import Result, RunFolder
 from coughnet.common.settings import Settings, load_config, save_config
 
 if TYPE_CHECKING:
-    from coughnet.formats.groups import Groups
+    from coughnet.data.cohort import Groups
     from coughnet.training.hooks import Callbacks, Loggers
     from coughnet.training.results import Validation
 else:  # Lightning takes seconds to import, and the command line does not need these types.
@@ -183,7 +183,7 @@ def validate(
     by: str | None = None,
 ) -> Result:
     """`lopo` for a config that is already resolved."""
-    from coughnet.formats.groups import read_groups
+    from coughnet.data.cohort import read_groups
     from coughnet.training.experiment import Experiment
     from coughnet.training.hooks import Hooks
 
@@ -242,8 +242,8 @@ def evaluate(
     """
     run = RunFolder(out, "evaluate", OUTPUTS, overwrite)
 
-    from coughnet.corpora.sources import open_manifest
-    from coughnet.formats.groups import read_groups
+    from coughnet.data.cohort import read_groups
+    from coughnet.data.sources import open_manifest
     from coughnet.models.checkpoint import checkpoint_path, config_of, load_model
     from coughnet.training.evaluation import evaluate_checkpoint
 

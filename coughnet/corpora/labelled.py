@@ -18,15 +18,15 @@ from coughnet.corpora.cutting import (
     FoundSnippets,
     Options,
     file_envelope,
+    lengthened,
     sharpest,
     window_start,
 )
-from coughnet.corpora.long_clips import lengthened
+from coughnet.corpora.references import References, require_fit
 from coughnet.formats.ids import patient_from_path
 from coughnet.formats.labels import Event
+from coughnet.formats.labels.vocabulary import Track, Vocabulary
 from coughnet.formats.recordings import Recording, read_recordings
-from coughnet.formats.references import References, require_fit
-from coughnet.formats.vocabulary import Track, Vocabulary
 
 _EXPORT_SUFFIXES = (".txt", ".textgrid", ".csv", ".tsv", ".ann", ".lab")
 # These often lie beside their own export, and count only where there is none.

@@ -4,8 +4,8 @@ import pandas as pd
 
 from coughnet.common.config import Augment
 from coughnet.common.errors import InputError, listed
-from coughnet.data.overlap import shares_recording
-from coughnet.formats.cohort import marked_files
+from coughnet.data.cohort import marked_files
+from coughnet.data.leakage import shares_recording
 
 
 def mixed_in(settings: Augment) -> pd.DataFrame | None:

@@ -15,11 +15,11 @@ from coughnet.audio.onsets import envelope_db, sharpest_onset_s
 from coughnet.common.hashing import digest, generator
 from coughnet.data.audio import Clips, cuts
 from coughnet.data.augment import Augmenter
+from coughnet.data.cohort import Cohort
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import CHUNK, Cut, cut, features_of, slim_rows
-from coughnet.data.overlap import MARGIN_S
+from coughnet.data.leakage import MARGIN_S
 from coughnet.features.base import FrontEnd
-from coughnet.formats.cohort import Cohort
 
 _COUGH_S = 0.3  # Played backwards, a cough begins about this long after its onset.
 

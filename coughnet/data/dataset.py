@@ -11,14 +11,14 @@ import torch
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, examples
 from coughnet.common.hashing import digest
-from coughnet.corpora.sources import Source, open_source
 from coughnet.data.augment import Augmenter
 from coughnet.data.backgrounds import mixed_in, require_untested
 from coughnet.data.copies import augmented_copies
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract, warn_of_frontend
-from coughnet.data.overlap import copies_reach
+from coughnet.data.leakage import copies_reach
+from coughnet.data.sources import Source, open_source
 from coughnet.data.splits import Fold, tested_rows, training_split, untested
 from coughnet.data.tasks import Task
 from coughnet.formats.ids import warn_of_padding

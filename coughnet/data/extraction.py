@@ -15,11 +15,10 @@ from coughnet.common.cache import MappedArray, cached_array, temporary_array
 from coughnet.common.code import Snapshot, own_code
 from coughnet.common.hashing import digest
 from coughnet.compute.threads import map_on_threads, thread_limit
+from coughnet.data.cohort import Cohort, by_file, check_clip_length
 from coughnet.data.examples import Examples
-from coughnet.data.overlap import MARGIN_S
+from coughnet.data.leakage import MARGIN_S
 from coughnet.features.base import FrontEnd
-from coughnet.formats.clip_lengths import check_clip_length
-from coughnet.formats.cohort import Cohort, by_file
 
 CHUNK = 32
 """So many waveforms are worked on at once, whose spectra stay in the processor's cache."""

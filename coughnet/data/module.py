@@ -15,10 +15,10 @@ from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, as_texts
 from coughnet.common.settings import Settings, with_settings
 from coughnet.compute.devices import resolve_compute
-from coughnet.corpora.sources import Source, open_manifest
 from coughnet.data.dataset import RunDataset, Sources, Split
 from coughnet.data.loader import Loader, SnippetLoader, record_of
 from coughnet.data.provenance import note_in_parts, record_in
+from coughnet.data.sources import Source, open_manifest
 from coughnet.data.splits import Fold, fold_without, make_folds
 from coughnet.data.tasks import Task
 from coughnet.features.logmel import LogMel

@@ -12,7 +12,7 @@ import pandas as pd
 from torch import nn
 
 from coughnet.common.errors import InputError, listed
-from coughnet.formats import marks
+from coughnet.data.leakage import fingerprints as marks
 from coughnet.formats.ids import hashed
 
 KNOWN, UNKNOWN = "known", "unknown"

@@ -15,7 +15,7 @@ from coughnet.common.config import Protocol
 from coughnet.common.errors import InputError
 from coughnet.common.files import safe_name
 from coughnet.common.hashing import digest, generator
-from coughnet.data.overlap import clusters, shares_audio, shares_recording
+from coughnet.data.leakage import clusters, shares_audio, shares_recording
 from coughnet.formats.ids import folded
 
 

@@ -1,11 +1,15 @@
 """The names that people and their tools give to our columns."""
 
+import functools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from coughnet.common.text import TRUTHS, key
+import numpy as np
+import pandas as pd
+
+from coughnet.common.text import TRUTHS, key, number
 
 _BEFORE = "(t|time|event|cough|snippet|segment|window|rel|relative)?"
 _AFTER = "s?(time|point|pos|position|offset)?(of(the)?(cough|event|sound)|infile)?"
@@ -48,6 +52,12 @@ _TIMES = ("start", "end", "duration", "time")
 _WITH_UNIT = re.compile(
     "(?P<stem>.+?)(_in)?_(" + "|".join(f"(?P<{unit}>{name})" for unit, name in _UNITS.items()) + ")"
 )
+
+DAY_S = 86_400
+_CLOCK = re.compile(r"(?:(\d{1,3}):)?(\d{1,4}):([0-5]?\d(?:[.,]\d+)?)", re.ASCII)
+# A unit typed after seconds, and what pandas puts before a time that is under a day.
+_TRIMMINGS = re.compile(r"(?<=\d) ?(s|secs?)$|^0 days ")
+THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 @dataclass(frozen=True)
@@ -120,3 +130,77 @@ def names_partner(column: str, cell: str) -> bool:
     if heading(column).means("tier"):
         return says_partner(cell)
     return bool(re.fullmatch(rf"{_PARTNER}(_s)?(_cough(s|ing|ed)?)?", word))
+
+
+_PLAIN = Heading("")
+
+
+def seconds(text: str, column: Heading = _PLAIN) -> float | None:
+    """A number, `h:mm:ss.s` or `m:ss.s` in seconds. A bare `12:30` needs a header that explains."""
+    if column.scale == 1 and (text[-1:].isalpha() or text.startswith("0 ")):
+        text = _TRIMMINGS.sub("", text)
+    if ":" not in text:
+        value = number(text)
+        if value is None or column.scale is None or column.clock:
+            return 0.0 if value == 0 else None
+        if column.unit == "ms" and THOUSANDS.fullmatch(text):
+            return None
+        return value if column.scale == 1 else round(value * column.scale, 9)
+    if not (match := _CLOCK.fullmatch(text)):
+        return None
+    hours, minutes, rest = match.groups()
+    if hours is None and rest.isdigit():
+        if not column.clock:
+            return None
+        if column.clock == "hh:mm":
+            hours, minutes, rest = minutes, rest, "0"
+    if hours is not None and int(minutes) > 59:
+        return None
+    return round(3600 * int(hours or 0) + 60 * int(minutes) + float(rest.replace(",", ".")), 9)
+
+
+def why_no_time(text: str, column: Heading = _PLAIN) -> str:
+    """The cause and the cure, for a text that `seconds` cannot read."""
+    if column.scale is None:
+        return f"'{text}' is in samples or frames; give seconds"
+    if column.unit == "ms" and THOUSANDS.fullmatch(text):
+        return f"'{text}' could be a fraction or thousands; write it without a separator"
+    if re.fullmatch(r"\d+:\d\d", text):
+        return f"'{text}' could be hours or minutes; write it like 0:{text:0>5} or {text}:00"
+    return f"'{text}' is not a time from 0 up; write it like 12.5 or 0:00:12.5"
+
+
+def seconds_column(cells: pd.Series, header: str, problems: dict[int, str]) -> pd.Series:
+    """A column of times in seconds, 0 where empty. Other cells go into `problems`, by row."""
+    column = heading(header)
+    clocks = cells.str.contains(":", regex=False).to_numpy(bool)
+    numbers(cells[~clocks].rename(header), problems, default=0.0)
+    times = converted(cells, lambda text: seconds(text, column) if text else 0.0)
+    for row, text in cells[times.isna()].items():
+        problems[row] = f"{header} {why_no_time(text, column)}"
+    return times
+
+
+def are_day_fractions(times: Sequence[float], audio_s: float) -> bool:
+    """Whether times all lie so near 0 that they are fractions of a day, as Excel keeps them."""
+    return 0 < max(times, default=0) * DAY_S <= audio_s * 1.01 + 1
+
+
+def numbers(cells: pd.Series, problems: dict[int, str], default: float | None = None) -> pd.Series:
+    """A column of numbers from 0 up. Cells that are not go into `problems`, by row."""
+    values = converted(cells, lambda text: number(text) if text else default)
+    mixed = len({max(".,", key=text.rfind) for text in cells if "." in text or "," in text}) > 1
+    for row, text in cells[cells.map(THOUSANDS.fullmatch).notna()].items() if mixed else ():
+        problems[row] = (
+            f"{cells.name} '{text}' could be a fraction or thousands, as the column has both "
+            "points and commas; use one decimal mark and no thousands separator"
+        )
+    for row, text in cells[~(values >= 0)].items():
+        problems[row] = f"{cells.name} '{text}' is not a number from 0 up; write it like 12.5"
+    return values
+
+
+def converted(cells: pd.Series, read: Callable[[str], float | None]) -> pd.Series:
+    """The numbers that `read` finds in a column of any length, and NaN where it finds none."""
+    values = np.fromiter(map(functools.lru_cache(4096)(read), cells), float, len(cells))
+    return pd.Series(values, cells.index, name=cells.name)

@@ -7,9 +7,9 @@ import pandas as pd
 
 from coughnet.common.errors import InputError
 from coughnet.common.runs import read_result_table, read_summary
+from coughnet.formats.columns import THOUSANDS, numbers
 from coughnet.formats.ids import check_ids, folded
-from coughnet.formats.manifest import row_problems
-from coughnet.formats.tables import THOUSANDS, numbers, read_table
+from coughnet.formats.tables import read_table, row_problems
 
 NIGHT_HOURS = 8
 

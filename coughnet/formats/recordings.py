@@ -13,12 +13,10 @@ from coughnet.common.errors import InputError, examples
 from coughnet.common.text import encodable, tidy
 from coughnet.formats import ids
 from coughnet.formats.dates import parse_time
-from coughnet.formats.manifest import AUDIO_ID, resolve_files, row_problems
-from coughnet.formats.names import name_pattern
-from coughnet.formats.paths import local_path
-from coughnet.formats.series import settle
-from coughnet.formats.stamps import Clues, read_clues
-from coughnet.formats.tables import read_table
+from coughnet.formats.paths import AUDIO_ID, local_path, resolve_files
+from coughnet.formats.start_times import Clues, read_clues, settle
+from coughnet.formats.start_times.names import name_pattern
+from coughnet.formats.tables import read_table, row_problems
 
 SUMMARY_AUDIO = "summary_audio"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")

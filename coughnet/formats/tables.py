@@ -9,7 +9,7 @@ import re
 import warnings
 import zipfile
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,6 @@ from coughnet.formats.paths import exists, local_path
 MOST_ROWS = 5_000_000
 _DELIMITERS = ",;\t|"
 HEADER_WITHIN = 30
-THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 # Dates with a year of two digits too, so that they are refused and not passed over.
 _DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+\D+\d+:\d\d")
@@ -285,21 +284,13 @@ def _files_found(text: str, folder: Path) -> int:
     return sum(exists(local_path(cell.strip(), folder)) for cell in special)
 
 
-def numbers(cells: pd.Series, problems: dict[int, str], default: float | None = None) -> pd.Series:
-    """A column of numbers from 0 up. Cells that are not go into `problems`, by row."""
-    values = converted(cells, lambda text: number(text) if text else default)
-    mixed = len({max(".,", key=text.rfind) for text in cells if "." in text or "," in text}) > 1
-    for row, text in cells[cells.map(THOUSANDS.fullmatch).notna()].items() if mixed else ():
-        problems[row] = (
-            f"{cells.name} '{text}' could be a fraction or thousands, as the column has both "
-            "points and commas; use one decimal mark and no thousands separator"
-        )
-    for row, text in cells[~(values >= 0)].items():
-        problems[row] = f"{cells.name} '{text}' is not a number from 0 up; write it like 12.5"
-    return values
-
-
-def converted(cells: pd.Series, read: Callable[[str], float | None]) -> pd.Series:
-    """The numbers that `read` finds in a column of any length, and NaN where it finds none."""
-    values = np.fromiter(map(functools.lru_cache(4096)(read), cells), float, len(cells))
-    return pd.Series(values, cells.index, name=cells.name)
+def row_problems(path: Path, problems: dict[int, str], cure: str = "") -> InputError:
+    """One message for all rows of a table; rows with the same problem share a line."""
+    rows: dict[str, list[int]] = {}
+    for row, problem in sorted(problems.items()):
+        rows.setdefault(problem, []).append(row)
+    lines = [
+        f"row {where[0]}{f' and {len(where) - 1} more' if where[1:] else ''}: {problem}"
+        for problem, where in rows.items()
+    ]
+    return InputError(listed(f"{path} has {len(lines)} problem(s):", lines, cure))

@@ -13,7 +13,7 @@ from coughnet.audio.stream import padded
 from coughnet.common.errors import InputError, first_line, import_extra
 from coughnet.common.files import atomic
 from coughnet.models.base import CoughModel
-from coughnet.simulation.synthesis import synthetic_takes
+from coughnet.simulation.takes import synthetic_takes
 
 TOLERANCE = 1e-4
 

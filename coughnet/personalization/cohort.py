@@ -15,9 +15,8 @@ from coughnet.common.errors import InputError
 from coughnet.common.files import write_csv
 from coughnet.common.progress import progress_bar
 from coughnet.compute.plans import DeviceFacts, Plan, plan_jobs
-from coughnet.corpora.sources import Source
-from coughnet.formats.clip_lengths import check_clip_length
-from coughnet.formats.cohort import Cohort
+from coughnet.data.cohort import Cohort, check_clip_length
+from coughnet.data.sources import Source
 from coughnet.formats.ids import folded
 from coughnet.metrics.operating import required_specificity
 from coughnet.models.base import CoughModel

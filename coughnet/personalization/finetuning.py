@@ -15,7 +15,7 @@ from coughnet.common.config import Config
 from coughnet.common.errors import InputError
 from coughnet.compute.devices import is_network
 from coughnet.compute.threads import thread_limit
-from coughnet.corpora.sources import Source
+from coughnet.data.sources import Source
 from coughnet.formats.ids import hashed, require_patients
 from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import Confusion, auc

@@ -10,18 +10,18 @@ import torch
 
 from coughnet.common.config import Config, Finetune
 from coughnet.common.hashing import generator
-from coughnet.corpora.sources import Source
 from coughnet.data.augment import Augmenter
 from coughnet.data.backgrounds import mixed_in, require_untested
+from coughnet.data.cohort import Cohort
 from coughnet.data.copies import augmented_copies
 from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import Cut, cut, extract
-from coughnet.data.overlap import copies_reach, shares_audio
+from coughnet.data.leakage import copies_reach, shares_audio
+from coughnet.data.sources import Source
 from coughnet.data.splits import belongs_to
 from coughnet.data.tasks import Task, warn_of_idle_keys, warn_of_no_effect
 from coughnet.features.base import FrontEnd
-from coughnet.formats.cohort import Cohort
 from coughnet.models.base import CoughModel
 from coughnet.personalization.rounds import Round
 

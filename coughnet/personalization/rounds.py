@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
-from coughnet.data.overlap import MARGIN_S, clusters, shares_audio, shares_coughs
-from coughnet.formats.manifest import KEPT_SNIPPET
+from coughnet.data.leakage import MARGIN_S, clusters, shares_audio, shares_coughs
+from coughnet.formats.paths import KEPT_SNIPPET
 
 _MOST_IN_ONE_CHAIN = 0.75
 _LEAST_TESTED, _MOST_TESTED = 0.2, 0.5

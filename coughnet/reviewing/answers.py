@@ -14,18 +14,9 @@ from coughnet.common.errors import InputError
 from coughnet.common.files import escape_cell
 from coughnet.common.hashing import digest
 from coughnet.common.text import key, number
-from coughnet.formats.manifest import (
-    AUDIO_ID,
-    COUNT_FOLDER,
-    ID_PREFIX,
-    PARTNER,
-    UNSURE,
-    class_of,
-    content_of,
-    row_problems,
-)
-from coughnet.formats.paths import local_path
-from coughnet.formats.tables import read_table
+from coughnet.formats.manifest import PARTNER, UNSURE, class_of
+from coughnet.formats.paths import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, content_of, local_path
+from coughnet.formats.tables import read_table, row_problems
 from coughnet.reviewing.manifests import read_snippets
 from coughnet.reviewing.pool import ReviewPool
 

@@ -16,11 +16,11 @@ from coughnet.common.files import StrPath
 from coughnet.common.progress import progress_bar
 from coughnet.common.runs import SUMMARY, read_summary
 from coughnet.common.text import key
+from coughnet.formats.columns import numbers, seconds_column
 from coughnet.formats.ids import check_ids, require_patients
-from coughnet.formats.manifest import UNSURE, class_of, follow_audio, resolve_files, row_problems
-from coughnet.formats.paths import local_path
-from coughnet.formats.tables import numbers, read_table
-from coughnet.formats.times import seconds_column
+from coughnet.formats.manifest import UNSURE, class_of
+from coughnet.formats.paths import follow_audio, local_path, resolve_files
+from coughnet.formats.tables import read_table, row_problems
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import checkpoints_for, load_model
 from coughnet.reviewing.pool import ReviewPool, absolute

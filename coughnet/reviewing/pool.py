@@ -14,8 +14,7 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import read_result_table, read_summary
 from coughnet.common.text import encodable
 from coughnet.formats.ids import require_patients
-from coughnet.formats.manifest import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_TABLE
-from coughnet.formats.paths import local_path
+from coughnet.formats.paths import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_TABLE, local_path
 from coughnet.models.speakers import PARTNER
 from coughnet.study.findings import FINDINGS, Entry, read_entry
 from coughnet.study.index import Ledger

@@ -22,8 +22,7 @@ from coughnet.common.files import atomic, safe_name, write_csv
 from coughnet.common.hashing import digest, generator
 from coughnet.common.progress import progress_bar
 from coughnet.formats.labels import Event, write_labels
-from coughnet.simulation.synthesis import synthetic_takes
-from coughnet.simulation.takes import Take, faded, read_takes
+from coughnet.simulation.takes import Take, faded, read_takes, synthetic_takes
 
 _COUGH_RMS = 0.04
 _LEAST_PAUSE_S = 0.7

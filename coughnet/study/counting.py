@@ -14,7 +14,7 @@ from coughnet.common.progress import watch
 from coughnet.common.runs import RunFolder, read_summary
 from coughnet.compute.plans import Plan, planned
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
-from coughnet.formats.zones import Zones
+from coughnet.formats.start_times.zones import Zones
 from coughnet.study.corrections import (
     LABELS,
     Corrections,

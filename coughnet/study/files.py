@@ -15,9 +15,9 @@ from coughnet.audio.decode import AudioError
 from coughnet.audio.folders import list_folder
 from coughnet.common.files import relative
 from coughnet.formats.ids import folded
-from coughnet.formats.manifest import ID_PREFIX, KEPT_SNIPPET
+from coughnet.formats.paths import ID_PREFIX, KEPT_SNIPPET
 from coughnet.formats.recordings import Recording
-from coughnet.formats.series import PART
+from coughnet.formats.start_times import PART
 from coughnet.models.speakers import PARTNER
 from coughnet.study.findings import Entry, given_to
 from coughnet.study.index import Ledger, Sighting

@@ -15,7 +15,7 @@ from coughnet.common.hashing import digest, jsonable
 from coughnet.detection.attribution import WHOSE_CODES, whose_words
 from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.labels import Event, track_text
-from coughnet.formats.manifest import CONTENT_DIGITS
+from coughnet.formats.paths import CONTENT_DIGITS
 from coughnet.models.speakers import PARTNER
 
 FINDINGS = "findings"

@@ -14,8 +14,7 @@ from coughnet.common.errors import InputError
 from coughnet.common.files import safe_name, write_text
 from coughnet.common.hashing import file_mark, text_mark
 from coughnet.compute.threads import for_each
-from coughnet.formats.manifest import content_of
-from coughnet.formats.paths import local_path
+from coughnet.formats.paths import content_of, local_path
 from coughnet.formats.recordings import Recording
 from coughnet.study.findings import Entry
 

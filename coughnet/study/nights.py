@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from coughnet.formats.zones import later
+from coughnet.formats.start_times.zones import later
 from coughnet.study.timeline import HOUR_S, LONGEST_PAUSE_DAYS, WHOSE_COUNTS, Counted, night_of
 
 FULL, PARTIAL, SILENT, MISSING = "full", "partial", "silent", "missing"

@@ -11,13 +11,12 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.files import write_csv
 from coughnet.common.runs import read_result_table
 from coughnet.common.text import number
+from coughnet.corpora.references import References, require_fit
+from coughnet.data.cohort import Groups
 from coughnet.detection.attribution import whose_figures, whose_pairs
-from coughnet.formats.groups import Groups
-from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX
-from coughnet.formats.paths import local_path
+from coughnet.formats.labels.vocabulary import Track, Vocabulary
+from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, local_path
 from coughnet.formats.recordings import Recording, read_recordings
-from coughnet.formats.references import References, require_fit
-from coughnet.formats.vocabulary import Track, Vocabulary
 from coughnet.metrics import events
 from coughnet.metrics.patients import Subgroups
 from coughnet.models.speakers import PARTNER

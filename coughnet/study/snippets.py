@@ -13,14 +13,14 @@ import pandas as pd
 import soundfile
 import soxr
 
-from coughnet.audio.channels import to_mono
 from coughnet.audio.decode import open_audio
+from coughnet.audio.repair.samples import to_mono
 from coughnet.audio.stream import padded, stream, windows
 from coughnet.common.files import atomic, write_csv
 from coughnet.common.hashing import generator
 from coughnet.compute.threads import for_each
-from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX, SNIPPETS_TABLE, content_of
-from coughnet.formats.zones import later
+from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, SNIPPETS_TABLE, content_of
+from coughnet.formats.start_times.zones import later
 from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.study.files import SNIPPETS, is_snippet
 from coughnet.study.findings import SCORE, START, Entry, whose

@@ -11,8 +11,8 @@ import pandas as pd
 
 from coughnet.common.files import remove, write_csv
 from coughnet.formats.event_counts import NIGHT_HOURS
-from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX
-from coughnet.formats.zones import Zones
+from coughnet.formats.paths import AUDIO_ID, ID_PREFIX
+from coughnet.formats.start_times.zones import Zones
 from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT, required_specificity, share_served
 from coughnet.models.speakers import PARTNER
 from coughnet.study.activations import ACTIVATIONS_FILE, peak_table, summary_minutes

@@ -11,7 +11,7 @@ import numpy as np
 
 from coughnet.formats.event_counts import NIGHT_HOURS
 from coughnet.formats.recordings import Recording
-from coughnet.formats.zones import Zones, instant, later
+from coughnet.formats.start_times.zones import Zones, instant, later
 from coughnet.metrics.events import BOUT_PAUSE_S, bout_numbers
 from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.study.files import Member

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.files import remove, write_csv
-from coughnet.formats.groups import Groups
+from coughnet.data.cohort import Groups
 from coughnet.metrics.operating import specificity_threshold
 from coughnet.models.registry import model_class
 from coughnet.training.results import Diagnostics, Validation

@@ -7,10 +7,10 @@ import numpy as np
 
 from coughnet.common.config import Compute
 from coughnet.compute.plans import plan_here
-from coughnet.corpora.sources import Source
+from coughnet.data.cohort import Cohort
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract
-from coughnet.formats.cohort import Cohort
+from coughnet.data.sources import Source
 from coughnet.formats.recordings import Recording
 from coughnet.models.base import CoughModel
 from coughnet.training.events import EventCounts, count_events

@@ -8,8 +8,8 @@ import numpy as np
 from coughnet.audio.stream import stream
 from coughnet.detection.findings import Findings
 from coughnet.detection.scan import Scanner
+from coughnet.formats.labels.vocabulary import read_track
 from coughnet.formats.recordings import Recording
-from coughnet.formats.vocabulary import read_track
 from coughnet.metrics import events
 from coughnet.metrics.classification import Confusion, ratio
 from coughnet.metrics.operating import false_rate_threshold

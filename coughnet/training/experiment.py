@@ -19,8 +19,8 @@ from coughnet.common.runs import RunFolder
 from coughnet.common.settings import save_config
 from coughnet.compute.plans import DeviceFacts, Plan, plan_jobs, plan_training
 from coughnet.compute.threads import thread_limit
+from coughnet.data.leakage import under_two_patients
 from coughnet.data.module import CoughDataModule
-from coughnet.data.overlap import under_two_patients
 from coughnet.data.splits import Fold, fold_without
 from coughnet.formats.ids import require_patients
 from coughnet.formats.recordings import Recording

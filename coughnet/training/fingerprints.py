@@ -10,9 +10,9 @@ from coughnet.common.code import own_code
 from coughnet.common.errors import InputError, examples
 from coughnet.common.hashing import digest
 from coughnet.common.runs import RunFolder
+from coughnet.data.cohort import Cohort
 from coughnet.data.extraction import extract
 from coughnet.data.splits import fold_without
-from coughnet.formats.cohort import Cohort
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.ingredients import Ingredients, stored_record

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from coughnet.compute.plans import DeviceFacts
+from coughnet.data.cohort import Cohort
 from coughnet.data.provenance import KNOWN
-from coughnet.formats.cohort import Cohort
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_metrics
 from coughnet.metrics.operating import measurable, sensitivity_at
 from coughnet.training.events import EventCounts

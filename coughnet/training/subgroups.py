@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import pandas as pd
 
-from coughnet.formats.groups import Groups
+from coughnet.data.cohort import Groups
 from coughnet.metrics.classification import Confusion, auc, cohort_metrics
 from coughnet.metrics.patients import Ratios, Subgroups, detection_ratios, group_table
 from coughnet.training.events import EventCounts

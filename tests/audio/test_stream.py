@@ -5,9 +5,8 @@ import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coughnet.audio.muting import noting_muted
 from coughnet.audio.onsets import envelope_db, find_coughs
-from coughnet.audio.stream import read, segments, windows
+from coughnet.audio.stream import noting_muted, read, segments, windows
 
 SIGNAL = np.arange(1, 201, dtype=np.float32)
 

@@ -4,8 +4,7 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.formats.clip_lengths import check_clip_length
-from coughnet.formats.cohort import open_cohort
+from coughnet.data.cohort import check_clip_length, open_cohort
 
 COUGHS, PARTNER, KNOCKS = [10, 11, 12.5, 58], 42, [2, 7.5, 20, 22, 30, 39]
 

@@ -9,16 +9,16 @@ import coughnet
 from coughnet.audio.onsets import envelope_db, find_coughs
 from coughnet.common.config import Augment
 from coughnet.common.settings import load_config
-from coughnet.corpora.sources import Source
 from coughnet.data.audio import Clips, cuts
 from coughnet.data.augment import Augmenter
+from coughnet.data.cohort import open_cohort
 from coughnet.data.copies import augmented_copies
 from coughnet.data.dataset import Sources
+from coughnet.data.sources import Source
 from coughnet.data.splits import make_folds
 from coughnet.data.tasks import Task
 from coughnet.features.logmel import LogMel
 from coughnet.features.speech import Waveform
-from coughnet.formats.cohort import open_cohort
 
 SHARES = ["shift", "speed", "level_db", "colour_db", "band_limit", "reverb", "noise", "masking"]
 OFF = dict.fromkeys(SHARES, 0)

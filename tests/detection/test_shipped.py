@@ -13,7 +13,7 @@ from coughnet.audio.stream import read
 from coughnet.detection.scan import Scanner
 from coughnet.formats.ids import hashed
 from coughnet.models.checkpoint import checkpoint_path
-from coughnet.simulation.synthesis import _Person
+from coughnet.simulation.takes import _Person
 
 BRIEFLY = {"crops.per_epoch": 16, "training.batch_size": 8}
 FROZEN = "detector-1"  # For tests that rest on particular scores, which a new default would change.

@@ -8,10 +8,10 @@ import pytest
 import soundfile
 
 from coughnet import InputError
-from coughnet.formats.cohort import open_cohort
+from coughnet.data.cohort import open_cohort
+from coughnet.formats.labels.vocabulary import read_track
 from coughnet.formats.manifest import read_manifest
 from coughnet.formats.recordings import read_recordings
-from coughnet.formats.vocabulary import read_track
 
 
 def manifest(folder, header, *rows):

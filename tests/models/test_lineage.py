@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import coughnet
-from coughnet.formats.cohort import open_cohort
+from coughnet.data.cohort import open_cohort
 
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 TRAINED = ["anna", "P3", "P4"]

@@ -3,7 +3,7 @@ import pytest
 
 import coughnet
 from coughnet.common.settings import load_config
-from coughnet.corpora.sources import open_manifest
+from coughnet.data.sources import open_manifest
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.rounds import Round, swapped_rounds
 

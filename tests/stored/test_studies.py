@@ -13,7 +13,7 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.formats.cohort import open_cohort
+from coughnet.data.cohort import open_cohort
 
 STORED = Path(__file__).parent
 TABLES = ("events", "bouts", "hourly", "nights", "night_hours", "uncertain", "requirements")

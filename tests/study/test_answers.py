@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import coughnet
-from coughnet.formats.cohort import open_cohort
+from coughnet.data.cohort import open_cohort
 from coughnet.personalization.rounds import single_round
 
 NIGHT, NEXT = "007/20260714_220000.wav", "007/20260715_220000.wav"

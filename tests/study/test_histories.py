@@ -17,7 +17,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from coughnet.formats.manifest import content_of
+from coughnet.formats.paths import content_of
 from coughnet.study import counting, detectors
 
 NAMES = ["REC0001.WAV", "20260714_220000.wav", "card/20260714_220000.wav", "20260715_220000.wav"]

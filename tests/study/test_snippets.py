@@ -7,7 +7,7 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.corpora.sources import open_manifest
+from coughnet.data.sources import open_manifest
 from coughnet.personalization.rounds import halves, single_round
 from coughnet.report.counts import write_count_report
 

@@ -16,9 +16,9 @@ from pytorch_lightning.callbacks import LambdaCallback
 
 import coughnet
 from coughnet.common.runs import fold_checkpoints
+from coughnet.data.cohort import open_cohort
 from coughnet.data.extraction import extract
 from coughnet.features.logmel import LogMel
-from coughnet.formats.cohort import open_cohort
 from coughnet.models.ingredients import Ingredients
 from coughnet.training.fingerprints import require_same_scores
 from coughnet.training.fold import finished_fold

@@ -8,8 +8,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import coughnet
+from coughnet.data.cohort import open_cohort
 from coughnet.data.extraction import extract
-from coughnet.formats.cohort import open_cohort
 
 
 def quick(manifest, out, **options):

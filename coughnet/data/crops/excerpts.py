@@ -10,12 +10,12 @@ from coughnet.audio.stream import padded, segments, stream
 from coughnet.common.cache import MappedArray, cached, write_flat
 from coughnet.common.hashing import digest
 from coughnet.common.progress import progress_bar
-from coughnet.corpora.sources import Source
+from coughnet.data.cohort import by_file
 from coughnet.data.crops.timeline import Excerpt, level_db, level_samples
 from coughnet.data.extraction import cut
+from coughnet.data.sources import Source
 from coughnet.features.base import FrontEnd
-from coughnet.formats.cohort import by_file
-from coughnet.formats.vocabulary import read_track
+from coughnet.formats.labels.vocabulary import read_track
 from coughnet.metrics.events import spans_of
 
 _REVISION = 1

@@ -7,10 +7,15 @@ from pathlib import Path
 from coughnet.common.errors import InputError
 from coughnet.common.files import write_text
 from coughnet.common.text import decode, read_bytes
-from coughnet.formats.labels import elan, label_studio, rows, sonic_visualiser
-from coughnet.formats.labels.documents import parse_json, parse_xml
+from coughnet.formats.labels import label_studio, rows
+from coughnet.formats.labels.documents import (
+    parse_json,
+    parse_xml,
+    read_eaf,
+    read_layer,
+    read_textgrid,
+)
 from coughnet.formats.labels.events import Event, LabelFile, unknown_format
-from coughnet.formats.labels.praat import read_textgrid
 from coughnet.formats.tables import check_length, is_workbook, sheets
 
 __all__ = ["Event", "LabelFile", "open_labels", "read_labels", "track_text", "write_labels"]
@@ -43,9 +48,9 @@ def _parse(data: bytes, path: Path) -> LabelFile:
     if re.match(r"\s*<[?!A-Za-z]", text):
         root = parse_xml(text, path)
         if root.tag == "ANNOTATION_DOCUMENT":
-            return elan.read_eaf(root, path)
+            return read_eaf(root, path)
         if root.tag == "sv":
-            return sonic_visualiser.read_layer(root, path)
+            return read_layer(root, path)
         raise unknown_format(path, "is XML, but not from ELAN or Sonic Visualiser")
     if re.match(r'\s*(\{\s*["}]|\[\s*[\[\]{"\d])', text):
         return label_studio.read_json(parse_json(text, path), path)

@@ -9,9 +9,8 @@ from pathlib import Path
 from coughnet.audio.folders import has_audio_suffix
 from coughnet.common.errors import InputError
 from coughnet.common.text import key, number
-from coughnet.formats.columns import Heading, heading, names_partner, says_partner
+from coughnet.formats.columns import Heading, heading, names_partner, says_partner, seconds
 from coughnet.formats.tables import Row
-from coughnet.formats.times import seconds
 
 # These names are taken in this order, before the other names that a column may have.
 _START_NAMES = ("begin_time_s", "onset", "event_onset", "start", "start_time", "begin")

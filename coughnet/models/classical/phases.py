@@ -13,7 +13,7 @@ import pandas as pd
 from coughnet.audio.onsets import STEP_S, find_coughs, sharpest_onset_s
 from coughnet.common.text import key
 from coughnet.features.classical import BIN_S
-from coughnet.formats.vocabulary import PHASES, Track, Vocabulary, read_track
+from coughnet.formats.labels.vocabulary import PHASES, Track, Vocabulary, read_track
 from coughnet.metrics.events import BOUT_PAUSE_S, spans_of
 
 A, B, C, D, E = range(5)

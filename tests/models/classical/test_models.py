@@ -10,8 +10,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
 
 import coughnet
+from coughnet.data.cohort import open_cohort
 from coughnet.data.extraction import extract
-from coughnet.formats.cohort import open_cohort
 from coughnet.metrics.events import frames_inside
 from coughnet.models.classical.hmm import forward_backward, transition_matrix
 from coughnet.models.classical.knn import relief_f

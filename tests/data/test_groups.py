@@ -1,7 +1,7 @@
 import pytest
 
 from coughnet import InputError
-from coughnet.formats.groups import read_groups
+from coughnet.data.cohort import read_groups
 
 
 def groups(tmp_path, text, column="diagnosis"):

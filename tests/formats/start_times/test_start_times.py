@@ -8,10 +8,10 @@ import pytest
 import soundfile
 
 from coughnet import InputError
-from coughnet.formats.names import name_pattern
 from coughnet.formats.recordings import gather_recordings
-from coughnet.formats.stamps import read_clues
-from coughnet.formats.zones import Zones
+from coughnet.formats.start_times import read_clues
+from coughnet.formats.start_times.names import name_pattern
+from coughnet.formats.start_times.zones import Zones
 
 
 def read_stamp(file, pattern=None):

@@ -7,9 +7,9 @@ import soundfile
 import torch
 
 from coughnet.common.settings import load_config
-from coughnet.corpora.sources import open_manifest
 from coughnet.data.dataset import Sources
-from coughnet.data.overlap import MARGIN_S
+from coughnet.data.leakage import MARGIN_S
+from coughnet.data.sources import open_manifest
 from coughnet.data.splits import fold_without, make_folds
 from coughnet.data.tasks import Task
 from coughnet.features.logmel import LogMel

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from coughnet import InputError
 from coughnet.formats.labels import Event, read_labels, write_labels
-from coughnet.formats.vocabulary import Vocabulary, read_track
+from coughnet.formats.labels.vocabulary import Vocabulary, read_track
 
 EXPECTED = [Event(1.5, 2.0, "cough"), Event(3.0, 4.25, "door slam")]
 SHORT_GRID = """File type = "ooTextFile"

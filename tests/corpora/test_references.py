@@ -9,8 +9,8 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.formats.cohort import open_cohort
-from coughnet.formats.vocabulary import Vocabulary
+from coughnet.data.cohort import open_cohort
+from coughnet.formats.labels.vocabulary import Vocabulary
 from coughnet.study.scoring import score_count
 
 ONSETS = (1.0, 2.5, 4.0, 5.5, 7.0)

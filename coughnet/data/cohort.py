@@ -14,20 +14,26 @@ import pandas as pd
 
 from coughnet.audio.decode import AudioError, open_audio
 from coughnet.audio.folders import list_folder
-from coughnet.audio.landmarks import Landmarks
 from coughnet.audio.stream import windows
 from coughnet.common.cache import cached
-from coughnet.common.errors import InputError, grouped, listed
+from coughnet.common.errors import InputError, grouped, listed, suggestion
 from coughnet.common.files import StrPath
 from coughnet.common.hashing import digest, file_sha256
+from coughnet.common.text import key, number
 from coughnet.compute.threads import map_on_threads
-from coughnet.formats import marks
-from coughnet.formats.manifest import read_manifest, row_problems
+from coughnet.data.leakage import fingerprints as marks
+from coughnet.data.leakage.fingerprints import Landmarks
+from coughnet.formats.columns import are_day_fractions
+from coughnet.formats.ids import folded
+from coughnet.formats.manifest import CLIP_COLUMN, read_manifest
 from coughnet.formats.paths import local_path
-from coughnet.formats.times import are_day_fractions
+from coughnet.formats.tables import read_table, row_problems
 
 _SCAN_REVISION = 6
 _SNIPPET_S = 1.0
+
+_ONSET_WITHIN_S = 0.5
+NO_GROUP = "(not given)"
 
 _log = logging.getLogger(__name__)
 
@@ -167,13 +173,13 @@ def _examine(rows: pd.DataFrame, names: np.ndarray) -> tuple[dict[int, str], lis
     patients = rows["patient"].iloc[[at[0] for _, at in groups]].tolist()
     marked = _categories(marks.without_common(list(map(_marks, scans)), patients))
     problems, notes, lengths = {}, [], np.full(len(rows), np.nan)
-    for number, ((_, at), scan, hashed) in enumerate(zip(groups, scans, contents, strict=True)):
-        owner[at] = number
+    for place, ((_, at), scan, hashed) in enumerate(zip(groups, scans, contents, strict=True)):
+        owner[at] = place
         if "error" in scan:
             problems.update(dict.fromkeys(numbers[at], f"{names[at[0]]} {scan['error']}"))
             continue
-        recording[number], rate[number] = scan["recording"], scan["rate"]
-        content[number] = _as_integer(bytes.fromhex(hashed))
+        recording[place], rate[place] = scan["recording"], scan["rate"]
+        content[place] = _as_integer(bytes.fromhex(hashed))
         snippet[at], mark[at], lengths[at] = scan["snippets"], scan["strongest"], scan["seconds"]
         notes += [(names[at[0]], note) for note in scan["notes"]]
         if len(set(starts[at])) > 1 and are_day_fractions(list(starts[at]), scan["seconds"]):
@@ -275,3 +281,88 @@ def _scan(path: Path, starts: np.ndarray) -> dict[str, Any]:
 
 def _as_integer(hashed: bytes) -> int:
     return int.from_bytes(hashed[:7])
+
+
+def check_clip_length(cohort: Cohort, duration_s: float) -> None:
+    """Refuse clips that were cut for another length, and warn where snippets reach into coughs."""
+    if CLIP_COLUMN in cohort.table:
+        lengths = {number(text) or 1.0 for text in cohort.table[CLIP_COLUMN].unique()}
+        if other := lengths - {duration_s}:
+            raise InputError(
+                f"{cohort.path} was prepared with clips of {min(other):g} s, but this model "
+                f"listens to {duration_s:g} s. Run `coughnet prepare` with --duration-s "
+                f"{duration_s:g}, or use a model for that length, such as svm with "
+                f"--model.duration_s {min(other):g}."
+            )
+    elif duration_s > 1 and (count := _others_with_a_cough(cohort, duration_s)):
+        _log.warning(
+            "This model listens to %g s from each start, so %d of the other sounds in %s also "
+            "hold a cough. Run `coughnet prepare --duration-s %g` to cut clips whose labels fit "
+            "that length.",
+            *(duration_s, count, cohort.path, duration_s),
+        )
+
+
+def _others_with_a_cough(cohort: Cohort, duration_s: float) -> int:
+    starts, labels = (cohort.rows[name].to_numpy() for name in ("start", "label"))
+    count = 0
+    for _, at in by_file(cohort.rows):
+        coughs, others = (starts[at][labels[at] == label] for label in (1, 0))
+        reached = np.searchsorted(coughs, others + duration_s - _ONSET_WITHIN_S, "right")
+        count += int((reached > np.searchsorted(coughs, others)).sum())
+    return count
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The group of each row of a snippet manifest or a recordings manifest.
+
+    Attributes:
+        column: The column's name in the manifest.
+        rows: `path` and `group`, by row number in the file.
+    """
+
+    column: str
+    rows: pd.DataFrame
+
+    def of_files(self, paths: pd.Series) -> np.ndarray:
+        """The groups of files, named as in the manifest, that each have only one."""
+        return paths.map(dict(zip(self.rows["path"], self.rows["group"], strict=True))).to_numpy()
+
+    def of_snippets(self, cohort: Cohort) -> np.ndarray:
+        # Snippets that were cut from a recordings manifest have no row of their own in it.
+        if self.rows["path"].is_unique:
+            return self.of_files(cohort.table["path"])
+        return self.rows["group"].loc[cohort.rows["row"]].to_numpy()
+
+
+def read_groups(manifest: Path, column: str | None) -> Groups | None:
+    """The groups in a column, or None if no column is asked for."""
+    if column is None:
+        return None
+    table = read_table(manifest, ["path", "patient"])
+    named = [name for name in table if name == column]
+    named = named or [name for name in table if key(name) == key(column)]
+    if len(named) != 1:
+        raise InputError(
+            f"{manifest} has no column '{column}' for --by. {suggestion(column, table.columns)}"
+        )
+    cells = _one_spelling(table[named[0]])
+    if cells.isna().all():
+        raise InputError(f"The column '{named[0]}' of {manifest} is empty. Fill in each group.")
+    # People often write what holds for a patient only in that patient's first row.
+    by_patient = cells.groupby(table["patient"])
+    cells = cells.fillna(by_patient.transform("first").where(by_patient.transform("nunique") == 1))
+    if empty := int(cells.isna().sum()):
+        _log.warning(
+            "%d row(s) of %s have no '%s'. They form the group '%s'.",
+            *(empty, manifest, named[0], NO_GROUP),
+        )
+    return Groups(named[0], table[["path"]].assign(group=cells.fillna(NO_GROUP)))
+
+
+def _one_spelling(cells: pd.Series) -> pd.Series:
+    """`Healthy` and `healthy` are one group. Empty cells become NaN."""
+    first: dict[str, str] = {}
+    names = {text: first.setdefault(folded(text), text) for text in cells.unique() if text}
+    return cells.map(names).astype(object)

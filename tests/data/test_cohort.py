@@ -8,9 +8,9 @@ import torch
 
 import coughnet
 from coughnet.data import extraction
+from coughnet.data.cohort import open_cohort
 from coughnet.data.extraction import cut, cutting_once, extract
 from coughnet.features.logmel import LogMel
-from coughnet.formats.cohort import open_cohort
 
 
 @pytest.fixture

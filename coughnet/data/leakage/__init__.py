@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from coughnet.formats import marks
+from coughnet.data.leakage import fingerprints as marks
 
 MARGIN_S = 0.8
 """How much audio on either side of a snippet its augmented copies may hold."""

@@ -12,7 +12,7 @@ import pytest
 
 from coughnet import InputError
 from coughnet.formats.labels import Event, documents, read_labels
-from coughnet.formats.vocabulary import Vocabulary, read_track
+from coughnet.formats.labels.vocabulary import Vocabulary, read_track
 
 EXPECTED = [Event(1.5, 2.0, "cough"), Event(63.0, 64.25, "door")]
 REGIONS = [{"start": e.start, "end": e.end, "channel": 0, "labels": [e.label]} for e in EXPECTED]

@@ -8,8 +8,8 @@ import soundfile
 
 import coughnet
 from coughnet.common.settings import load_config
-from coughnet.corpora.sources import open_manifest
-from coughnet.formats.cohort import open_cohort
+from coughnet.data.cohort import open_cohort
+from coughnet.data.sources import open_manifest
 from coughnet.personalization.patient_data import CohortData
 
 RATE = 8000

@@ -19,14 +19,14 @@ from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, write_csv
 from coughnet.common.hashing import digest, file_fingerprint
 from coughnet.common.text import TRUTHS, key
+from coughnet.corpora import find_snippets
 from coughnet.corpora.cutting import Options
-from coughnet.corpora.layouts import find_snippets
-from coughnet.formats.cohort import Cohort, open_cohort
+from coughnet.data.cohort import Cohort, open_cohort
 from coughnet.formats.ids import folded
-from coughnet.formats.manifest import AUDIO_ID, ID_PREFIX, audio_id_of
+from coughnet.formats.labels.vocabulary import read_track
+from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, audio_id_of
 from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.formats.tables import read_table
-from coughnet.formats.vocabulary import read_track
 
 _RECIPE_REVISION = 3
 

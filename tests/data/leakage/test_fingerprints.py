@@ -3,7 +3,7 @@ import io
 import numpy as np
 import soundfile
 
-from coughnet.audio.landmarks import Landmarks
+from coughnet.data.leakage.fingerprints import Landmarks
 
 RATE = 16000
 
