@@ -21,7 +21,7 @@ from coughnet.common.runs import Result
 from coughnet.common.settings import Settings
 
 if TYPE_CHECKING:
-    from coughnet.data.crops.loader import CropBatch
+    from coughnet.data.crops import CropBatch
     from coughnet.data.examples import Examples
     from coughnet.data.loader import Batch
     from coughnet.data.module import CoughDataModule
@@ -78,7 +78,7 @@ _ON_DEMAND = {
     "Batch": "coughnet.data.loader",
     "Card": "coughnet.models.card",
     "CoughDataModule": "coughnet.data.module",
-    "CropBatch": "coughnet.data.crops.loader",
+    "CropBatch": "coughnet.data.crops",
     "Examples": "coughnet.data.examples",
     "LogMel": "coughnet.features.logmel",
     "CoughModel": "coughnet.models.base",

@@ -11,7 +11,7 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import save_config
 from coughnet.compute.plans import plan_training
-from coughnet.data.backgrounds import require_untested
+from coughnet.data.augment import require_untested
 from coughnet.data.cohort import Cohort, check_clip_length
 from coughnet.data.sources import Source
 from coughnet.data.splits import belongs_to

@@ -1,7 +1,9 @@
 """Vary training audio as homes and microphones do, a batch at a time on the training device.
 
 It works on waveforms at any rate, so it serves every model, and both classes get the same
-treatment. Every random choice is numpy's, so that all devices make the same batches.
+treatment. A waveform is a sum of layers: the main sound, perhaps a second sound, and a background.
+Speed, filters and the room act on their spectra, and the recorder's effects on the sum. Every
+random choice is numpy's, so that all devices make the same batches.
 """
 
 import functools
@@ -9,6 +11,7 @@ import hashlib
 import math
 
 import numpy as np
+import pandas as pd
 import scipy
 import torch
 from torch import Tensor
@@ -16,9 +19,12 @@ from torch.nn import functional as F
 
 from coughnet.audio.acoustics import coloured_noise, read_rooms, read_sounds, synthetic_room
 from coughnet.common.config import Augment
+from coughnet.common.errors import InputError, listed
 from coughnet.common.hashing import generator
 from coughnet.compute.devices import to_device
 from coughnet.data.audio import FADE_S, Clips, cuts
+from coughnet.data.cohort import marked_files
+from coughnet.data.leakage import shares_recording
 
 # A waveform is mixed with a lead, in which the room begins to ring, and a tail that fades out.
 _LEAD_S, _DRY_LEAD_S, _TAIL_S = 0.62, 0.05, 0.02
@@ -75,8 +81,8 @@ class Augmenter:
             steady: None, or for each waveform a stretch of the clips that can be its background.
         """
         count, settings = len(sounds), self.settings
-        noisy = self._some(settings.noise, count, rng)
-        own = noisy & self._some(0.5 if len(steady) else 0, count, rng)
+        noisy = self._chosen(settings.noise, count, rng)
+        own = noisy & self._chosen(0.5 if len(steady) else 0, count, rng)
         backgrounds = np.concatenate([steady[own[: len(steady)]], self._noise(noisy & ~own, rng)])
         low, high = settings.snr_db
         backgrounds["level_db"] = -low - (high - low) * rng.random(len(backgrounds)) ** 1.5
@@ -84,19 +90,19 @@ class Augmenter:
         stored = np.arange(len(layers)) >= count + len(overlaps) + own.sum()
         sizes = np.where(stored, self._size, self._draw_sizes(len(layers), rng))
         spectra, levels = self._spectra(clips, layers, sizes, stored, rng)
-        waveform = self._put(layers["waveform"])
-        scale = self._put(10 ** (layers["level_db"] / 20) * self._size / sizes)
+        waveform = self._tensor(layers["waveform"])
+        scale = self._tensor(10 ** (layers["level_db"] / 20) * self._size / sizes)
         scale *= levels[waveform] / levels
         spectra = self._filtered(spectra, self._responses(layers["waveform"], rng), scale)
         mixed = spectra[:count].index_add_(0, waveform[count:], spectra[count:])
-        return self._recorded_as(torch.view_as_complex(mixed), rng), sizes[:count] / self._size
+        return self._waveforms(torch.view_as_complex(mixed), rng), sizes[:count] / self._size
 
-    def _put(self, array: np.ndarray) -> Tensor:
+    def _tensor(self, array: np.ndarray) -> Tensor:
         dtype = np.float32 if array.dtype == np.float64 else array.dtype
         return to_device(torch.from_numpy(np.array(array, dtype)), self.device)
 
     @staticmethod
-    def _some(share: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    def _chosen(share: float, count: int, rng: np.random.Generator) -> np.ndarray:
         return rng.random(count) < share
 
     def _noise(self, wanted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -105,7 +111,7 @@ class Augmenter:
             return _NO_CUTS
         sizes, recorded = self._backgrounds.sizes, len(self._recorded)
         first, last = np.array([[0, recorded], [recorded, len(sizes)]])[
-            self._some(0.5 if recorded else 1, count, rng).astype(int)
+            self._chosen(0.5 if recorded else 1, count, rng).astype(int)
         ].T
         clip = rng.integers(first, last)
         anchor = self._lead + rng.random(count) * (sizes[clip] - self._size)
@@ -134,7 +140,7 @@ class Augmenter:
         at = (self._lead + layers["at_s"] * self.rate) / self._size
         before = np.where(layers["backwards"], 1 - at, at) * sizes
         firsts = np.rint(layers["anchor_s"] * self.rate - before).astype(np.int64)
-        muted = self._some(self.settings.masking, len(layers), rng) * rng.random(len(layers))
+        muted = self._chosen(self.settings.masking, len(layers), rng) * rng.random(len(layers))
         gaps = np.stack([rng.uniform(self._lead / self._size, 1, len(layers)) * sizes, muted], 1)
         spectra = torch.zeros(len(layers), self._size // 2 + 1, 2, device=self.device)
         levels = torch.zeros(len(layers), device=self.device)
@@ -145,11 +151,11 @@ class Augmenter:
                 source, layers[rows], firsts[rows], size, gaps[rows] * (not is_stored)
             )
             spectrum = torch.view_as_real(torch.fft.rfft(sounds))[:, : spectra.shape[1]]
-            places, frame = self._put(rows), self.rate // 10
+            places, frame = self._tensor(rows), self.rate // 10
             spectra[places, : spectrum.shape[1]] = spectrum
             levels[places] = sounds.unfold(1, frame, frame).norm(dim=2).amax(1)
         if layers["backwards"].any():
-            spectra[..., 1] *= self._put(np.where(layers["backwards"], -1.0, 1.0))[:, None]
+            spectra[..., 1] *= self._tensor(np.where(layers["backwards"], -1.0, 1.0))[:, None]
         return spectra, levels.clamp_min(1e-6)
 
     def _cut(
@@ -159,7 +165,7 @@ class Augmenter:
         low = np.maximum(np.maximum(layers["low_s"], 0) * self.rate - firsts, 0)
         high = np.minimum(layers["high_s"] * self.rate, clips.sizes[layers["clip"]]) - firsts
         columns = [low, np.minimum(high, size), layers["fade_s"] * self.rate, *gaps.T]
-        low, high, fade, gap, length = self._put(np.stack(columns)[..., None])
+        low, high, fade, gap, length = self._tensor(np.stack(columns)[..., None])
         ticks = torch.arange(size, dtype=torch.float32, device=self.device)
         sounds = clips.windows(layers["clip"], firsts, size)
         sounds *= (ticks - low).div_(FADE_S * self.rate).clamp_(0, 1)
@@ -176,7 +182,7 @@ class Augmenter:
         layers, count = len(waveform), waveform.max() + 1
 
         def sometimes(share: float, size: int, low: float, high: float) -> np.ndarray:
-            return self._some(share, size, rng) * rng.uniform(low, high, size)
+            return self._chosen(share, size, rng) * rng.uniform(low, high, size)
 
         high_pass = sometimes(settings.band_limit, count, 40, 400)
         low_pass = sometimes(settings.band_limit, count, 1 / top, 1 / (0.65 * top))
@@ -184,35 +190,37 @@ class Augmenter:
         corner = 400 * 5 ** rng.random(layers)  # 400 to 2,000 Hz, with 6 to 15 dB an octave.
         order = sometimes(settings.muffle, layers, 1, 2.5)
         drawn = [high_pass[waveform], low_pass[waveform], notch[waveform], corner, order]
-        high_passed, low_passed, notched, corners, orders = self._put(np.stack(drawn)[..., None])
+        high_passed, low_passed, notched, corners, orders = self._tensor(np.stack(drawn)[..., None])
         strength = settings.colour_db * np.log(10) / 20 * rng.uniform(0.3, 1, (layers, 1))
         hertz, bumps = self._curves[0], self._curves[1:]
-        gains = (self._put(strength * rng.uniform(-1, 1, (layers, len(bumps)))) @ bumps).exp()
+        gains = (self._tensor(strength * rng.uniform(-1, 1, (layers, len(bumps)))) @ bumps).exp()
         gains *= (1 + (hertz / corners) ** (2 * orders)).rsqrt()
         gains /= (1 + (high_passed / hertz).square()) * (1 + (hertz * low_passed) ** 16)
         return gains * (1 - 0.9 / (1 + (10 * (hertz / notched - 1)) ** 4))
 
     @staticmethod
     def _filtered(spectra: Tensor, responses: Tensor, scale: Tensor) -> Tensor:
-        """No filter changes a layer's power, so that the levels hold as they were drawn."""
+        """Filter and scale the spectra. A filter keeps the power, so the drawn levels hold."""
         gains = F.interpolate(responses[None], spectra.shape[1], mode="linear", align_corners=True)
         wanted = spectra.flatten(1).norm(dim=1) * scale
         torch.view_as_complex(spectra).mul_(gains[0])
         found = spectra.flatten(1).norm(dim=1).clamp_min(1e-20)
         return spectra.mul_((wanted / found)[:, None, None])
 
-    def _recorded_as(self, spectra: Tensor, rng: np.random.Generator) -> Tensor:
+    def _waveforms(self, spectra: Tensor, rng: np.random.Generator) -> Tensor:
         """The waveforms after the room, the microphone's clipping and the recording level."""
         count, settings = len(spectra), self.settings
         if settings.reverb:
-            measured = self._some(_MEASURED_SHARE if self._measured else 0, count, rng)
+            measured = self._chosen(_MEASURED_SHARE if self._measured else 0, count, rng)
             first = np.where(measured, 1 + _SYNTHETIC_ROOMS, 1)
             room = first + rng.integers(np.where(measured, len(self._measured), _SYNTHETIC_ROOMS))
-            spectra *= self._rooms[self._put(room * self._some(settings.reverb, count, rng))]
+            spectra *= self._rooms[self._tensor(room * self._chosen(settings.reverb, count, rng))]
         sounds = torch.fft.irfft(spectra, self._size)[:, self._lead : self._lead + self.samples]
-        kept = np.where(self._some(settings.clipping, count, rng), rng.uniform(0.15, 0.7, count), 1)
+        kept = np.where(
+            self._chosen(settings.clipping, count, rng), rng.uniform(0.15, 0.7, count), 1
+        )
         gain = 10 ** (settings.level_db * rng.uniform(-1, 1, count) / 20)
-        share, gains = self._put(np.stack([kept, gain])[..., None])
+        share, gains = self._tensor(np.stack([kept, gain])[..., None])
         peak = sounds.abs().amax(1, keepdim=True) * share
         # No gain drives a sound past full scale.
         return sounds.clamp(-peak, peak).mul_(gains.minimum(peak.reciprocal().clamp_min(1)))
@@ -223,7 +231,7 @@ class Augmenter:
         rng = generator("acoustics")
         rooms = [synthetic_room(rng, self.rate) for _ in range(_SYNTHETIC_ROOMS)]
         rooms = [np.ones(1, np.float32), *rooms, *self._measured]
-        return self._put(np.stack([scipy.fft.rfft(room, self._size) for room in rooms]))
+        return self._tensor(np.stack([scipy.fft.rfft(room, self._size) for room in rooms]))
 
     @functools.cached_property
     def _backgrounds(self) -> Clips:
@@ -241,4 +249,22 @@ class Augmenter:
         hertz = np.linspace(1e-3, self.rate / 2, _CURVE_POINTS)
         place = np.log1p(hertz / 400) / np.log1p(hertz[-1] / 400) * (_COLOUR_KNOTS - 1)
         bumps = np.exp(-2 * (place - np.arange(_COLOUR_KNOTS)[:, None]).clip(-4, 4) ** 2)
-        return self._put(np.vstack([hertz, bumps, np.linspace(-1, 1, _CURVE_POINTS)]))
+        return self._tensor(np.vstack([hertz, bumps, np.linspace(-1, 1, _CURVE_POINTS)]))
+
+
+def mixed_in(settings: Augment) -> pd.DataFrame | None:
+    """The `file` and the `marks` of each background and room that these settings use."""
+    used = [(settings.backgrounds, settings.noise), (settings.rooms, settings.reverb)]
+    files = [marked_files(source) for source, share in used if source and share]
+    return pd.concat(files, ignore_index=True) if files else None
+
+
+def require_untested(files: pd.DataFrame | None, tested: pd.DataFrame, section: str) -> None:
+    """Augmented audio is made once for all folds, so a file cannot be left out of one of them."""
+    if files is not None and (shared := shares_recording(files, tested)).any():
+        heading = (
+            f"These files of {section}.backgrounds or {section}.rooms hold audio of a test "
+            "patient's recording, which would be mixed into the training data:"
+        )
+        cure = "Take them out, or use recordings of people who are not tested."
+        raise InputError(listed(heading, list(map(str, files["file"][shared])), cure))

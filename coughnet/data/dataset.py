@@ -11,11 +11,10 @@ import torch
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, examples
 from coughnet.common.hashing import digest
-from coughnet.data.augment import Augmenter
-from coughnet.data.backgrounds import mixed_in, require_untested
+from coughnet.data.augment import Augmenter, mixed_in, require_untested
 from coughnet.data.copies import augmented_copies
-from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
+from coughnet.data.excerpts import Excerpt
 from coughnet.data.extraction import extract, warn_of_frontend
 from coughnet.data.leakage import copies_reach
 from coughnet.data.sources import Source, open_source

@@ -14,8 +14,8 @@ from torch.utils.data import SequentialSampler
 from coughnet.common.errors import InputError
 from coughnet.common.hashing import generator
 from coughnet.compute.devices import free_bytes, to_device
-from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
+from coughnet.data.excerpts import Excerpt
 from coughnet.data.provenance import UNKNOWN, Record
 
 Summing = Callable[[Tensor], Tensor]

@@ -9,10 +9,9 @@ import numpy as np
 
 from coughnet.common.config import Augment, Config, Crops
 from coughnet.common.errors import InputError
-from coughnet.data.crops.excerpts import excerpts_of
-from coughnet.data.crops.loader import CropLoader
-from coughnet.data.crops.timeline import Excerpt
+from coughnet.data.crops import CropLoader
 from coughnet.data.examples import Examples
+from coughnet.data.excerpts import Excerpt, excerpts_of
 from coughnet.data.loader import Loader, SnippetLoader
 from coughnet.data.sources import Source
 from coughnet.features.base import FrontEnd

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 from coughnet.audio.stream import padded
 from coughnet.common.errors import InputError
 from coughnet.compute.precision import full_precision
-from coughnet.data.crops.loader import CROP_S, CropBatch
+from coughnet.data.crops import CROP_S, CropBatch
 from coughnet.data.loader import Batch
 from coughnet.data.tasks import FrameTask
 from coughnet.features.base import FrontEnd

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coughnet.data.crops.timeline import Excerpt
+from coughnet.data.excerpts import Excerpt
 from coughnet.data.loader import examples_of
 from coughnet.metrics.events import false_scores
 from coughnet.metrics.operating import false_rate_threshold, measurable, operating_points

@@ -10,12 +10,11 @@ import torch
 
 from coughnet.common.config import Config, Finetune
 from coughnet.common.hashing import generator
-from coughnet.data.augment import Augmenter
-from coughnet.data.backgrounds import mixed_in, require_untested
+from coughnet.data.augment import Augmenter, mixed_in, require_untested
 from coughnet.data.cohort import Cohort
 from coughnet.data.copies import augmented_copies
-from coughnet.data.crops.timeline import Excerpt
 from coughnet.data.examples import Examples
+from coughnet.data.excerpts import Excerpt
 from coughnet.data.extraction import Cut, cut, extract
 from coughnet.data.leakage import copies_reach, shares_audio
 from coughnet.data.sources import Source

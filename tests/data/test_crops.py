@@ -5,8 +5,7 @@ import torch
 
 import coughnet
 from coughnet.common.config import Config
-from coughnet.data.crops.labelling import labelled
-from coughnet.data.crops.timeline import Excerpt, level_db
+from coughnet.data.excerpts import Excerpt, level_db, pseudo_labelled
 
 DRY = {"speed": 0.35, "reverb": 0, "noise": 0, "colour_db": 0, "band_limit": 0, "masking": 0}
 DRY["level_db"] = 0
@@ -57,12 +56,12 @@ def test_a_partners_cough_teaches_nothing():
 
 def test_the_model_labels_only_what_it_is_sure_of():
     clip = bursts(1, 3, 5, seconds=8, holds_cough_s=8.0)
-    marked = labelled(clip, np.array([[1, 1.3, 0.9], [3, 3.3, 0.3]]))
+    marked = pseudo_labelled(clip, np.array([[1, 1.3, 0.9], [3, 3.3, 0.3]]))
     assert marked.coughs.tolist() == [[1, 1.3]]
     for moment, doubtful in ((3.1, True), (5.1, True), (7, False)):
         covered = (marked.unknown[:, 0] < moment) & (moment < marked.unknown[:, 1])
         assert covered.any() == doubtful
-    assert labelled(clip, np.empty((0, 3))).unknown.tolist() == [[0, 8]]
+    assert pseudo_labelled(clip, np.empty((0, 3))).unknown.tolist() == [[0, 8]]
 
 
 @pytest.mark.parametrize("alias", [False, True])
@@ -83,12 +82,3 @@ def test_no_crop_comes_from_a_left_out_or_validation_recording(alias, scenes, tm
     train, validation = data.train_dataloader().excerpts, data.val_dataloader().excerpts
     assert {excerpt.patient for excerpt in [*train, *validation]} == {"sim02", "sim03"}
     assert validation and not {e.first for e in train} & {e.first for e in validation}
-
-
-def test_a_batch_of_crops_gives_two_snippets_of_each():
-    steps = torch.arange(128).expand(3, -1)
-    batch = coughnet.CropBatch(torch.randn(3, 256, 20), torch.rand(3, 128, 2), steps, steps)
-    snippets = batch.as_snippets()
-    assert snippets.features.shape == (6, 98, 20) and snippets.labels.shape == (6, 49, 2)
-    assert torch.equal(snippets.features[1], batch.features[0, 98:196])
-    assert snippets.cells[1].tolist() == list(range(49, 98))

@@ -15,20 +15,20 @@ from coughnet.common.hashing import generator
 from coughnet.compute.devices import to_device
 from coughnet.data.audio import Clips
 from coughnet.data.augment import Augmenter
-from coughnet.data.crops.labelling import energy_guess, labelled
-from coughnet.data.crops.sampling import CropSampler
-from coughnet.data.crops.timeline import Excerpt
+from coughnet.data.crop_sampler import CropSampler
 from coughnet.data.examples import Examples
+from coughnet.data.excerpts import Excerpt, energy_candidates, pseudo_labelled
 from coughnet.data.loader import Loader
 from coughnet.features.base import FrontEnd
 from coughnet.features.grid import StepGrid
 
 CROP_S = 2.58
-"""That gives 256 frames of 20 ms that lie 10 ms apart."""
+"""A crop's length, which gives 256 frames of 20 ms that lie 10 ms apart."""
 
 _SHORT_EVERY = 6  # These batches are cut into snippets, which the model must score too.
 _MIXED_AT_ONCE = 192  # So that small batches share the cost of launching each operation.
-_MEMORY, _PRIOR_STEPS = 0.6, 12
+_MINING_DECAY = 0.6  # What is left of a cell's false onsets after each epoch.
+_PRIOR_STEPS = 12  # So that a cell that was hardly heard does not count as hard.
 
 
 class CropBatch(NamedTuple):
@@ -45,14 +45,6 @@ class CropBatch(NamedTuple):
     labels: Tensor
     weights: Tensor
     cells: Tensor
-
-    def as_snippets(self) -> "CropBatch":
-        """Each crop's first two seconds as two examples, for the shipped detector's sizes."""
-        halves = (
-            x[:, : 2 * size].unflatten(1, (2, size)).flatten(0, 1)
-            for x, size in zip(self, (98, 49, 49, 49), strict=True)
-        )
-        return CropBatch(*halves)
 
 
 class CropLoader(Loader):
@@ -75,7 +67,7 @@ class CropLoader(Loader):
         self._augmenter = Augmenter(config.augment, rate, round(crop_s * rate))
         self._sampler = CropSampler(excerpts, np.array(source_weights), config, crop_s)
         # For each cell, the sum of its false onset probabilities and how many there were.
-        self._alarms = torch.zeros(2, len(self._sampler.cells) + 1)
+        self._false_onsets = torch.zeros(2, len(self._sampler.cells) + 1)
 
     def use_device(self, device: torch.device, memory_share: float) -> None:
         self._frontend.to(device)
@@ -89,8 +81,8 @@ class CropLoader(Loader):
     def __iter__(self) -> Iterator[CropBatch]:
         epoch, numbers = self._next_pass()
         if not any(len(excerpt.coughs) for excerpt in self.excerpts):
-            self.label(0, partial(energy_guess, sample_rate=self._grid.sample_rate))
-        sums, counts = self._alarms[:, 1:].numpy()
+            self.label(0, partial(energy_candidates, sample_rate=self._grid.sample_rate))
+        sums, counts = self._false_onsets[:, 1:].numpy()
         self._sampler.update(self.excerpts, sums / (counts + _PRIOR_STEPS))
         size = -(-self.batch_size // self.processes)
         together = max(_MIXED_AT_ONCE // size, 1)
@@ -100,13 +92,12 @@ class CropLoader(Loader):
             waveforms, sounds, speeds = self._mixed(len(group) * size, rng)
             for place, number in enumerate(group):
                 if number in numbers:
-                    rows, short = (
-                        slice(place * size, (place + 1) * size),
-                        not (number + 1) % _SHORT_EVERY,
-                    )
+                    rows = slice(place * size, (place + 1) * size)
+                    short = (number + 1) % _SHORT_EVERY == 0
                     yield self._batch(waveforms[rows], sounds[rows], speeds[rows], short)
 
     def _mixed(self, count: int, rng: np.random.Generator) -> tuple[Tensor, np.ndarray, np.ndarray]:
+        """New crops' waveforms, with the cut and the speed of each one's main sound."""
         sounds = self._sampler.sounds(count, rng)
         added = self._sampler.overlaps(count, rng), self._sampler.backgrounds(count, rng)
         waveforms, speeds = self._augmenter(self._clips, sounds, rng, *added)
@@ -116,6 +107,7 @@ class CropLoader(Loader):
     def _batch(
         self, waveforms: Tensor, sounds: np.ndarray, speeds: np.ndarray, short: bool
     ) -> CropBatch:
+        """The features and targets of crops, each cut into snippets if `short`."""
         grid, size = self._grid, self._frontend.samples if short else waveforms.shape[1]
         pieces = waveforms.unfold(1, size, size)
         times_s = grid.times_s(size) + np.arange(pieces.shape[1])[:, None] * size / grid.sample_rate
@@ -129,16 +121,16 @@ class CropLoader(Loader):
     def label(self, epoch: int, find: Callable[[np.ndarray], np.ndarray]) -> None:
         if epoch % self.crops.label_every == 0:
             self.excerpts = [
-                each if each.holds_cough_s is None else labelled(each, find(each.samples()))
+                each if each.holds_cough_s is None else pseudo_labelled(each, find(each.samples()))
                 for each in self.excerpts
             ]
 
     def observe(self, batch: CropBatch, logits: Tensor) -> None:
         onsets, cells = logits[..., 0].sigmoid().flatten(), batch.cells.flatten() + 1
-        self._note(self._alarms.shape[1], cells, onsets, torch.ones_like(onsets))
+        self._note(self._false_onsets.shape[1], cells, onsets, torch.ones_like(onsets))
 
     def _mine(self, observed: Tensor) -> None:
-        self._alarms = _MEMORY * self._alarms + observed
+        self._false_onsets = _MINING_DECAY * self._false_onsets + observed
 
     def state_dict(self) -> dict[str, Any]:
         labels = {
@@ -146,11 +138,11 @@ class CropLoader(Loader):
             for place, each in enumerate(self.excerpts)
             if each.holds_cough_s is not None
         }
-        return super().state_dict() | {"alarms": self._alarms, "labels": labels}
+        return super().state_dict() | {"alarms": self._false_onsets, "labels": labels}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._alarms, self.excerpts = state["alarms"].cpu(), list(self.excerpts)
+        self._false_onsets, self.excerpts = state["alarms"].cpu(), list(self.excerpts)
         for place, spans in state["labels"].items():
             coughs, unknown = (np.array(each).reshape(-1, 2) for each in spans)
             self.excerpts[place] = replace(self.excerpts[place], coughs=coughs, unknown=unknown)

@@ -1,1 +1,0 @@
-"""Fresh crops for frame detectors: what is known of the audio, drawing and batching."""
