@@ -18,8 +18,8 @@ from coughnet.data.splits import belongs_to
 from coughnet.models.checkpoint import load_model
 from coughnet.training.evaluation import evaluate_checkpoint
 from coughnet.training.experiment import Experiment
-from coughnet.training.fingerprints import Fingerprint
 from coughnet.training.hooks import Hooks
+from coughnet.training.reuse import Fingerprint
 
 
 def train_and_test(
@@ -35,14 +35,17 @@ def train_and_test(
     check_clip_length(test.cohort, duration_s)
     require_untested(experiment.data._sources().mixed_in, test.cohort.rows, "augment")
     precision = plan_training(config.compute, experiment.model).compute.precision
-    Fingerprint.of([experiment.identity, test.identity()], experiment.model, precision).start(
-        run, "model"
-    )
-    if run.finished:
+    fingerprint = Fingerprint([experiment.identity, test.identity()], experiment.model, precision)
+    fingerprint.start(run, "model")
+    if run.finished and fingerprint.allows_reuse:
+        fingerprint.announce_reuse(f"the run {folder.name}")
         return
-    names = ["model.ckpt", "progress.ckpt", "logs", "config.yaml"]
-    training = RunFolder(folder / "model", "train", names, False, resumable=True)
-    if not training.finished:
+    names, anew = (
+        ["model.ckpt", "progress.ckpt", "logs", "config.yaml"],
+        not fingerprint.allows_reuse,
+    )
+    training = RunFolder(folder / "model", "train", names, anew, resumable=True)
+    if anew or not training.finished:
         training.finish(experiment.train(training).summary)
     checkpoint = training.path / "model.ckpt"
     model, size = load_model(checkpoint), checkpoint.stat().st_size

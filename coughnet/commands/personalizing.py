@@ -227,9 +227,8 @@ def personalize(
 
     from coughnet.data.sources import open_manifest
     from coughnet.formats.event_counts import events_per_night
-    from coughnet.personalization.cohort import CohortTrials
+    from coughnet.personalization.cohort import CohortTrials, require_same_scores
     from coughnet.report.personal import write_personalization_report
-    from coughnet.training.fingerprints import require_same_scores
 
     counted = events_per_night(as_paths(events)) if events else {}
     data = open_manifest(source, skip_bad=bool(study["skipped"]))

@@ -3,15 +3,20 @@
 Checkpoints, manifests and studies store these hashes, so their values must never change.
 """
 
+import functools
 import hashlib
 import json
 import math
 import os
+from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+_COMPUTING = "audio common compute corpora data detection features formats metrics models training"
+_LIBRARIES = "av numpy pytorch-lightning scikit-learn scipy soundfile soxr torch xgboost"
 _SAMPLED_BYTES = 1024
 
 
@@ -76,3 +81,14 @@ text_mark = short_hash  # OLD NAME, until its callers are converted.
 
 
 file_mark = file_fingerprint  # OLD NAME, until its callers are converted.
+
+
+@functools.cache
+def code_fingerprint() -> str:
+    """A hash of the parts of coughnet that compute results, and of their libraries' versions."""
+    package, versions = Path(__file__).parents[1], []
+    files = [file for name in _COMPUTING.split() for file in sorted((package / name).rglob("*"))]
+    for name in _LIBRARIES.split():
+        with suppress(metadata.PackageNotFoundError):  # XGBoost is optional.
+            versions.append(metadata.version(name).partition("+")[0])  # CPU and CUDA builds agree.
+    return digest(versions, [file_sha256(f) for f in files if f.suffix in (".py", ".c", ".h")])

@@ -83,9 +83,9 @@ class RunFolder:
         return (self.path / SUMMARY).exists()
 
     @property
-    def fingerprint(self) -> str:
-        """The one that the folder's run was started with, if any."""
-        return self._claim().get("fingerprint") or ""
+    def fingerprint(self) -> Any:
+        """What the folder's run was started with, or None."""
+        return self._claim().get("fingerprint")
 
     def _claim(self) -> dict[str, Any]:
         return _claim(self.path)
@@ -104,19 +104,26 @@ class RunFolder:
         cure = "add --overwrite to replace it" if replaceable else "move that away"
         return InputError(f"{self.path} {reason}. Choose another --out, or {cure}.")
 
-    def start(self, fingerprint: str | None = None, progress: str | None = None) -> None:
-        """Clear old results, unless they stem from the same fingerprint and can be continued.
+    def start(
+        self,
+        fingerprint: Any = None,
+        finished_work: str | None = None,
+        difference: str = "other settings or data",
+    ) -> None:
+        """Clear old results, unless they have the same fingerprint and can be continued.
 
         Args:
-            progress: A glob for finished work, which a different run must not discard unasked.
+            fingerprint: JSON-like values that stand for all that the results depend on.
+            finished_work: A glob for results that another run must not discard unasked.
+            difference: What a refusal says of the folder's run.
         """
         self.path.mkdir(parents=True, exist_ok=True)
         with self.lock():
             if not self.overwrite:
-                if fingerprint is not None and self._claim().get("fingerprint") == fingerprint:
+                if fingerprint is not None and self.fingerprint == fingerprint:
                     return
-                if self.finished or (progress and any(self.path.glob(progress))):
-                    raise self._refusal("holds a run with other settings or data", True)
+                if self.finished or (finished_work and any(self.path.glob(finished_work))):
+                    raise self._refusal(f"holds a run with {difference}", True)
             # No fingerprint until the folder is clear, so that nothing half-removed is resumed.
             write_json(self.path / _CLAIM, {"kind": self.kind})
             for name in self.outputs:

@@ -1,5 +1,6 @@
 """From manifest rows to features, and into the cache."""
 
+import hashlib
 import logging
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -12,8 +13,7 @@ from torch import Tensor
 
 from coughnet.audio.stream import stream, windows
 from coughnet.common.cache import MappedArray, cached_array, temporary_array
-from coughnet.common.code import Snapshot, own_code
-from coughnet.common.hashing import digest
+from coughnet.common.hashing import code_fingerprint, digest
 from coughnet.compute.threads import map_on_threads, thread_limit
 from coughnet.data.cohort import Cohort, by_file, check_clip_length
 from coughnet.data.examples import Examples
@@ -32,6 +32,19 @@ Produce = Callable[[Path, np.ndarray], Iterator[tuple[np.ndarray, Tensor]]]
 Cut = Callable[[Path, np.ndarray, FrontEnd, int], Iterator[np.ndarray]]
 
 _log = logging.getLogger(__name__)
+
+
+def frontend_state(frontend: FrontEnd) -> list[object]:
+    """A front end's settings, attributes and tables, which a user may change after making it."""
+    attributes = [
+        (type(part).__name__, name, value)
+        for part in frontend.modules()
+        for name, value in vars(part).items()
+        if isinstance(value, int | float | str) and name != "training"
+    ]
+    tables = (x.detach().cpu().flatten() for x in [*frontend.parameters(), *frontend.buffers()])
+    hashes = [hashlib.sha256(x.contiguous().view(torch.uint8).numpy()).hexdigest() for x in tables]
+    return [frontend.identity, attributes, hashes]
 
 
 def features_of(
@@ -69,10 +82,9 @@ def features_of(
         features = np.empty(shape, np.float32)
         fill(features.__setitem__)
         return features
-    made_of = Snapshot({"front end": frontend})
-    if made_of.has_users_code:
+    if not all(type(part).__module__.startswith("coughnet.") for part in frontend.modules()):
         return temporary_array(shape, fill)
-    name = digest(cohort.fingerprint(), own_code(), made_of.parts, size, key)
+    name = digest(cohort.fingerprint(), code_fingerprint(), frontend_state(frontend), size, key)
     return cached_array(name, shape, fill)
 
 

@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import torch
 from pytorch_lightning import LightningDataModule, LightningModule
 
-from coughnet.common.code import Snapshot
 from coughnet.common.config import Config, default_config
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, as_texts
 from coughnet.common.settings import Settings, with_settings
 from coughnet.compute.devices import resolve_compute
 from coughnet.data.dataset import RunDataset, Sources, Split
+from coughnet.data.extraction import frontend_state
 from coughnet.data.loader import Loader, SnippetLoader, record_of
 from coughnet.data.provenance import note_in_parts, record_in
 from coughnet.data.sources import Source, open_manifest
@@ -190,8 +190,8 @@ class CoughDataModule(LightningDataModule):
             model.use_sample_rate(min(lowest, _HIGHEST_NATIVE_RATE))
         self._config = self._resolved(model)
         self._task = task = _task_of(model)
-        code = Snapshot({"front end": task.frontend}).parts
-        key = (self._config, task.frontend.identity, code, type(task))
+        classes = [type(part) for part in task.frontend.modules()]  # A notebook redefines them.
+        key = (self._config, frontend_state(task.frontend), classes, type(task))
         if opened.sources is None or opened.key != key:
             sources = Sources(self._source(), self._config, task, self.skip_bad)
             opened.key, opened.sources, opened.dataset = key, sources, None

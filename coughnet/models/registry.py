@@ -15,7 +15,7 @@ from coughnet.common.hashing import digest
 from coughnet.common.settings import describe_errors
 from coughnet.compute.devices import seed_device
 from coughnet.models.base import CoughModel
-from coughnet.models.ingredients import OUTPUT, WEIGHTS, Ingredients
+from coughnet.models.fingerprint import fixed_sound_output
 
 _BUILT_IN = {
     **{name: f"coughnet.models.networks.{name}" for name in ("cnn", "rnn", "generic", "detector")},
@@ -45,14 +45,8 @@ def is_built_in(model: CoughModel) -> bool:
 
 
 def model_fingerprint(model: CoughModel) -> str:
-    """Of a trained model's ingredients. Its output is rounded, so that any CPU gives the same."""
-    made_of = Ingredients(model)
-    made_of.probe()
-    # A module's file is read only by the first to import it.
-    files = sorted(mark for file, mark in made_of.files.items() if not file.endswith(".py"))
-    weights = [f"{x:.6g}" for each in made_of.sketches[WEIGHTS] for x in each]
-    output = [f"{x:.3g}" for each in made_of.sketches.get(OUTPUT, ()) for x in each]
-    return digest(made_of.parts, files, weights, output)
+    """A hash of its output for a fixed sound, rounded so that any CPU gives the same."""
+    return digest([f"{logit:.3g}" for logit in fixed_sound_output(model)])
 
 
 def model_class(name: str) -> type[CoughModel]:

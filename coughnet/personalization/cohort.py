@@ -16,11 +16,14 @@ from coughnet.common.files import write_csv
 from coughnet.common.progress import progress_bar
 from coughnet.compute.plans import DeviceFacts, Plan, plan_jobs
 from coughnet.data.cohort import Cohort, check_clip_length
+from coughnet.data.extraction import extract
 from coughnet.data.sources import Source
+from coughnet.data.splits import fold_without
 from coughnet.formats.ids import folded
 from coughnet.metrics.operating import required_specificity
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
+from coughnet.models.registry import is_built_in
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.trials import OPTIONS, PatientJob, PatientTrials, try_patient
 from coughnet.personalization.verdicts import cohort_verdict, learning_curve, patient_verdict
@@ -171,3 +174,23 @@ class CohortTrials:
         return self.cohort.table.iloc[own].assign(
             round=trials.scores["round"].to_numpy(), **columns
         )
+
+
+def require_same_scores(checkpoints: dict[str, Path], cohort: Cohort) -> None:
+    """Refuse the folds of a user's model that its present code scores otherwise than `lopo` did."""
+    for path in dict.fromkeys(checkpoints.values()):
+        model, stored = load_model(path), path.with_name("scores.npy")
+        if is_built_in(model) or not stored.exists():
+            return
+        patients, config = [p for p in checkpoints if checkpoints[p] == path], model.run_config
+        fold = fold_without(cohort.rows, patients, config.protocol, config.seed)
+        if not len(fold.test):
+            continue
+        snippets = extract(cohort.take(fold.test), model.frontend, threads=1)
+        # Scoring twice shows how much a model that is random may differ from itself.
+        scores, again = (model.probabilities(snippets.chunks()) for _ in range(2))
+        if abs(scores - np.load(stored)).max() > 1e-3 + 3 * abs(scores - again).max():
+            raise InputError(
+                f"{path} was made with other code: the {model.name} model no longer gives the "
+                "scores that it gave then. Undo the edit, or run `coughnet lopo` again."
+            )

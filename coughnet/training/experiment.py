@@ -3,14 +3,13 @@
 import logging
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from coughnet.common.code import Snapshot
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import remove
@@ -27,15 +26,12 @@ from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import auc
 from coughnet.models.checkpoint import save_model
 from coughnet.models.factory import model_for
-from coughnet.models.ingredients import sketch, stored_record
 from coughnet.training.evaluation import gathered, score_model
-from coughnet.training.fingerprints import Fingerprint
 from coughnet.training.fold import FoldJob, finished_fold, fit_facts, run_fold
 from coughnet.training.hooks import Hooks
 from coughnet.training.results import DataFacts, Facts, FoldFacts, TrainingResult, Validation
+from coughnet.training.reuse import Fingerprint
 from coughnet.training.trainer import fit
-
-_FOLDS = "folds/[!.]*"
 
 _log = logging.getLogger(__name__)
 
@@ -50,10 +46,8 @@ class Experiment:
         self.config, self.source = self.model.run_config, sources.sources[0]
         self.cohort = self.source.cohort
         recipe = {**self.config.recipe(), "finetune": None}
-        start = self.model.state_dict() if config.training.start_from else {}
-        taken_over = Snapshot({"weights": dict(start), "card": self.model.card}).parts
-        self.identity = [recipe, sources.identity(), taken_over]
-        self._trained_now: set[str] = set()
+        card = asdict(self.model.card) if config.training.start_from else None
+        self.identity = [recipe, sources.identity(), card]
         skipped = [line for source in sources.sources for line in source.cohort.skipped]
         self.facts = DataFacts(str(manifest.resolve()), self.source.identity(), skipped)
 
@@ -64,20 +58,18 @@ class Experiment:
         fold = fold_without(self.cohort.rows, (), config.protocol, config.seed)
         data, seen = self.data._sealed(fold, 0.25), self.data._seen()
         last_epoch = run.path / "progress.ckpt"
-        fingerprint = self._fingerprint(plan)
+        callbacks, loggers = self.hooks.made(fold.name)
+        # Training changes the attributes of these very objects, so only their classes can count.
+        fingerprint = self.fingerprint(plan, [type(callback) for callback in callbacks])
         fingerprint.start(run, last_epoch.name)
-        if last_epoch.exists() and (record := stored_record(run.path)):
-            fingerprint.ingredients.files.update(record["files"])
+        if last_epoch.exists() and fingerprint.allows_reuse:
+            fingerprint.announce_reuse("the finished epochs")
         else:
             remove(last_epoch)
         plan.announce()
         save_config(config, run.path)
-        with (
-            track_jobs("Training", 1) as (progress,),
-            thread_limit(config.compute.threads),
-            fingerprint.ingredients.in_use(run.path),
-        ):
-            fit(model, data, *self.hooks.made(fold.name), run.path / "logs", progress, last_epoch)
+        with track_jobs("Training", 1) as (progress,), thread_limit(config.compute.threads):
+            fit(model, data, callbacks, loggers, run.path / "logs", progress, last_epoch)
         save_model(model, run.path / "model.ckpt")
         remove(last_epoch)
         facts, holdout = fit_facts(model, data, began), None
@@ -88,12 +80,8 @@ class Experiment:
             holdout = replace(holdout, fold_by="snippet", seen_in_training=seen)
         return TrainingResult(model.name, facts, self.facts, plan.facts, holdout)
 
-    def _fingerprint(self, plan: Plan) -> Fingerprint:
-        made = Fingerprint.of(self.identity, self.model, plan.compute.precision, self.hooks)
-        if Snapshot({"front end": self.model.frontend}).has_users_code:
-            chunks = self.data._dataset().plain.chunks()
-            made.ingredients.sketches["the front end's output"] = list(map(sketch, chunks))
-        return made
+    def fingerprint(self, plan: Plan, callbacks: Sequence[object]) -> Fingerprint:
+        return Fingerprint(self.identity, self.model, plan.compute.precision, callbacks)
 
     def _recordings(self, fold: Fold) -> list[Recording]:
         own = (each for each in self.source.recordings if each.patient in fold.patients)
@@ -101,35 +89,32 @@ class Experiment:
 
     def run_folds(
         self, run: RunFolder, patients: Sequence[str], workers: int | None, ray: str | None
-    ) -> Fingerprint:
-        """Run the unfinished folds, all or these patients'. Returns the folds' fingerprint."""
-        every = self.data._all_folds()
-        folds = self._chosen(every, patients)
+    ) -> str:
+        """Run the unfinished folds, all or these patients'. Returns the id that they store."""
+        folds = self._chosen(self.data._all_folds(), patients)
         with plan_jobs(self.config.compute, self.model, len(folds), workers, ray) as plan:
-            dataset, fingerprint = self.data._dataset(), self._fingerprint(plan)
+            dataset = self.data._dataset()
             for fold in folds:
                 dataset.positions(fold)  # Refuses a fold with nothing to train on, before any runs.
-            fingerprint.start(run, _FOLDS)
+            fingerprint = self.fingerprint(plan, self.hooks.as_given())
+            run_id = fingerprint.start(run, "folds/[!.]*")
             save_config(self.config, run.path)
-            self._run_missing(run, folds, fingerprint, plan)
-        return fingerprint
+            # The results include the folds that earlier calls ran for other patients.
+            finished = {x.name for x in run.path.glob("folds/[!.]*") if finished_fold(x, run_id)}
+            if finished:
+                fingerprint.announce_reuse(f"{len(finished)} finished fold(s)")
+            if todo := [fold for fold in folds if fold.name not in finished]:
+                self._run_missing(run, todo, run_id, plan)
+        return run_id
 
-    def _run_missing(
-        self, run: RunFolder, folds: list[Fold], made: Fingerprint, plan: Plan
-    ) -> None:
-        home, fingerprint = run.path.resolve() / "folds", str(made)
-        todo = [fold for fold in folds if not finished_fold(home / fold.name, fingerprint)]
-        if done := len(folds) - len(todo):
-            _log.info("Reusing %d finished fold(s).", done)
-        if not todo:
-            return
+    def _run_missing(self, run: RunFolder, todo: list[Fold], fingerprint: str, plan: Plan) -> None:
+        home = run.path.resolve() / "folds"
         run.reopen()
         plan = plan.for_jobs(len(todo))
         plan.announce()
         config = plan.applied_to(self.config)
-        shared = fingerprint, made.ingredients.for_workers(), type(self.model), config, self.hooks
+        shared = fingerprint, type(self.model), config, self.hooks
         job = partial(FoldJob, *shared, device=plan.facts)
-        self._trained_now = {fold.name for fold in todo}
         share = 0.25 / config.compute.workers_per_gpu
         with track_jobs(f"{len(todo)} folds of {self.model.name}", len(todo), run.path) as followed:
             jobs = (
@@ -163,14 +148,12 @@ class Experiment:
             )
         return folds
 
-    def gather(self, run: RunFolder, fingerprint: Fingerprint) -> Validation:
+    def gather(self, run: RunFolder, fingerprint: str) -> Validation:
         """The results of all finished folds, whichever call ran them."""
         every, labels = self.data._all_folds(), self.cohort.rows["label"].to_numpy()
         fold_by = self.config.protocol.fold_by
-        found = ((f, finished_fold(run.path / "folds" / f.name, str(fingerprint))) for f in every)
+        found = ((f, finished_fold(run.path / "folds" / f.name, fingerprint)) for f in every)
         done = [(fold, result) for fold, result in found if result]
-        if {fold.name for fold, _ in done} - self._trained_now:
-            fingerprint.require_same_ingredients(run, _FOLDS)  # Others may have run meanwhile.
         aucs = pd.Series([auc(labels[fold.test], each.evaluation.scores) for fold, each in done])
         seen = self.data._seen()
         facts = FoldFacts(

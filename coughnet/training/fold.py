@@ -5,7 +5,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from coughnet.metrics.classification import auc
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import save_model
 from coughnet.models.factory import model_for
-from coughnet.models.ingredients import Ingredients, stored_record
 from coughnet.training.evaluation import Evaluation, score_model
 from coughnet.training.events import EventCounts
 from coughnet.training.hooks import Hooks
@@ -34,13 +32,11 @@ class FoldJob:
 
     Attributes:
         kind: The model's class, which reaches workers even if a script or notebook defined it.
-        fingerprint: Of data, config, code and precision; a folder with another one is never reused.
-        ingredients: Those of the model and the callbacks in the calling process.
+        fingerprint: The id of the run. A fold that was stored with another is never reused.
         recordings: The left-out patients' recordings, where the manifest has label tracks.
     """
 
     fingerprint: str
-    ingredients: dict[str, Any]
     kind: type[CoughModel]
     config: Config
     hooks: Hooks
@@ -77,14 +73,11 @@ def run_fold(job: FoldJob) -> None:
     with thread_limit(job.config.compute.threads or 1), atomic(job.folder) as scratch:
         scratch.mkdir()
         model = model_for(job.config, job.kind)
-        ingredients = Ingredients(model, job.hooks.named())
-        ingredients.take_on(job.ingredients)
-        with ingredients.in_use(scratch):
-            callbacks, loggers = job.hooks.copied(job.folder.name)
-            fit(model, job.data, callbacks, loggers, scratch / "logs", job.progress)
-            save_model(model, scratch / "model.ckpt")
-            test, device = job.data._ready("test").test, job.config.compute.accelerator
-            evaluation = score_model(model, test, job.recordings, device=device)
+        callbacks, loggers = job.hooks.copied(job.folder.name)
+        fit(model, job.data, callbacks, loggers, scratch / "logs", job.progress)
+        save_model(model, scratch / "model.ckpt")
+        test, device = job.data._ready("test").test, job.config.compute.accelerator
+        evaluation = score_model(model, test, job.recordings, device=device)
         np.save(scratch / "scores.npy", evaluation.scores)
         np.savez(scratch / "diagnostics.npz", allow_pickle=False, **evaluation.diagnostics)
         described = {
@@ -105,8 +98,6 @@ def finished_fold(folder: Path, fingerprint: str) -> FoldResult | None:
         stored = json.loads((folder / "fold.json").read_text(encoding="utf-8"))
         size = (folder / "model.ckpt").stat().st_size
         if stored["fingerprint"] != fingerprint or size != stored["checkpoint_bytes"]:
-            return None
-        if stored_record(folder) is None:
             return None
         with np.load(folder / "diagnostics.npz") as diagnostics:
             evaluation = Evaluation(

@@ -41,13 +41,9 @@ class Hooks:
             loggers = [_in_subfolder(logger, name) for logger in loggers]
         return callbacks, loggers
 
-    def named(self) -> dict[str, Any]:
-        """The callbacks, or the function that makes them. A result may depend on them."""
-        if callable(self.callbacks):
-            return {"the callbacks": self.callbacks}
-        given = [self.callbacks] if isinstance(self.callbacks, Callback) else self.callbacks
-        named = {f"callback {number}": each for number, each in enumerate(given, 1)}
-        return named | {"the callbacks": frozenset(named)}
+    def as_given(self) -> list[Any]:
+        """The callbacks, or the function that makes them, as a list."""
+        return list(self.callbacks) if isinstance(self.callbacks, Sequence) else [self.callbacks]
 
 
 def _in_subfolder(logger: Logger, name: str) -> Logger:

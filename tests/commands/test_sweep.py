@@ -5,7 +5,7 @@ import pytest
 import coughnet
 from coughnet.common.settings import load_config, validate_config
 from coughnet.models.factory import model_for
-from coughnet.training import fingerprints
+from coughnet.training import reuse
 
 SELECTORS = """base: svm
 sweep:
@@ -37,7 +37,7 @@ def test_a_fixed_test_set_scores_each_entry_and_shows_what_the_selectors_share(
     written = (runs[0] / "report.html").stat().st_mtime_ns
     assert coughnet.sweep(halves[0], **options).summary == result.summary
     assert (runs[0] / "report.html").stat().st_mtime_ns == written
-    monkeypatch.setattr(fingerprints, "own_code", lambda: "edited")
+    monkeypatch.setattr(reuse, "code_fingerprint", lambda: "edited")
     with pytest.raises(coughnet.InputError, match="other code"):
         coughnet.sweep(halves[0], **options)
 
