@@ -6,6 +6,7 @@ The names in `__all__` are the public API. Every submodule is private and may ch
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from coughnet.commands import Result
 from coughnet.commands.comparing import compare, sweep
 from coughnet.commands.counting import count, score
 from coughnet.commands.exporting import export
@@ -17,7 +18,6 @@ from coughnet.commands.simulating import demo, simulate
 from coughnet.commands.training import evaluate, lopo, train
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath
-from coughnet.common.runs import Result
 from coughnet.common.settings import Settings
 
 if TYPE_CHECKING:

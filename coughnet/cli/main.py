@@ -12,8 +12,8 @@ from typing import Any
 
 import coughnet
 from coughnet.cli.parser import Command, overview, parse
+from coughnet.commands import Result
 from coughnet.common.errors import InputError, naming_import_failures, suggestion
-from coughnet.common.runs import Result
 from coughnet.common.settings import config_text, load_config
 from coughnet.common.text import encodable
 from coughnet.compute import startup

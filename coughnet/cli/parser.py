@@ -10,8 +10,8 @@ from typing import Any, Literal, NoReturn, Union, get_args, get_origin, get_type
 import docstring_parser
 import yaml
 
+from coughnet.commands import Result
 from coughnet.common.errors import InputError, suggestion
-from coughnet.common.runs import Result
 from coughnet.common.settings import setting_names
 
 Command = Callable[..., Result]

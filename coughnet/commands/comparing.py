@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from coughnet.commands import Result
 from coughnet.commands.training import lopo_folder, validate
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, as_paths, safe_name
 from coughnet.common.hashing import digest
-from coughnet.common.runs import Result, RunFolder
+from coughnet.common.runs import RunFolder
 from coughnet.common.settings import Settings, load_config, resolve
 
 if TYPE_CHECKING:

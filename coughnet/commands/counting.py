@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+from coughnet.commands import Result
 from coughnet.commands.wording import GROUP_FILES, activation_lines, figure, group_lines
 from coughnet.common.errors import InputError, require_range
 from coughnet.common.files import StrPath, as_paths, as_texts
-from coughnet.common.runs import Result, RunFolder, read_summary
+from coughnet.common.runs import RunFolder, read_summary
 from coughnet.common.settings import Settings, only_sections, resolve
 
 _TABLES = ("events.csv", "bouts.csv", "hourly.csv", "recordings.csv", "uncertain.csv")

@@ -1,7 +1,7 @@
 """`export`."""
 
+from coughnet.commands import Result
 from coughnet.common.files import StrPath, refuse_to_replace
-from coughnet.common.runs import Result
 
 
 def export(

@@ -5,11 +5,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from coughnet.commands import Result
 from coughnet.commands.wording import figure
 from coughnet.common.errors import InputError, require_range
 from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
-from coughnet.common.runs import Result, RunFolder, fold_checkpoints, read_summary
+from coughnet.common.runs import RunFolder, read_summary
 from coughnet.common.settings import Settings, load_config, only_sections, save_config
+from coughnet.models.checkpoint import fold_checkpoints
 
 _OUTPUTS = ("patients.csv", "predictions.csv", "learning_curve.csv", "config.yaml", "report.html")
 _PICTURES = ("cohort_curve.png", "learning_curve.png", "requirements.png")

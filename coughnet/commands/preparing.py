@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+from coughnet.commands import Result
 from coughnet.common.config import Layout
 from coughnet.common.errors import InputError, grouped, listed, require_range
 from coughnet.common.files import (
@@ -15,7 +16,6 @@ from coughnet.common.files import (
     relative,
     write_csv,
 )
-from coughnet.common.runs import Result
 
 _MOST_SHOWN = 20
 

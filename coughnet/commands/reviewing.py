@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from coughnet.commands import Result
 from coughnet.common.errors import InputError, require_range
-from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
-from coughnet.common.runs import SUMMARY, Result, RunFolder, read_result_table, read_summary
+from coughnet.common.files import StrPath, as_paths, as_texts, read_result_table, write_csv
+from coughnet.common.runs import SUMMARY, RunFolder, read_summary
 
 if TYPE_CHECKING:
     from coughnet.reviewing.pool import ReviewPool

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from coughnet.commands import Result
 from coughnet.commands.counting import count
 from coughnet.commands.personalizing import finetune
 from coughnet.commands.preparing import prepare
@@ -14,7 +15,7 @@ from coughnet.commands.simulating import simulate
 from coughnet.commands.training import lopo
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import StrPath, write_csv
-from coughnet.common.runs import Result, RunFolder
+from coughnet.common.runs import RunFolder
 from coughnet.common.settings import Settings, load_config, only_sections
 
 if TYPE_CHECKING:

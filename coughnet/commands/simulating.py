@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from coughnet.commands import Result
 from coughnet.commands.personalizing import finetune
 from coughnet.commands.preparing import prepare
 from coughnet.commands.training import lopo_folder, validate
 from coughnet.common.files import StrPath, as_paths
-from coughnet.common.runs import Result, RunFolder
+from coughnet.common.runs import RunFolder
 from coughnet.common.settings import load_config, load_scenes
 
 

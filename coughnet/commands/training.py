@@ -5,10 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from coughnet.commands import Result
 from coughnet.commands.wording import GROUP_FILES, cohort_line, figure
 from coughnet.common.config import Config
 from coughnet.common.files import StrPath, as_texts
-from coughnet.common.runs import Result, RunFolder
+from coughnet.common.runs import RunFolder
 from coughnet.common.settings import Settings, load_config, save_config
 
 if TYPE_CHECKING:

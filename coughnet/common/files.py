@@ -1,18 +1,19 @@
 """Write files so that a crash leaves nothing half-done and users' text stays text."""
 
+import io
 import json
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coughnet.common.errors import InputError
 from coughnet.common.hashing import digest, jsonable
-from coughnet.common.text import encodable
+from coughnet.common.text import TRUTHS, decode, encodable, key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,6 +79,50 @@ def write_csv(path: Path, table: "pd.DataFrame") -> None:
         safe[column] = safe[column].map(escape_cell)
     with atomic(path) as scratch:
         safe.to_csv(scratch, index=False, encoding="utf-8", lineterminator="\n")
+
+
+def read_result_table(
+    path: Path,
+    numeric: Collection[str] = (),
+    flags: Collection[str] = (),
+    later: Collection[str] = (),
+) -> "pd.DataFrame":
+    """Read a table that `write_csv` wrote, even if a spreadsheet has saved it since.
+
+    Args:
+        numeric: The columns of numbers, which must be there. The others stay text.
+        flags: The columns of True and False. One that is absent is False throughout.
+        later: Columns of numbers that an earlier release did not write, and that are then 0.
+    """
+    import pandas as pd
+
+    try:
+        text = decode(path.read_bytes(), path)
+        separator = max(",;\t", key=text.partition("\n")[0].count)
+        table = pd.read_csv(io.StringIO(text), sep=separator, dtype=str, keep_default_na=False)
+        table = table.rename(columns=unescape_cell)
+        for column in table:
+            cells = table[column]
+            if column in numeric or column in later:
+                table[column] = cells.str.replace(",", ".").replace("", "nan").astype(float)
+            elif column in flags:
+                table[column] = cells.map(_truth).astype(bool)
+            else:
+                table[column] = cells.map(unescape_cell)
+        if missing := set(numeric) - set(table):
+            raise ValueError(f"no column {', '.join(sorted(missing))}")
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path} is missing or was changed ({error}). Run the command that wrote it again."
+        ) from error
+    absent = dict.fromkeys(flags, False) | dict.fromkeys(later, 0.0)
+    return table.assign(**{name: absent[name] for name in absent if name not in table})
+
+
+def _truth(cell: str) -> bool:
+    if key(cell) not in TRUTHS:
+        raise ValueError(f"'{cell}' is neither True nor False")
+    return TRUTHS[key(cell)]
 
 
 def safe_name(text: str) -> str:

@@ -1,45 +1,20 @@
 """Run folders: claiming one, marking it finished, and reading it back."""
 
-import io
 import json
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
 from coughnet.common.errors import InputError
-from coughnet.common.files import StrPath, remove, unescape_cell, write_json
+from coughnet.common.files import StrPath, remove, write_json
 from coughnet.common.hashing import digest, jsonable
-from coughnet.common.text import TRUTHS, decode, key
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 RUN_VERSION = 1
 SUMMARY = "summary.json"
 _CLAIM = ".coughnet-run.json"
-
-
-@dataclass(frozen=True)
-class Result:
-    """What a command returns.
-
-    Attributes:
-        out: The folder or file that was written, if any.
-        summary: The figures, as in `summary.json`.
-        message: A few lines for a person to read.
-        table: The command's main table, if it has one.
-        shown: The columns of the table that the command line prints.
-    """
-
-    out: Path | None
-    summary: dict[str, Any]
-    message: str
-    table: "pd.DataFrame | None" = field(default=None, repr=False)
-    shown: tuple[str, ...] = field(default=(), repr=False)
 
 
 class RunFolder:
@@ -199,62 +174,3 @@ def read_summary(folder: StrPath, kinds: Collection[str]) -> dict[str, Any]:
     if not isinstance(version, int) or version > RUN_VERSION:
         raise InputError(f"{folder} was written by a newer coughnet. Upgrade to open it.")
     return summary
-
-
-def read_result_table(
-    path: Path,
-    numeric: Collection[str] = (),
-    flags: Collection[str] = (),
-    later: Collection[str] = (),
-) -> "pd.DataFrame":
-    """Read a table that `write_csv` wrote, even if a spreadsheet has saved it since.
-
-    Args:
-        numeric: The columns of numbers, which must be there. The others stay text.
-        flags: The columns of True and False. One that is absent is False throughout.
-        later: Columns of numbers that an earlier release did not write, and that are then 0.
-    """
-    import pandas as pd
-
-    try:
-        text = decode(path.read_bytes(), path)
-        separator = max(",;\t", key=text.partition("\n")[0].count)
-        table = pd.read_csv(io.StringIO(text), sep=separator, dtype=str, keep_default_na=False)
-        table = table.rename(columns=unescape_cell)
-        for column in table:
-            cells = table[column]
-            if column in numeric or column in later:
-                table[column] = cells.str.replace(",", ".").replace("", "nan").astype(float)
-            elif column in flags:
-                table[column] = cells.map(_truth).astype(bool)
-            else:
-                table[column] = cells.map(unescape_cell)
-        if missing := set(numeric) - set(table):
-            raise ValueError(f"no column {', '.join(sorted(missing))}")
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path} is missing or was changed ({error}). Run the command that wrote it again."
-        ) from error
-    absent = dict.fromkeys(flags, False) | dict.fromkeys(later, 0.0)
-    return table.assign(**{name: absent[name] for name in absent if name not in table})
-
-
-def _truth(cell: str) -> bool:
-    if key(cell) not in TRUTHS:
-        raise ValueError(f"'{cell}' is neither True nor False")
-    return TRUTHS[key(cell)]
-
-
-def fold_checkpoints(folder: StrPath) -> dict[str, Path]:
-    """For each patient of a `lopo` run, the model that never saw them."""
-    summary = read_summary(folder, ["lopo"])
-    if summary["fold_by"] != "patient":
-        raise InputError(
-            f"{folder} has random folds, whose models saw every patient. Give a `lopo` run that "
-            "left out whole patients."
-        )
-    return {
-        patient: Path(folder) / "folds" / name / "model.ckpt"
-        for name, patients in summary["folds"].items()
-        for patient in patients
-    }

@@ -6,7 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from coughnet.common.errors import InputError
-from coughnet.common.runs import read_result_table, read_summary
+from coughnet.common.files import read_result_table
+from coughnet.common.runs import read_summary
 from coughnet.formats.columns import THOUSANDS, numbers
 from coughnet.formats.ids import check_ids, folded
 from coughnet.formats.tables import read_table, row_problems

@@ -13,8 +13,8 @@ from pathlib import Path, PureWindowsPath
 import pandas as pd
 
 from coughnet.common.errors import InputError
+from coughnet.common.files import read_result_table
 from coughnet.common.hashing import file_sha256
-from coughnet.common.runs import read_result_table
 from coughnet.common.text import encodable
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")

@@ -13,7 +13,7 @@ from coughnet.common.config import Config
 from coughnet.common.errors import InputError, LibraryError, naming_import_failures
 from coughnet.common.files import StrPath, atomic, shipped
 from coughnet.common.hashing import jsonable
-from coughnet.common.runs import fold_checkpoints
+from coughnet.common.runs import read_summary
 from coughnet.common.settings import Settings, only_sections, validate_config
 from coughnet.common.text import read_bytes
 from coughnet.formats.ids import require_patients
@@ -46,6 +46,21 @@ def checkpoint_path(checkpoint: StrPath | None) -> Path:
     if path.name in named and not path.exists() and path.resolve().parent == Path.cwd():
         return named[path.name]
     return path / "model.ckpt" if (path / "model.ckpt").is_file() else path
+
+
+def fold_checkpoints(folder: StrPath) -> dict[str, Path]:
+    """For each patient of a `lopo` run, the model that never saw them."""
+    summary = read_summary(folder, ["lopo"])
+    if summary["fold_by"] != "patient":
+        raise InputError(
+            f"{folder} has random folds, whose models saw every patient. Give a `lopo` run that "
+            "left out whole patients."
+        )
+    return {
+        patient: Path(folder) / "folds" / name / "model.ckpt"
+        for name, patients in summary["folds"].items()
+        for patient in patients
+    }
 
 
 def checkpoints_for(checkpoint: StrPath | None, patients: Sequence[str]) -> dict[str, Path]:

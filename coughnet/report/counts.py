@@ -11,7 +11,7 @@ import soundfile
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from coughnet.common.runs import read_result_table
+from coughnet.common.files import read_result_table
 from coughnet.formats.event_counts import NIGHT_HOURS
 from coughnet.formats.paths import local_path
 from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from coughnet.common.runs import read_result_table
+from coughnet.common.files import read_result_table
 from coughnet.report import page
 from coughnet.report.page import Block
 from coughnet.study.nights import FULL, LEAST_HOURS, LEAST_SHARE, MISSING, PARTIAL, patient_overview

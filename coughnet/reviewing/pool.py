@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError, listed
-from coughnet.common.runs import read_result_table, read_summary
+from coughnet.common.files import read_result_table
+from coughnet.common.runs import read_summary
 from coughnet.common.text import encodable
 from coughnet.formats.ids import require_patients
 from coughnet.formats.paths import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_TABLE, local_path

@@ -9,11 +9,15 @@ from typing import Any
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, shipped
 from coughnet.common.hashing import digest, file_sha256
-from coughnet.common.runs import fold_checkpoints
 from coughnet.detection.isa import Isa
 from coughnet.formats.ids import hashed
 from coughnet.models.base import CoughModel
-from coughnet.models.checkpoint import checkpoint_path, checkpoints_for, load_model
+from coughnet.models.checkpoint import (
+    checkpoint_path,
+    checkpoints_for,
+    fold_checkpoints,
+    load_model,
+)
 from coughnet.models.registry import is_built_in, model_fingerprint
 from coughnet.study.job import ModelMethod
 

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.errors import InputError, listed
-from coughnet.common.files import write_csv
-from coughnet.common.runs import read_result_table
+from coughnet.common.files import read_result_table, write_csv
 from coughnet.common.text import number
 from coughnet.corpora.references import References, require_fit
 from coughnet.data.cohort import Groups

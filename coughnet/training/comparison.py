@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from coughnet.common.errors import InputError
-from coughnet.common.files import write_csv
-from coughnet.common.runs import read_result_table, read_summary
+from coughnet.common.files import read_result_table, write_csv
+from coughnet.common.runs import read_summary
 from coughnet.metrics.patients import holm, wilcoxon_p
 from coughnet.models.classical.svm import overlaps
 

@@ -7,12 +7,13 @@ from coughnet import InputError
 from coughnet.common.files import (
     atomic,
     escape_cell,
+    read_result_table,
     safe_name,
     unescape_cell,
     write_csv,
     write_text,
 )
-from coughnet.common.runs import RunFolder, read_result_table, read_summary
+from coughnet.common.runs import RunFolder, read_summary
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

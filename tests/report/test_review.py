@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 import coughnet
-from coughnet.common.runs import read_result_table
+from coughnet.common.files import read_result_table
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 PATIENT = '=</script><b>"é",'

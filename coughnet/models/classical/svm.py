@@ -14,7 +14,7 @@ from sklearn.svm import LinearSVC
 from torch import Tensor
 
 from coughnet.common.config import Positive, SampleRate
-from coughnet.common.runs import read_result_table
+from coughnet.common.files import read_result_table
 from coughnet.data.examples import Examples
 from coughnet.features.classical import Mfcc
 from coughnet.models.base import Diagnostics
