@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from coughnet.formats.cohort import open_cohort
 from pytorch_lightning import callbacks
 
 import coughnet
 from coughnet.common.runs import RunFolder
+from coughnet.data.cohort import open_cohort
 from coughnet.data.extraction import extract
 from coughnet.features.logmel import LogMel
 from coughnet.training.fold import finished_fold
