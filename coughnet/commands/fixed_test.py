@@ -18,8 +18,8 @@ from coughnet.data.splits import belongs_to
 from coughnet.models.checkpoint import load_model
 from coughnet.training.evaluation import evaluate_checkpoint
 from coughnet.training.experiment import Experiment
-from coughnet.training.hooks import Hooks
 from coughnet.training.reuse import Fingerprint
+from coughnet.training.trainer import Hooks
 
 
 def train_and_test(

@@ -14,8 +14,8 @@ from coughnet.common.settings import Settings, load_config, save_config
 
 if TYPE_CHECKING:
     from coughnet.data.cohort import Groups
-    from coughnet.training.hooks import Callbacks, Loggers
-    from coughnet.training.results import Validation
+    from coughnet.training.evaluation import Validation
+    from coughnet.training.trainer import Callbacks, Loggers
 else:  # Lightning takes seconds to import, and the command line does not need these types.
     Callbacks = Loggers = Any
 
@@ -61,7 +61,7 @@ def train(
     run = RunFolder(out, "train", ["model.ckpt", "progress.ckpt", "logs", *OUTPUTS], overwrite)
 
     from coughnet.training.experiment import Experiment
-    from coughnet.training.hooks import Hooks
+    from coughnet.training.trainer import Hooks
 
     trained = Experiment(Path(manifest), config, skip_bad, Hooks(callbacks, logger)).train(run)
     summary = trained.summary
@@ -186,7 +186,7 @@ def validate(
     """`lopo` for a config that is already resolved."""
     from coughnet.data.cohort import read_groups
     from coughnet.training.experiment import Experiment
-    from coughnet.training.hooks import Hooks
+    from coughnet.training.trainer import Hooks
 
     groups = read_groups(manifest, by)
     experiment = Experiment(manifest, config, skip_bad, Hooks(callbacks, logger))

@@ -10,7 +10,7 @@ from coughnet.report.page import caveats, notices
 from coughnet.report.papers import model_section, overlap_section
 from coughnet.training.analysis import Analysis
 from coughnet.training.comparison import Comparison
-from coughnet.training.results import Validation
+from coughnet.training.evaluation import Validation
 
 _MOST_SOUNDS = 25
 

@@ -11,8 +11,7 @@ from coughnet.common.files import remove, write_csv
 from coughnet.data.cohort import Groups
 from coughnet.metrics.operating import specificity_threshold
 from coughnet.models.registry import model_class
-from coughnet.training.results import Diagnostics, Validation
-from coughnet.training.subgroups import subgroups
+from coughnet.training.evaluation import Diagnostics, Validation, subgroups
 
 _SHARES = ("fitted_snippets", "diagnosed_snippets", "bounded_coughs")
 

@@ -26,12 +26,18 @@ from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import auc
 from coughnet.models.checkpoint import save_model
 from coughnet.models.factory import model_for
-from coughnet.training.evaluation import gathered, score_model
+from coughnet.training.evaluation import (
+    DataFacts,
+    Facts,
+    FoldFacts,
+    TrainingResult,
+    Validation,
+    gathered,
+    score_model,
+)
 from coughnet.training.fold import FoldJob, finished_fold, fit_facts, run_fold
-from coughnet.training.hooks import Hooks
-from coughnet.training.results import DataFacts, Facts, FoldFacts, TrainingResult, Validation
 from coughnet.training.reuse import Fingerprint
-from coughnet.training.trainer import fit
+from coughnet.training.trainer import Hooks, fit
 
 _log = logging.getLogger(__name__)
 

@@ -19,11 +19,9 @@ from coughnet.metrics.classification import auc
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import save_model
 from coughnet.models.factory import model_for
-from coughnet.training.evaluation import Evaluation, score_model
+from coughnet.training.evaluation import Evaluation, FitFacts, score_model
 from coughnet.training.events import EventCounts
-from coughnet.training.hooks import Hooks
-from coughnet.training.results import FitFacts
-from coughnet.training.trainer import fit
+from coughnet.training.trainer import Hooks, fit
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,8 @@ import torch
 import coughnet
 from coughnet.compute.workers import Workers
 from coughnet.personalization import adaptation
-from coughnet.personalization.cohort import CohortTrials
+from coughnet.personalization.cohort import CohortTrials, patient_verdict
 from coughnet.personalization.trials import PatientTrials, RoundFacts
-from coughnet.personalization.verdicts import patient_verdict
 
 FEW_STEPS = {"finetune.steps": 10, "finetune.augment.copies": 2}
 
