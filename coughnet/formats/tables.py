@@ -22,7 +22,6 @@ from coughnet.common.files import unescape_cell
 from coughnet.common.text import MOST_BYTES, decode, key, number, read_bytes, tidy
 from coughnet.formats.columns import candidates
 from coughnet.formats.dates import has_date_and_time, is_date
-from coughnet.formats.paths import exists, local_path
 
 MOST_ROWS = 5_000_000
 _DELIMITERS = ",;\t|"
@@ -52,7 +51,7 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     if workbook:
         readings = sheets(data, path)
     else:
-        text = decode(data, path, lambda text: _files_found(text, path.parent))
+        text = decode(data, path)
         check_length(text, path)
         readings = [records(text, delimiter, path) for delimiter in _DELIMITERS]
     known = [*required, *optional]
@@ -167,16 +166,12 @@ def _too_long(path: Path) -> InputError:
 
 def records(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     """The rows of delimited text, each with the number of its first line."""
-    # Label Studio puts all the labels of a recording into one cell.
-    csv.field_size_limit(max(csv.field_size_limit(), MOST_BYTES))
     if '" ' in text:  # Spaces after a closing quote are typing, not broken quoting.
         quoted = rf'(?m)((?:^|(?<=[{delimiter}])) *+"(?:[^"]|"")*+") *'
         text = re.sub(quoted, r"\1", text)
     lines = (match[0] for match in re.finditer(r".*\n|.+", text))  # Unlike StringIO, with no copy.
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    clean = functools.lru_cache(4096)(
-        lambda cell: unescape_cell(tidy(cell))
-    )  # Equal cells are one.
+    clean = functools.lru_cache(4096)(clean_cell)  # Equal cells then share one string in memory.
     line = 1
     try:
         for cells in reader:
@@ -184,6 +179,11 @@ def records(text: str, delimiter: str, path: Path) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, row {line}: {error}. Check its quotation marks.") from error
+
+
+def clean_cell(cell: str) -> str:
+    """A cell without stray spaces, or the apostrophe that keeps it from being a formula."""
+    return unescape_cell(tidy(cell))
 
 
 def sheets(data: bytes, path: Path) -> list[Iterator[Row]]:
@@ -275,13 +275,6 @@ def _frame(path: Path, header: list[str], rows: Iterable[Row], known: list[str])
     table.columns = [name or f"column_{place}" for place, name in enumerate(names, 1)]
     unused = [f"column_{place}" for place, name in enumerate(names, 1) if not name]
     return table.drop(columns=[name for name in unused if not (table[name] != "").to_numpy().any()])
-
-
-def _files_found(text: str, folder: Path) -> int:
-    """How many cells with special letters name a file: right only under the right code page."""
-    cells = islice(re.finditer(r'[^,;\t|"\r\n]+', text), 100_000)
-    special = islice((cell.group() for cell in cells if not cell.group().isascii()), 50)
-    return sum(exists(local_path(cell.strip(), folder)) for cell in special)
 
 
 def row_problems(path: Path, problems: dict[int, str], cure: str = "") -> InputError:

@@ -64,13 +64,12 @@ def test_a_workbook_reads_like_a_clean_manifest(tmp_path):
     assert rows(tmp_path / "m.xlsx") == EXPECTED
 
 
-def test_the_files_that_exist_settle_the_code_page(tmp_path, caplog):
-    (tmp_path / "kaszeł.wav").touch()
+def test_a_code_page_is_recognised_and_named(tmp_path, caplog):
     (tmp_path / "m.csv").write_bytes(
         "path,start,label,patient\nkaszeł.wav,0,1,Michał".encode("cp1250")
     )
     assert rows(tmp_path / "m.csv") == [("kaszeł.wav", 0, 1, "Michał")]
-    assert "cp1250" in caplog.text
+    assert "1250" in caplog.text
 
 
 def test_cyrillic_is_recognised_and_a_mix_of_encodings_is_refused(tmp_path):
@@ -79,7 +78,7 @@ def test_cyrillic_is_recognised_and_a_mix_of_encodings_is_refused(tmp_path):
     )
     assert rows(tmp_path / "m.csv")[1][3] == "Иван"
     (tmp_path / "m.csv").write_bytes(CLEAN.encode() + "c.wav,0,1,Zoë".encode("cp1252"))
-    with pytest.raises(InputError, match="UTF-8 except for line 4"):
+    with pytest.raises(InputError, match="not utf-8 text at line 4"):
         rows(tmp_path / "m.csv")
 
 

@@ -1,10 +1,13 @@
 """Label Studio's exports of audio regions: JSON, JSON-MIN, CSV and TSV."""
 
+import io
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
+
+import pandas as pd
 
 from coughnet.audio.folders import has_audio_suffix
 from coughnet.common.errors import InputError
@@ -12,7 +15,7 @@ from coughnet.common.text import key, tidy
 from coughnet.formats.columns import heading, names_partner
 from coughnet.formats.labels.documents import parse_json
 from coughnet.formats.labels.events import Event, LabelFile, checked, unknown_format
-from coughnet.formats.tables import HEADER_WITHIN, records
+from coughnet.formats.tables import clean_cell, records
 
 _REGIONS_IN_CELL = re.compile(r'\[\{[^{}\n]{0,400}"start"+ ?:')
 _EXPORT_HEADER = re.compile(r"(?=.*\bannotation_id\b)(?=.*\blead_time\b)")
@@ -36,22 +39,37 @@ def is_csv(text: str) -> bool:
 
 
 def read_csv(text: str, path: Path) -> LabelFile:
-    """A row for each annotation, with its regions as JSON in one cell."""
+    """Read the CSV or TSV export: a row for each annotation, with its regions as JSON in a cell."""
     head = text[: match.start()] if (match := _REGIONS_IN_CELL.search(text)) else text
-    rows = (cells for _, cells in records(text, max(",\t;", key=head.count), path) if any(cells))
-    tasks = []
-    header: list[str] = []
-    for place, cells in enumerate(rows):
-        if header:
-            values = (parse_json(cell, path) if _is_json(cell) else cell for cell in cells)
-            tasks.append(dict(zip(header, values, strict=False)))
-        elif place < HEADER_WITHIN and sum(map(bool, cells)) > 1:
-            header = [cell.lower() for cell in cells]
+    delimiter = max(",\t;", key=head.count)
+    filled = (row for row in records(text, delimiter, path) if sum(map(bool, row[1])) > 1)
+    if (first := next(filled, None)) is None:
+        raise unknown_format(path, "holds JSON, but no audio regions from Label Studio")
+    line, header = first
+    try:  # The regions of a night are longer than the csv module lets a cell be.
+        table = pd.read_csv(
+            io.StringIO(text.split("\n", line - 1)[-1]),
+            sep=delimiter,
+            usecols=range(len(header)),
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+        )
+    except ValueError as error:
+        raise InputError(
+            f"{path} is cut off or has a stray quotation mark. Export it again."
+        ) from error
+    tasks = [
+        {name.lower(): _cell_value(cell, path) for name, cell in zip(header, cells, strict=True)}
+        for cells in table.map(clean_cell).to_numpy()
+        if any(cells)
+    ]
     return read_json(tasks, path)
 
 
-def _is_json(cell: str) -> bool:
-    return cell.startswith(("[{", '["', '{"')) and cell.endswith(("]", "}"))
+def _cell_value(cell: str, path: Path) -> Any:
+    is_json = cell.startswith(("[{", '["', '{"')) and cell.endswith(("]", "}"))
+    return parse_json(cell, path) if is_json else cell
 
 
 def read_json(value: Any, path: Path) -> LabelFile:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
 
 from coughnet.common.errors import InputError, listed
-from coughnet.common.files import unescape_cell
 from coughnet.common.text import key, tidy
 from coughnet.formats.columns import seconds, why_no_time
 from coughnet.formats.labels.events import Event, LabelFile, checked, unknown_format
@@ -22,7 +21,7 @@ from coughnet.formats.labels.layouts import (
     without_header,
 )
 from coughnet.formats.manifest import class_of
-from coughnet.formats.tables import HEADER_WITHIN, Row, records
+from coughnet.formats.tables import HEADER_WITHIN, Row, clean_cell, records
 
 _NAME = re.compile(r'"?#(\S[^\t"]*\.eaf)"?[\t,;]*', re.IGNORECASE)
 # Below a header of its own, ELAN may leave out the mark before a name.
@@ -183,7 +182,7 @@ def _split(line: str) -> list[str]:
             return [line]
         # In "1,5 2,5 cough" the commas are decimal marks, and in "1 2 a; b" part of the label.
         if delimiter == "\t" or not re.match(r"\s*[\d.,:]*\d +\d[\d.,:]*( |$)", line):
-            return [unescape_cell(tidy(cell)) for cell in cells]
+            return [clean_cell(cell) for cell in cells]
     return tidy(line).split(maxsplit=2 if is_time(tidy(line).split()[0]) else 3)
 
 

@@ -397,3 +397,15 @@ def test_a_refusal_names_its_cause(tmp_path, monkeypatch, message):
     monkeypatch.setattr(documents, "MOST_ROWS", 100)
     with pytest.raises(InputError, match=message):
         read_labels(written(tmp_path, REFUSALS[message]), Path("a.wav"))
+
+
+def test_a_night_of_regions_in_one_cell_leaves_the_limit_of_csv_alone(tmp_path):
+    limit = csv.field_size_limit()
+    regions = json.dumps(
+        [{"start": at, "end": at + 0.5, "labels": ["cough"]} for at in range(4000)]
+    )
+    assert len(regions) > limit
+    text = io.StringIO()
+    csv.writer(text).writerows([["id", "audio", "label"], [1, "a.wav", regions]])
+    assert len(read_labels(written(tmp_path, text.getvalue()), Path("a.wav"))) == 4000
+    assert csv.field_size_limit() == limit
