@@ -23,8 +23,8 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.hashing import generator
 from coughnet.compute.devices import to_device
 from coughnet.data.audio import FADE_S, Clips, cuts
-from coughnet.data.cohort import marked_files
 from coughnet.data.leakage import shares_recording
+from coughnet.data.leakage.fingerprints import fingerprinted_files
 
 # A waveform is mixed with a lead, in which the room begins to ring, and a tail that fades out.
 _LEAD_S, _DRY_LEAD_S, _TAIL_S = 0.62, 0.05, 0.02
@@ -253,9 +253,9 @@ class Augmenter:
 
 
 def mixed_in(settings: Augment) -> pd.DataFrame | None:
-    """The `file` and the `marks` of each background and room that these settings use."""
+    """The `file` and the `fingerprint` of each background and room that these settings use."""
     used = [(settings.backgrounds, settings.noise), (settings.rooms, settings.reverb)]
-    files = [marked_files(source) for source, share in used if source and share]
+    files = [fingerprinted_files(source) for source, share in used if source and share]
     return pd.concat(files, ignore_index=True) if files else None
 
 

@@ -1,36 +1,28 @@
-"""A manifest whose audio has been opened and found usable."""
+"""The cohort: the snippets of a manifest whose audio has been decoded and found usable."""
 
-import base64
 import hashlib
-import json
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from coughnet.audio.decode import AudioError, open_audio
-from coughnet.audio.folders import list_folder
-from coughnet.audio.stream import windows
-from coughnet.common.cache import cached
 from coughnet.common.errors import InputError, grouped, listed, suggestion
 from coughnet.common.files import StrPath
-from coughnet.common.hashing import digest, file_sha256
+from coughnet.common.hashing import digest
 from coughnet.common.text import key, number
-from coughnet.compute.threads import map_on_threads
-from coughnet.data.leakage import fingerprints as marks
-from coughnet.data.leakage.fingerprints import Landmarks
+from coughnet.data.leakage.fingerprints import (
+    as_integer,
+    content_hash,
+    scan_files,
+    without_common_sounds,
+)
 from coughnet.formats.columns import are_day_fractions
 from coughnet.formats.ids import folded
 from coughnet.formats.manifest import CLIP_COLUMN, read_manifest
 from coughnet.formats.paths import local_path
 from coughnet.formats.tables import read_table, row_problems
-
-_SCAN_REVISION = 6
-_SNIPPET_S = 1.0
 
 _ONSET_WITHIN_S = 0.5
 NO_GROUP = "(not given)"
@@ -43,13 +35,12 @@ class Cohort:
     """A manifest's usable snippets.
 
     Attributes:
-        table: The user's columns, a row per usable snippet.
+        table: The user's columns, with a row for each usable snippet.
         rows: The same rows for the program: `row` (its number in the file), `file`, `start`,
-            `label`, `patient`, `session`, `phases`, `sample_rate`, and three hashes: of the
-            decoded `recording`, of the decoded `snippet` (0 for digital silence), and of the
-            file's `content`, which unlike those is the same under every decoder. `marks` are
-            the file's, and `mark` is the snippet's strongest, or 0.
-        skipped: The problems of rows that `skip_bad` left out.
+            `label`, `patient`, `session`, `phases` and `sample_rate`. `recording`, `snippet`,
+            `landmark` and `fingerprint` are the hashes of a `Scan`. `content` is the hash of the
+            file's bytes, which unlike those is the same under every decoder.
+        skipped: The problems of the rows that `skip_bad` left out.
         mended: The faults of audio files that could be read all the same.
     """
 
@@ -80,20 +71,20 @@ class Cohort:
         return hashlib.sha256((hashes if ordered else np.sort(hashes)).tobytes()).hexdigest()[:32]
 
     def fingerprint(self) -> str:
-        """Of the decoded snippets, for the cache. Where the files lie does not count."""
+        """A hash of the decoded snippets, for the cache. Where the files lie does not count."""
         return self._hash(["recording", "start", "patient"])
 
     def unordered_fingerprint(self) -> str:
-        """Of which labelled snippets there are, so that runs can be told to be comparable."""
+        """A hash of the labelled snippets in any order, which comparable runs share."""
         return self._hash(["content", "start", "label", "patient"], ordered=False)
 
     def identity(self) -> str:
-        """Of all that training and testing depend on."""
-        phases = [_file_hash(file) for file in self.rows["phases"].unique() if file]
+        """A hash of all in the data that training and testing depend on."""
+        phases = [content_hash(Path(file)) for file in self.rows["phases"].unique() if file]
         return digest(self._hash(["content", "start", "label", "patient", "session"]), phases)
 
     def overview(self) -> pd.DataFrame:
-        """The cohort table: what each patient contributes."""
+        """Each patient's numbers of coughs, other sounds, sessions and files."""
         by_patient = self.rows.groupby("patient", sort=False, observed=True)
         coughs = by_patient["label"].sum().astype(int)
         counts = {
@@ -117,7 +108,7 @@ def open_cohort(path: StrPath, skip_bad: bool = False) -> Cohort:
 
 
 def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], str]:
-    """The usable part of a manifest, the problems of the rest by row, and their cure."""
+    """Like `open_cohort`, but return the problems by row number, and their cure."""
     manifest = read_manifest(path)
     table = manifest.table
     rows = pd.DataFrame(
@@ -134,7 +125,7 @@ def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], 
     folder = path.absolute().parent
     phases = {text: text and str(local_path(text, folder)) for text in rows["phases"].unique()}
     rows["phases"] = _categories([phases[text] for text in rows["phases"]])
-    bad_audio, faults = _examine(rows, table["path"].to_numpy())
+    bad_audio, faults = _scan_audio(rows, table["path"].to_numpy())
     bad_audio |= manifest.replaced
     usable = ~rows["row"].isin(list(bad_audio)).to_numpy()
     skipped = [f"row {row}: {why}" for row, why in sorted(bad_audio.items())] if skip_bad else []
@@ -150,7 +141,7 @@ def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], 
 
 
 def _categories(paths: list[str] | list[bytes]) -> pd.Categorical:
-    """Paths as Python's own strings, since Arrow's cannot hold a name that is not UTF-8."""
+    """Python's own strings as categories, since Arrow's cannot hold a name that is not UTF-8."""
     codes, names = pd.factorize(np.array(paths, object), sort=True)
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
 
@@ -163,124 +154,48 @@ def by_file(rows: pd.DataFrame, *also: str) -> list[tuple[Path, np.ndarray]]:
     return [(Path(files[order[at[0]]]), order[at]) for at in groups]
 
 
-def _examine(rows: pd.DataFrame, names: np.ndarray) -> tuple[dict[int, str], list[tuple[str, str]]]:
-    """Add what decoding tells to `rows`. Returns the problems by row, and the mended faults."""
+def _scan_audio(
+    rows: pd.DataFrame, names: np.ndarray
+) -> tuple[dict[int, str], list[tuple[str, str]]]:
+    """Decode the files, and add their sample rates and hashes to `rows`.
+
+    Returns the problems by row number, and each mended fault with its file's name from `names`.
+    """
     groups = by_file(rows)
     starts, numbers = rows["start"].to_numpy(), rows["row"].to_numpy()
-    contents, scans = _scanned([(file, starts[at]) for file, at in groups])
-    content, recording, rate = np.zeros((3, len(groups)), np.int64)
-    (snippet, mark), owner = np.zeros((2, len(rows)), np.int64), np.zeros(len(rows), np.int32)
-    patients = rows["patient"].iloc[[at[0] for _, at in groups]].tolist()
-    marked = _categories(marks.without_common(list(map(_marks, scans)), patients))
-    problems, notes, lengths = {}, [], np.full(len(rows), np.nan)
-    for place, ((_, at), scan, hashed) in enumerate(zip(groups, scans, contents, strict=True)):
-        owner[at] = place
-        if "error" in scan:
-            problems.update(dict.fromkeys(numbers[at], f"{names[at[0]]} {scan['error']}"))
+    contents, scans = scan_files([(file, starts[at]) for file, at in groups])
+    content, recording, snippet, landmark = np.zeros((4, len(rows)), np.int64)
+    rate, file_index = np.zeros((2, len(rows)), np.int32)
+    problems, faults, lengths_s = {}, [], np.full(len(rows), np.nan)
+    for index, ((_, at), scan) in enumerate(zip(groups, scans, strict=True)):
+        name, file_index[at] = names[at[0]], index
+        if scan.error:
+            problems.update(dict.fromkeys(numbers[at], f"{name} {scan.error}"))
             continue
-        recording[place], rate[place] = scan["recording"], scan["rate"]
-        content[place] = _as_integer(bytes.fromhex(hashed))
-        snippet[at], mark[at], lengths[at] = scan["snippets"], scan["strongest"], scan["seconds"]
-        notes += [(names[at[0]], note) for note in scan["notes"]]
-        if len(set(starts[at])) > 1 and are_day_fractions(list(starts[at]), scan["seconds"]):
-            problem = f"the starts in {names[at[0]]} look like fractions of a day; give seconds"
+        content[at], recording[at] = as_integer(contents[index]), scan.recording
+        snippet[at], landmark[at] = scan.snippets, scan.landmarks
+        rate[at], lengths_s[at] = scan.sample_rate, scan.seconds
+        faults += [(name, fault) for fault in scan.faults]
+        if len(set(starts[at])) > 1 and are_day_fractions(list(starts[at]), scan.seconds):
+            problem = f"the starts in {name} look like fractions of a day; give seconds"
             problems.update(dict.fromkeys(numbers[at], problem))
-        for late in at[starts[at] >= scan["seconds"]]:
+        for late in at[starts[at] >= scan.seconds]:
             problems[numbers[late]] = (
                 f"start {starts[late]:g} s is past the end of {names[late]} "
-                f"({scan['seconds']:.2f} s); give seconds from the beginning of the file"
+                f"({scan.seconds:.2f} s); give seconds from the beginning of the file"
             )
-    timed = np.flatnonzero((starts > 0) & np.isfinite(lengths))
-    if all(are_day_fractions([starts[i]], lengths[i]) for i in timed) and (
-        len(set(starts[timed])) > 1
-    ):
+    # Where each file has one snippet, only all the files together show such starts.
+    timed = np.flatnonzero((starts > 0) & np.isfinite(lengths_s))
+    fractions = all(are_day_fractions([starts[at]], lengths_s[at]) for at in timed)
+    if fractions and len(set(starts[timed])) > 1:
         problem = "the starts look like fractions of a day; give seconds"
         problems = dict.fromkeys(numbers[timed], problem) | problems
-    rows["recording"], rows["snippet"] = recording[owner], snippet
-    rows["sample_rate"], rows["content"] = rate.astype(np.int32)[owner], content[owner]
-    rows["mark"], rows["marks"] = mark, marked.take(owner)
-    return problems, notes
-
-
-def marked_files(source: Path) -> pd.DataFrame:
-    """The `file` and the `marks` of each audio file in a folder, or of the one file given."""
-    files = list_folder(source).audio if source.is_dir() else [source]
-    scans = _scanned([(file, np.zeros(1)) for file in files])[1]
-    return pd.DataFrame({"file": files, "marks": list(map(_marks, scans))}, dtype=object)
-
-
-def _scanned(files: list[tuple[Path, np.ndarray]]) -> tuple[list[str], list[dict[str, Any]]]:
-    """For files with their snippets' starts: the hash of their bytes, and what decoding tells."""
-    contents = list(map_on_threads(_file_hash, [file for file, _ in files], "Reading files"))
-
-    def write(path: Path) -> None:
-        with path.open("w") as lines:
-            for scan in map_on_threads(lambda each: _scan(*each), files, "Checking audio"):
-                print(json.dumps(scan), file=lines)
-
-    def read(path: Path) -> list[dict[str, Any]]:
-        with path.open() as lines:
-            return [
-                json.loads(line, object_hook=_with_arrays)
-                for line, _ in zip(lines, files, strict=True)
-            ]
-
-    name = digest(_SCAN_REVISION, contents, [starts for _, starts in files])
-    return contents, cached(f"scan-{name}.json", write, read)
-
-
-def _with_arrays(scan: dict[str, Any]) -> dict[str, Any]:
-    return scan | {key: np.array(scan.get(key, []), np.int64) for key in ("snippets", "strongest")}
-
-
-def _marks(scan: dict[str, Any]) -> bytes:
-    return base64.b64decode(scan.pop("marks", ""))
-
-
-def _file_hash(path: StrPath) -> str:
-    try:
-        if not Path(path).is_file():
-            return f"exists: {Path(path).exists()}"
-        return file_sha256(path)
-    except OSError as error:
-        return str(error.strerror)
-
-
-def _scan(path: Path, starts: np.ndarray) -> dict[str, Any]:
-    whole, frames, audible = hashlib.sha256(), 0, False
-    try:
-        with open_audio(path) as decoder:
-            rate = decoder.sample_rate
-            whole.update(str(rate).encode())
-            landmarks, length = Landmarks(rate), round(_SNIPPET_S * rate)
-
-            def blocks() -> Iterator[np.ndarray]:
-                nonlocal frames, audible
-                for block in decoder.blocks():
-                    whole.update(block.tobytes())
-                    landmarks.add(block)
-                    frames, audible = frames + len(block), audible or bool(block.any())
-                    yield block
-
-            source = blocks()
-            firsts = [round(min(start, 1e9) * rate) for start in starts]
-            snippets = [
-                _as_integer(hashlib.sha256(window[::4].tobytes()).digest()) if window.any() else 0
-                for window in windows(source, firsts, length)
-            ]
-            for _ in source:
-                pass
-    except AudioError as error:
-        return {"error": error.reason}
-    recording = _as_integer(whole.digest())
-    own, strongest = marks.chosen(landmarks.finish(), np.array(firsts), length, recording * audible)
-    found = {"recording": recording, "snippets": snippets, "strongest": strongest.tolist()}
-    found["marks"] = base64.b64encode(own).decode()
-    return {**found, "rate": rate, "seconds": frames / rate, "notes": decoder.notes}
-
-
-def _as_integer(hashed: bytes) -> int:
-    return int.from_bytes(hashed[:7])
+    patients = rows["patient"].iloc[[at[0] for _, at in groups]].tolist()
+    fingerprints = without_common_sounds([scan.fingerprint for scan in scans], patients)
+    rows["recording"], rows["snippet"], rows["sample_rate"] = recording, snippet, rate
+    rows["content"], rows["landmark"] = content, landmark
+    rows["fingerprint"] = _categories(fingerprints).take(file_index)
+    return problems, faults
 
 
 def check_clip_length(cohort: Cohort, duration_s: float) -> None:
@@ -326,7 +241,7 @@ class Groups:
     rows: pd.DataFrame
 
     def of_files(self, paths: pd.Series) -> np.ndarray:
-        """The groups of files, named as in the manifest, that each have only one."""
+        """The group of each file, named as in the manifest. A file must have only one row."""
         return paths.map(dict(zip(self.rows["path"], self.rows["group"], strict=True))).to_numpy()
 
     def of_snippets(self, cohort: Cohort) -> np.ndarray:
@@ -337,7 +252,7 @@ class Groups:
 
 
 def read_groups(manifest: Path, column: str | None) -> Groups | None:
-    """The groups in a column, or None if no column is asked for."""
+    """The subgroups that a column names, such as healthy and respiratory; None for no column."""
     if column is None:
         return None
     table = read_table(manifest, ["path", "patient"])

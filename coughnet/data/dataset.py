@@ -110,7 +110,7 @@ class RunDataset:
             if excerpt.holds_cough_s is None and excerpt.seconds > self.duration_s
         ]
         sides = training, self.plain.take(validation), self.plain.take(fold.test)
-        theirs = tested_rows(self.rows, fold)[["patient", "content", "marks"]]
+        theirs = tested_rows(self.rows, fold)[["patient", "content", "fingerprint"]]
         left_out = theirs.drop_duplicates(["patient", "content"]) if fold.patients else None
         audio = self._capped_audio(fold, train, validation)
         return Split(*sides, audio, complete, self.mixed_in, left_out)
@@ -208,8 +208,10 @@ def _warn_of_doubtful_ids(sources: Sequence[Source]) -> None:
     own = sources[0].cohort
     for extra in (source.cohort for source in sources[1:]):
         warn_of_padding(extra.patients, own.patients)
-    files = own.rows[["patient", "marks"]].drop_duplicates()
-    if (shared := files["marks"].duplicated(keep=False) & (files["marks"] != b"")).any():
+    files = own.rows[["patient", "fingerprint"]].drop_duplicates()
+    if (
+        shared := files["fingerprint"].duplicated(keep=False) & (files["fingerprint"] != b"")
+    ).any():
         _log.warning(
             "These patients share a recording with another: %s. When one of them is tested, none "
             "of that recording trains, unless nothing else would be left to train on.",

@@ -24,7 +24,7 @@ CHUNK = 32
 """So many waveforms are worked on at once, whose spectra stay in the processor's cache."""
 
 _MOST_KEPT = 2000  # At 8 kHz, these snippets and their margins take 170 MB.
-_KEPT = ["label", "patient", "file", "start", "phases", "content", "marks"]
+_KEPT = ["label", "patient", "file", "start", "phases", "content", "fingerprint"]
 
 Produce = Callable[[Path, np.ndarray], Iterator[tuple[np.ndarray, Tensor]]]
 """From a file and the positions of its rows to chunks of waveforms, each with their positions."""

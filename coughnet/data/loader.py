@@ -225,11 +225,13 @@ class SnippetLoader(Loader):
 
 def record_of(loaders: Sequence[Any]) -> Record:
     """What a model learns from with these loaders. A user's own does not tell."""
-    own = [each for each in loaders if isinstance(each, Loader) and "marks" in each.examples.rows]
+    own = [
+        each for each in loaders if isinstance(each, Loader) and "fingerprint" in each.examples.rows
+    ]
     record = Record(training_data=UNKNOWN) if len(own) < len(loaders) else Record()
     if not own:
         return record
-    columns = ["patient", "content", "marks"]
+    columns = ["patient", "content", "fingerprint"]
     rows = pd.concat(each.examples.rows[columns].drop_duplicates(columns[:2]) for each in own)
     return record | Record.of_rows(rows, own[0].mixed_in)
 

@@ -12,13 +12,13 @@ import pandas as pd
 from torch import nn
 
 from coughnet.common.errors import InputError, listed
-from coughnet.data.leakage import fingerprints as marks
+from coughnet.data.leakage.fingerprints import IN_SNIPPET, has_any_hash, ranked_hashes, without_rank
 from coughnet.formats.ids import hashed
 
 KNOWN, UNKNOWN = "known", "unknown"
 
 _FILES_PER_PATIENT = 4
-_ENOUGH_MARKS = 100_000
+_ENOUGH_HASHES = 100_000
 
 
 class Record(NamedTuple):
@@ -33,16 +33,16 @@ class Record(NamedTuple):
     def of_rows(cls, rows: pd.DataFrame, mixed_in: pd.DataFrame | None = None) -> "Record":
         """Of manifest rows, and of the files of any backgrounds and rooms.
 
-        It has all essential marks, and the others as far as there is room.
+        It has all essential hashes, and the others as far as there is room.
         """
-        audible = rows[rows["marks"] != b""] if "marks" in rows else rows
+        audible = rows[rows["fingerprint"] != b""] if "fingerprint" in rows else rows
         files = audible[["patient", "content"]].drop_duplicates().sort_values("content")
         few = files.groupby("patient", observed=True).head(_FILES_PER_PATIENT)["content"]
-        every = [marks.of_rows(each) for each in (rows, mixed_in) if each is not None]
+        every = [ranked_hashes(each) for each in (rows, mixed_in) if each is not None]
         ranked = np.unique(np.concatenate(every))
-        kept = ranked[: max(int(ranked.searchsorted(marks.IN_SNIPPET)), _ENOUGH_MARKS)]
+        kept = ranked[: max(int(ranked.searchsorted(IN_SNIPPET)), _ENOUGH_HASHES)]
         ids = sorted(set(map(hashed, rows["patient"].unique())))
-        return cls(tuple(ids), tuple(sorted(set(few.tolist()))), _packed(marks.bare(kept)))
+        return cls(tuple(ids), tuple(sorted(set(few.tolist()))), _packed(without_rank(kept)))
 
     @classmethod
     def of_fields(cls, fields: Mapping[str, Any]) -> "Record":
@@ -61,7 +61,7 @@ class Record(NamedTuple):
 
     def knows(self, rows: pd.DataFrame) -> list[str]:
         """The patients of these manifest rows whose id or audio it has."""
-        heard = marks.holding(rows, _unpacked(self.trained_audio))
+        heard = has_any_hash(rows, _unpacked(self.trained_audio))
         by_audio = set(rows["patient"][heard | rows["content"].isin(self.trained_files)])
         ids = set(self.trained_on)
         return [p for p in rows["patient"].unique() if p in by_audio or hashed(p) in ids]

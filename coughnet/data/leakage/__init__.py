@@ -1,9 +1,12 @@
-"""Find snippets that share audio, which must never sit on both sides of a split."""
+"""Find snippets that share audio, which must never sit on both sides of a split.
+
+`rows` and `others` are rows of a `Cohort`, with the hashes that `fingerprints` explains.
+"""
 
 import numpy as np
 import pandas as pd
 
-from coughnet.data.leakage import fingerprints as marks
+from coughnet.data.leakage.fingerprints import has_any_hash, ranked_hashes, without_rank
 
 MARGIN_S = 0.8
 """How much audio on either side of a snippet its augmented copies may hold."""
@@ -13,12 +16,14 @@ _ROUNDING_S = 1e-6
 
 def shares_recording(rows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
     """Which `rows` lie in a file of `others`, in a copy of one, or in one that overlaps one."""
-    return marks.holding(rows, np.sort(marks.bare(marks.of_rows(others))))
+    return has_any_hash(rows, np.sort(without_rank(ranked_hashes(others))))
 
 
 def shares_coughs(rows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
     """Which `rows` lie in a recording of `others`, or in one with a cough that those hold too."""
-    heard = np.isin(rows.get("mark", 0), marks.bare(marks.of_rows(others))) & (rows["label"] == 1)
+    heard = np.isin(rows.get("landmark", 0), without_rank(ranked_hashes(others))) & (
+        rows["label"] == 1
+    )
     return rows["recording"].isin([*others["recording"], *rows["recording"][heard]]).to_numpy()
 
 
@@ -27,8 +32,10 @@ def shares_audio(rows: pd.DataFrame, others: pd.DataFrame, within_s: float) -> n
     audible = others[others["snippet"] != 0]
     shared = rows["snippet"].isin(audible["snippet"]).to_numpy(copy=True)
     same = rows["recording"].isin(audible["recording"]).to_numpy()
-    if "mark" in rows:
-        shared |= rows["mark"].isin(others["mark"][others["mark"] != 0]).to_numpy() & ~same
+    if "landmark" in rows:
+        shared |= (
+            rows["landmark"].isin(others["landmark"][others["landmark"] != 0]).to_numpy() & ~same
+        )
     if within_s == np.inf:
         shared |= shares_recording(rows, others)
     candidates = np.flatnonzero(same)
@@ -57,13 +64,13 @@ def clusters(rows: pd.DataFrame, duration_s: float) -> np.ndarray:
 
 
 def under_two_patients(rows: pd.DataFrame, within_s: float = 1.0) -> dict[int, str]:
-    """A problem, by row number, for each snippet whose audio an earlier patient has too."""
+    """The snippets whose audio an earlier patient has too, as problems by row number."""
     audible = rows[rows["snippet"] != 0]
     several = [
         audible.groupby(column)["patient"].transform("nunique") > 1
-        for column in ("snippet", "recording", "mark")
+        for column in ("snippet", "recording", "landmark")
     ]
-    suspects = audible[several[0] | several[1] | (several[2] & (audible["mark"] != 0))]
+    suspects = audible[several[0] | several[1] | (several[2] & (audible["landmark"] != 0))]
     problems = {}
     for patient in suspects["patient"].unique():
         own = suspects["patient"] == patient

@@ -1,19 +1,42 @@
-"""The marks by which a file's audio is known again, in a copy or in a clip that was cut from it.
+"""The hashes by which audio is recognised again, in a copy or in a clip that was cut from it.
 
-They are the hash of all its decoded samples, and its landmarks. A file's marks are one `bytes`,
-which all its rows share in the column `marks`, so that they go wherever the rows go.
+A file's fingerprint is the hash of all its decoded samples, and its landmarks: the hashes of its
+sharpest moments. A landmark depends only on the samples around it, rounded to 16 bits and then
+coarsely, so it survives cutting, any lossless format, and mostly a tool that rounds another way. It
+is meant to change with the level, since scenes that mix one noise at two levels are not one
+recording. Checkpoints store these hashes, so nothing here may change their values.
+
+A fingerprint is one `bytes` of 64-bit integers. Each has a hash in its low 56 bits and a rank above
+them. All of a file's rows share it in the column `fingerprint`, so it goes wherever the rows go.
 """
 
+import base64
 import copy
 import hashlib
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-BITS = 56
+from coughnet.audio.decode import AudioError, open_audio
+from coughnet.audio.folders import list_folder
+from coughnet.audio.stream import windows
+from coughnet.common.cache import cached
+from coughnet.common.hashing import digest, file_sha256
+from coughnet.compute.threads import map_on_threads
 
+_BITS = 56
+ESSENTIAL, IN_SNIPPET, ELSEWHERE = (rank << _BITS for rank in range(3))
+"""The ranks that are added to hashes, so that those that matter most sort first."""
+
+_SCAN_REVISION = 7
+_SNIPPET_S = 1.0
+_MOST_ELSEWHERE = 4096
+_FEWEST_SHARING = 4
 _APART_S = 0.125
 _BEFORE_S, _LENGTH_S = 0.01, 0.05
 _PROBES = (np.arange(1, 25) * 0.6180339887) % 1  # Uneven, so that no pitch repeats among them.
@@ -22,14 +45,171 @@ _LEVEL_STEP = 0.004
 _PURE_TONE, _LONE_CLICK = 0.99, 0.9
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
-ESSENTIAL, IN_SNIPPET, ELSEWHERE = (rank << BITS for rank in range(3))
-"""Added to a mark, so that those that matter most sort first."""
-_MOST_ELSEWHERE = 4096
-_FEWEST_SHARING = 4
+
+class Scan(NamedTuple):
+    """What decoding one file showed.
+
+    Attributes:
+        error: Why the file cannot be used. If there is a reason, the other fields are empty.
+        recording: The hash of all its decoded samples.
+        snippets: The hash of each snippet's decoded samples, or 0 for digital silence.
+        landmarks: The strongest landmark of each snippet, or 0 if it has none.
+        faults: What was wrong with the file, but could be mended.
+    """
+
+    error: str = ""
+    sample_rate: int = 0
+    seconds: float = 0.0
+    recording: int = 0
+    snippets: Sequence[int] = ()
+    landmarks: Sequence[int] = ()
+    faults: Sequence[str] = ()
+    fingerprint: bytes = b""
+
+
+def scan_files(files: list[tuple[Path, np.ndarray]]) -> tuple[list[str], list[Scan]]:
+    """Each file's `content_hash` and its scan, given the rising starts of its snippets. Cached."""
+    contents = list(map_on_threads(content_hash, [file for file, _ in files], "Reading files"))
+
+    def write(path: Path) -> None:
+        with path.open("w") as lines:
+            for scan in map_on_threads(lambda each: _scan(*each), files, "Checking audio"):
+                fields = scan._asdict() | {
+                    "fingerprint": base64.b64encode(scan.fingerprint).decode()
+                }
+                print(json.dumps(fields), file=lines)
+
+    def read(path: Path) -> list[Scan]:
+        with path.open() as lines:
+            return [_restored(json.loads(line)) for line, _ in zip(lines, files, strict=True)]
+
+    name = digest(_SCAN_REVISION, contents, [starts for _, starts in files])
+    return contents, cached(f"scan-{name}.json", write, read)
+
+
+def _restored(fields: dict[str, Any]) -> Scan:
+    arrays = {name: np.array(fields[name], np.int64) for name in ("snippets", "landmarks")}
+    return Scan(**fields | arrays | {"fingerprint": base64.b64decode(fields["fingerprint"])})
+
+
+def content_hash(path: Path) -> str:
+    """The SHA-256 of a file's bytes. For a file that cannot be read, a text that says why."""
+    try:
+        return file_sha256(path) if path.is_file() else f"exists: {path.exists()}"
+    except OSError as error:
+        return str(error.strerror)
+
+
+def as_integer(sha256: str) -> int:
+    """The first 56 bits of a hash in hex, which fit a column of integers."""
+    return int(sha256[: _BITS // 4], 16)
+
+
+def fingerprinted_files(source: Path) -> pd.DataFrame:
+    """The `file` and the `fingerprint` of each audio file in a folder, or of the one file given."""
+    files = list_folder(source).audio if source.is_dir() else [source]
+    _, scans = scan_files([(file, np.zeros(1)) for file in files])
+    return pd.DataFrame(
+        {"file": files, "fingerprint": [s.fingerprint for s in scans]}, dtype=object
+    )
+
+
+def _scan(path: Path, starts: np.ndarray) -> Scan:
+    frames, audible = 0, False
+    try:
+        with open_audio(path) as decoder:
+            rate = decoder.sample_rate
+            whole, landmarks = hashlib.sha256(str(rate).encode()), Landmarks(rate)
+
+            def hashed_blocks() -> Iterator[np.ndarray]:
+                nonlocal frames, audible
+                for block in decoder.blocks():
+                    whole.update(block.tobytes())
+                    landmarks.add(block)
+                    frames, audible = frames + len(block), audible or bool(block.any())
+                    yield block
+
+            blocks, length = hashed_blocks(), round(_SNIPPET_S * rate)
+            firsts = [round(min(start, 1e9) * rate) for start in starts]
+            snippets = [
+                as_integer(hashlib.sha256(window[::4].tobytes()).hexdigest()) if window.any() else 0
+                for window in windows(blocks, firsts, length)
+            ]
+            for _ in blocks:  # The audio after the last snippet counts too.
+                pass
+    except AudioError as error:
+        return Scan(error.reason)
+    recording = as_integer(whole.hexdigest())
+    hashes, strongest = _ranked_landmarks(landmarks.finish(), np.array(firsts), length)
+    if audible:  # All files of digital silence would otherwise be copies of each other.
+        hashes = np.append(hashes, recording + ESSENTIAL)
+    fingerprint = hashes.astype("<i8").tobytes()
+    return Scan("", rate, frames / rate, recording, snippets, strongest, decoder.notes, fingerprint)
+
+
+def _ranked_landmarks(
+    landmarks: np.ndarray, firsts: np.ndarray, length: int
+) -> tuple[np.ndarray, list[int]]:
+    """A file's ranked landmarks, and the strongest of each snippet (or 0), which is essential."""
+    places, strengths, hashes = landmarks.T
+    ranks, strongest = np.full(len(hashes), ELSEWHERE), np.zeros(len(firsts), np.int64)
+    for number, (low, high) in enumerate(places.searchsorted(firsts[:, None] + [0, length])):
+        if high > low:
+            ranks[low:high] = IN_SNIPPET
+            strongest[number] = hashes[low + strengths[low:high].argmax()]
+    ranks[np.isin(hashes, strongest)] = ESSENTIAL
+    others = np.flatnonzero(ranks == ELSEWHERE)
+    weakest = others[np.argsort(-strengths[others], kind="stable")[_MOST_ELSEWHERE:]]
+    return np.delete(hashes + ranks, weakest), strongest.tolist()
+
+
+def ranked_hashes(rows: pd.DataFrame) -> np.ndarray:
+    """All the hashes in the fingerprints of these rows' files, each with its rank added."""
+    return _unpacked(rows["fingerprint"].unique() if "fingerprint" in rows else ())
+
+
+def without_rank(hashes: np.ndarray) -> np.ndarray:
+    return hashes & ((1 << _BITS) - 1)
+
+
+def has_any_hash(rows: pd.DataFrame, known: np.ndarray) -> np.ndarray:
+    """Which rows' files have one of the `known` hashes, which are sorted and without rank."""
+    if "fingerprint" not in rows or not len(known):
+        return np.zeros(len(rows), bool)
+    codes, fingerprints = pd.factorize(rows["fingerprint"])
+    hits = np.flatnonzero(_among(_unpacked(fingerprints), known))
+    ends = np.cumsum([len(each) // 8 for each in fingerprints])
+    return np.isin(codes, ends.searchsorted(hits, "right"))
+
+
+def without_common_sounds(fingerprints: list[bytes], patients: list[str]) -> list[bytes]:
+    """The fingerprints without the hashes that most patients have, as of a recorder's jingle."""
+    by_patient: dict[str, list[bytes]] = {}
+    for fingerprint, patient in dict(zip(fingerprints, patients, strict=True)).items():
+        by_patient.setdefault(patient, []).append(fingerprint)
+    least = max(len(by_patient) // 2 + 1, _FEWEST_SHARING)
+    if len(by_patient) < least:
+        return fingerprints
+    every = np.concatenate([np.unique(without_rank(_unpacked(own))) for own in by_patient.values()])
+    every.sort()  # A hash that `least` patients have is now also `least - 1` places further on.
+    common = every[least - 1 :][every[least - 1 :] == every[: 1 - least]]
+    if not len(common):
+        return fingerprints
+    return [own[~_among(own, common)].tobytes() for own in (_unpacked([f]) for f in fingerprints)]
+
+
+def _unpacked(fingerprints: Iterable[bytes]) -> np.ndarray:
+    return np.frombuffer(b"".join(fingerprints), "<i8")
+
+
+def _among(ranked: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Like `np.isin`, but faster, since `known` is sorted."""
+    hashes = without_rank(ranked)
+    return known.take(known.searchsorted(hashes), mode="clip") == hashes
 
 
 class Landmarks:
-    """Finds them in a stream of mono blocks, wherever the blocks' borders are.
+    """Finds the landmarks of a stream of mono blocks, wherever the blocks' borders are.
 
     Audio of more than 16 bits also gets those of a copy that was rounded down, as libsndfile does.
     """
@@ -48,7 +228,7 @@ class Landmarks:
             self._down.add(np.floor(scaled))
 
     def finish(self) -> np.ndarray:
-        """A row for each, in order of time: its sample, its strength and its hash."""
+        """A row for each landmark, in order of time: its sample, its strength and its hash."""
         found = self._nearest.finish()
         if self._down is not None:
             more = self._down.finish() // [1, 2, 1]  # Weaker, so that none stands for a snippet.
@@ -57,6 +237,8 @@ class Landmarks:
 
 
 class _Search:
+    """Finds the steepest slopes in a stream of 16-bit samples, and hashes the audio there."""
+
     def __init__(self, sample_rate: int) -> None:
         self.rate, self._reach = sample_rate, round(_APART_S * sample_rate)
         self._lag = max(sample_rate // 4000, 1)
@@ -83,109 +265,41 @@ class _Search:
             peaks += np.arange(reach, reach + done, reach)
             around = sliding_window_view(slopes, 2 * reach + 1)[peaks - reach]
             peaks = peaks[around.argmax(1) == reach]
-            windows = sliding_window_view(slopes, round(_LENGTH_S * self.rate))
-            hashes, telling = _hashed(windows[peaks - round(_BEFORE_S * self.rate)], self.rate)
+            moments = sliding_window_view(slopes, round(_LENGTH_S * self.rate))
+            hashes, distinctive = _hashed(moments[peaks - round(_BEFORE_S * self.rate)], self.rate)
             found = [peaks + self._first, slopes[peaks].astype(np.int64), hashes]
-            self._found.append(np.stack(found, 1)[telling])
+            self._found.append(np.stack(found, 1)[distinctive])
         self._slopes, self._first = slopes[done:], self._first + done
 
 
-def _hashed(windows: np.ndarray, rate: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each window's hash, and whether it is too intricate to occur twice by chance."""
-    windows = windows.astype(np.float64)
-    probed = windows[:, (_PROBES * windows.shape[1]).astype(int)]
+def _hashed(moments: np.ndarray, rate: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each moment's hash, and whether it is too intricate to occur twice by chance."""
+    moments = moments.astype(np.float64)
+    probed = moments[:, (_PROBES * moments.shape[1]).astype(int)]
     exponent = np.frexp(np.abs(probed).mean(1))[1] - 1
     coarse = np.floor((probed + 0.5) / np.ldexp(1.0, exponent)[:, None] + 0.5)
-    level = np.floor(np.log(_dot(windows, windows) + 1) / (2 * _LEVEL_STEP))
-    hashes = np.full(len(windows), rate, np.uint64)
+    level = np.floor(np.log(_dot(moments, moments) + 1) / (2 * _LEVEL_STEP))
+    hashes = np.full(len(moments), rate, np.uint64)
     for column in np.column_stack([exponent, level, coarse]).astype(np.int64).view(np.uint64).T:
         hashes = (hashes ^ column) * _MULTIPLIER
         hashes ^= hashes >> np.uint64(29)
     lag = rate // 1000  # A pure tone is in proportion to the sum of its two neighbours.
-    middle, sides = windows[:, lag:-lag], windows[:, : -2 * lag] + windows[:, 2 * lag :]
+    middle, sides = moments[:, lag:-lag], moments[:, : -2 * lag] + moments[:, 2 * lag :]
     weight = _dot(middle, sides) / (_dot(middle, middle) + 1)
     rest = np.abs(sides - weight[:, None] * middle)
     ordered = np.sort(rest, axis=1)
     steady = rest <= ordered[:, [-3 * lag]]  # That leaves out where a tone begins or ends.
     tone = _dot(rest, rest * steady) <= (1 - _PURE_TONE) * _dot(middle, middle * steady)
     for at in np.flatnonzero(tone):  # Only the noise upon it tells one beep from another.
-        exact = hashlib.sha256(windows[at].astype("<i4").tobytes())
+        exact = hashlib.sha256(moments[at].astype("<i4").tobytes())
         hashes[at] = int.from_bytes(exact.digest()[:8])
-    telling = (2.0**exponent >= _LEAST_STEP) & (np.count_nonzero(coarse, 1) >= _LEAST_HEARD)
-    telling &= ~tone | (ordered[:, rest.shape[1] // 2] > _LEAST_STEP)
+    distinctive = (2.0**exponent >= _LEAST_STEP) & (np.count_nonzero(coarse, 1) >= _LEAST_HEARD)
+    distinctive &= ~tone | (ordered[:, rest.shape[1] // 2] > _LEAST_STEP)
     # A recorder may begin every file with the very same click, which is over in a millisecond.
-    peak = windows[:, round(_BEFORE_S * rate) - lag :][:, : 2 * lag + 1]
-    telling &= _dot(peak, peak) < _LONE_CLICK * _dot(windows, windows)
-    return (hashes >> np.uint64(64 - BITS)).astype(np.int64), telling
+    peak = moments[:, round(_BEFORE_S * rate) - lag :][:, : 2 * lag + 1]
+    distinctive &= _dot(peak, peak) < _LONE_CLICK * _dot(moments, moments)
+    return (hashes >> np.uint64(64 - _BITS)).astype(np.int64), distinctive
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", first, second)
-
-
-def chosen(
-    landmarks: np.ndarray, firsts: np.ndarray, length: int, whole: int
-) -> tuple[bytes, np.ndarray]:
-    """A file's marks, and the strongest landmark of each of its snippets, or 0.
-
-    The essential ones are those and the hash of the `whole`, which is 0 for digital silence.
-    """
-    places, strengths, hashes = landmarks.T
-    ranks, strongest = np.full(len(hashes), ELSEWHERE), np.zeros(len(firsts), np.int64)
-    for number, (low, high) in enumerate(places.searchsorted(firsts[:, None] + [0, length])):
-        if high > low:
-            ranks[low:high] = IN_SNIPPET
-            strongest[number] = hashes[low + strengths[low:high].argmax()]
-    ranks[np.isin(hashes, strongest)] = ESSENTIAL
-    others = np.flatnonzero(ranks == ELSEWHERE)
-    weakest = others[np.argsort(-strengths[others], kind="stable")[_MOST_ELSEWHERE:]]
-    marks = np.append(np.delete(hashes + ranks, weakest), np.full(int(whole != 0), whole))
-    return marks.astype("<i8").tobytes(), strongest
-
-
-def ranked(files: Iterable[bytes]) -> np.ndarray:
-    """These files' marks end to end, each with its rank added."""
-    return np.frombuffer(b"".join(files), "<i8")
-
-
-def bare(marks: np.ndarray) -> np.ndarray:
-    return marks & ((1 << BITS) - 1)
-
-
-def among(marks: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Like `np.isin`, for `known` ones that are sorted."""
-    if not len(known):
-        return np.zeros(len(marks), bool)
-    return known.take(known.searchsorted(marks), mode="clip") == marks
-
-
-def of_rows(rows: pd.DataFrame) -> np.ndarray:
-    """The ranked marks of these rows' files."""
-    return ranked(rows["marks"].unique() if "marks" in rows else ())
-
-
-def holding(rows: pd.DataFrame, known: np.ndarray) -> np.ndarray:
-    """Which rows' files have one of these bare, sorted marks."""
-    if "marks" not in rows or not len(known):
-        return np.zeros(len(rows), bool)
-    codes, files = pd.factorize(rows["marks"])
-    hits = np.flatnonzero(among(bare(ranked(files)), known))
-    ends = np.cumsum([len(file) // 8 for file in files])
-    return np.isin(codes, ends.searchsorted(hits, "right"))
-
-
-def without_common(files: list[bytes], patients: list[str]) -> list[bytes]:
-    """Drop the sounds that most patients' files have, like a recorder's jingle."""
-    owners = dict(zip(files, patients, strict=True))
-    by_patient: dict[str, list[bytes]] = {}
-    for file, patient in owners.items():
-        by_patient.setdefault(patient, []).append(file)
-    least = max(len(by_patient) // 2 + 1, _FEWEST_SHARING)
-    if len(by_patient) < least:
-        return files
-    marks = np.concatenate([np.unique(bare(ranked(own))) for own in by_patient.values()])
-    marks.sort()
-    common = marks[least - 1 :][marks[least - 1 :] == marks[: max(len(marks) - least + 1, 0)]]
-    if not len(common):
-        return files
-    return [own[~among(bare(own), common)].tobytes() for own in (ranked([f]) for f in files)]
