@@ -21,7 +21,7 @@ NEWEST_LEFT_OUT := every_public_format or a_count_shows
 
 install: .venv/.installed
 
-.venv/.installed: pyproject.toml setup.py $(wildcard coughnet/models/fused/*.[ch])
+.venv/.installed: pyproject.toml setup.py $(wildcard coughnet/models/networks/*.[ch])
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet $(TORCH) --editable ".[tools,xgboost-cpu]"
 	touch $@

@@ -5,9 +5,9 @@ from setuptools import Extension, setup
 setup(
     ext_modules=[
         Extension(
-            "coughnet.models.fused._kernel",
-            sources=["coughnet/models/fused/kernel.c"],
-            depends=["coughnet/models/fused/stages.h"],
+            "coughnet.models.networks._kernel",
+            sources=["coughnet/models/networks/kernel.c"],
+            depends=["coughnet/models/networks/stages.h"],
             extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-wrapv"],
             optional=True,
         )

@@ -4,7 +4,7 @@ import time
 
 import torch
 
-from coughnet.models.fused import binding
+from coughnet.models.networks import kernel
 from coughnet.models.registry import build_model
 
 
@@ -21,10 +21,10 @@ def snippets_per_second(fast: bool) -> float:
 def main() -> None:
     torch.set_num_threads(1)
     print(f"plain network       {snippets_per_second(False):6.0f} snippets/s")
-    widest = binding.lanes()
+    widest = kernel.lanes()
     for lanes in (0, 4, 8, 16):
         if lanes <= widest:
-            binding.lanes = lambda lanes=lanes: lanes
+            kernel.lanes = lambda lanes=lanes: lanes
             route = f"kernel, {lanes} lanes" if lanes else "without the kernel"
             print(f"{route:20}{snippets_per_second(True):6.0f} snippets/s")
 

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from coughnet.models.checkpoint import load_model, save_model
     from coughnet.models.factory import new_model
     from coughnet.models.frames import FrameDetector
-    from coughnet.models.neural import MelNetwork
+    from coughnet.models.mel import MelNetwork
 
 __all__ = [
     "Batch",
@@ -84,7 +84,7 @@ _ON_DEMAND = {
     "CoughModel": "coughnet.models.base",
     "FrameDetector": "coughnet.models.frames",
     "FrontEnd": "coughnet.features.base",
-    "MelNetwork": "coughnet.models.neural",
+    "MelNetwork": "coughnet.models.mel",
     "TorchaudioFrontEnd": "coughnet.features.transforms",
     "load_model": "coughnet.models.checkpoint",
     "new_model": "coughnet.models.factory",

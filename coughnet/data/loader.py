@@ -16,7 +16,7 @@ from coughnet.common.hashing import generator
 from coughnet.compute.devices import free_bytes, to_device
 from coughnet.data.examples import Examples
 from coughnet.data.excerpts import Excerpt
-from coughnet.data.provenance import UNKNOWN, Record
+from coughnet.data.leakage.provenance import UNKNOWN, Record
 
 Summing = Callable[[Tensor], Tensor]
 """Adds a tensor up over all processes of a training."""

@@ -16,8 +16,8 @@ from coughnet.common.settings import Settings, with_settings
 from coughnet.compute.devices import resolve_compute
 from coughnet.data.dataset import RunDataset, Sources, Split
 from coughnet.data.extraction import frontend_state
+from coughnet.data.leakage.provenance import note_in_parts, record_in
 from coughnet.data.loader import Loader, SnippetLoader, record_of
-from coughnet.data.provenance import note_in_parts, record_in
 from coughnet.data.sources import Source, open_manifest
 from coughnet.data.splits import Fold, fold_without, make_folds
 from coughnet.data.tasks import Task

@@ -18,7 +18,7 @@ from coughnet.common.settings import DEFINED_MODELS
 from coughnet.compute.devices import set_memory_layout
 from coughnet.compute.precision import full_precision
 from coughnet.data.examples import Examples
-from coughnet.data.provenance import record_in
+from coughnet.data.leakage.provenance import record_in
 from coughnet.data.tasks import Task
 from coughnet.features.base import FrontEnd
 from coughnet.models import contents, layers, lineage, proposals

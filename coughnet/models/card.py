@@ -9,7 +9,7 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
 from coughnet.common.text import number
-from coughnet.data.provenance import KNOWN, UNKNOWN, Record
+from coughnet.data.leakage.provenance import KNOWN, UNKNOWN, Record
 from coughnet.formats.ids import hashed
 
 UNKNOWN_TRAINING = (

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from coughnet.common.errors import InputError
 from coughnet.common.hashing import jsonable
 from coughnet.common.settings import Settings, validate_config
-from coughnet.data.provenance import UNKNOWN
+from coughnet.data.leakage.provenance import UNKNOWN
 from coughnet.models import lineage
 from coughnet.models.card import Card
 

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from coughnet.common.hashing import jsonable
-from coughnet.data.provenance import UNKNOWN, Record
+from coughnet.data.leakage.provenance import UNKNOWN, Record
 from coughnet.features.base import FrontEnd
 from coughnet.models.card import Card
 

@@ -19,7 +19,7 @@ from coughnet.data.loader import Loader, SnippetLoader
 from coughnet.metrics.classification import ranking_loss
 from coughnet.metrics.operating import operating_points
 from coughnet.models.base import CoughModel
-from coughnet.models.fused.binding import on_cores
+from coughnet.models.networks.kernel import on_cores
 from coughnet.personalization.patient_data import PLENTY, PatientData
 from coughnet.personalization.rounds import Round, halves
 from coughnet.training.trainer import fit

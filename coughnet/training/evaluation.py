@@ -14,7 +14,7 @@ from coughnet.compute.plans import DeviceFacts, plan_here
 from coughnet.data.cohort import Cohort, Groups
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract
-from coughnet.data.provenance import KNOWN
+from coughnet.data.leakage.provenance import KNOWN
 from coughnet.data.sources import Source
 from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_metrics

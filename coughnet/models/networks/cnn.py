@@ -13,8 +13,8 @@ from coughnet.common.config import Fraction, Positive, SampleRate
 from coughnet.common.errors import InputError
 from coughnet.data.examples import Examples
 from coughnet.features.logmel import LogMel
-from coughnet.models.fused import binding
-from coughnet.models.neural import MelNetwork
+from coughnet.models.mel import MelNetwork
+from coughnet.models.networks import kernel as compiled
 
 _CPU_PIECE = 16
 # None of these ever falls, so each gives the same before the pooling as after it.
@@ -106,12 +106,12 @@ class PaperCNN(MelNetwork):
 
     def logits(self, mels: Tensor) -> Tensor:
         layers = self.convolutions
-        if not (self.fast and all(map(binding.is_plain, layers))):
+        if not (self.fast and all(map(compiled.is_plain, layers))):
             return self._head(self.plain_stages(mels))
-        if not (self.activation == "relu" and self.depth == 2 and binding.usable(mels, *layers)):
+        if not (self.activation == "relu" and self.depth == 2 and compiled.usable(mels, *layers)):
             return self._head(self.reordered_stages(mels))
-        weights = binding.weights_of(*layers)
-        maps = binding.FusedStages.apply(mels, *weights, binding.lanes()).flatten(1)
+        weights = compiled.weights_of(*layers)
+        maps = compiled.FusedStages.apply(mels, *weights, compiled.lanes()).flatten(1)
         dropout = self.dropout
         usual = type(dropout) is nn.Dropout and not dropout._forward_hooks and dropout.p < 1
         with torch.autocast("cpu", enabled=False):

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from coughnet.common.config import Fraction, Positive, SampleRate
 from coughnet.features.logmel import LogMel
-from coughnet.models.neural import MelNetwork
+from coughnet.models.mel import MelNetwork
 
 
 def _block(

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from coughnet.common.config import Fraction, Positive, SampleRate
 from coughnet.features.logmel import LogMel
-from coughnet.models.neural import MelNetwork
+from coughnet.models.mel import MelNetwork
 
 
 class AttentionRNN(MelNetwork):

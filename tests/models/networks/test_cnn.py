@@ -3,7 +3,7 @@ import torch
 
 import coughnet
 from coughnet.compute.threads import thread_limit
-from coughnet.models.fused import binding
+from coughnet.models.networks import kernel
 from coughnet.models.networks.cnn import _dropout
 from coughnet.models.registry import build_model
 
@@ -44,9 +44,9 @@ def test_the_papers_parameter_counts():
 @pytest.mark.parametrize("count", [1, 19])
 @pytest.mark.parametrize("lanes", [4, 8, 16])
 def test_the_kernel_matches_the_plain_network(lanes, count):
-    if lanes > binding.lanes():
+    if lanes > kernel.lanes():
         pytest.skip("no compiled kernel, or no vectors this wide on this CPU")
-    assert_like_plain(network(), lambda mels, w: binding.FusedStages.apply(mels, *w, lanes), count)
+    assert_like_plain(network(), lambda mels, w: kernel.FusedStages.apply(mels, *w, lanes), count)
 
 
 def test_the_route_without_the_kernel_matches_too():
@@ -85,7 +85,7 @@ def test_the_fast_dropout_drops_its_share_and_keeps_the_mean():
     ],
 )
 def test_other_topologies_never_reach_the_kernel(settings, size, monkeypatch, tmp_path):
-    monkeypatch.delattr(binding, "FusedStages")
+    monkeypatch.delattr(kernel, "FusedStages")
     model, mels = build_model({"name": "cnn", **settings}).eval(), torch.randn(3, 98, 20)
     activation = getattr(torch.nn.functional, settings.get("activation", "relu"))
     maps = mels.unsqueeze(1)

@@ -21,7 +21,7 @@ _cores = ContextVar("cores", default=1)
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    spec = importlib.util.find_spec("coughnet.models.fused._kernel")
+    spec = importlib.util.find_spec("coughnet.models.networks._kernel")
     try:
         return ctypes.CDLL(spec.origin) if spec else None
     except OSError:

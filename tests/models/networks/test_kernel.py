@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.nn.utils import prune
 
-from coughnet.models.fused import binding
+from coughnet.models.networks import kernel
 from coughnet.models.registry import build_model
 
 CHANGES = {
@@ -26,12 +26,12 @@ CHANGES = {
 def test_other_layers_take_the_pytorch_route(change):
     torch.manual_seed(0)
     model, mels = build_model({"name": "cnn"}).eval(), torch.randn(3, 98, 20)
-    assert binding.usable(mels, model.conv1, model.conv2) == (binding.lanes() > 0)
+    assert kernel.usable(mels, model.conv1, model.conv2) == (kernel.lanes() > 0)
     for name, make in CHANGES[change].items():
         setattr(model, name, make())
     maps = model.plain_stages(mels).flatten(1)
     model.dense = nn.Linear(maps.shape[1], 1)
-    assert not binding.usable(mels, model.conv1, model.conv2)
+    assert not kernel.usable(mels, model.conv1, model.conv2)
     assert torch.allclose(model.logits(mels), model.dense(maps).squeeze(1), atol=1e-5)
 
 
@@ -43,6 +43,6 @@ def test_a_hook_on_a_layer_is_called():
 
 
 def test_the_kernel_itself_refuses_other_weights():
-    weights = binding.weights_of(nn.Conv2d(1, 16, 3), nn.Conv2d(16, 32, 3))
+    weights = kernel.weights_of(nn.Conv2d(1, 16, 3), nn.Conv2d(16, 32, 3))
     with pytest.raises(ValueError, match="paper's sizes"):
-        binding.FusedStages.apply(torch.randn(2, 98, 20), *weights, 4)
+        kernel.FusedStages.apply(torch.randn(2, 98, 20), *weights, 4)

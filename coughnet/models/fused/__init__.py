@@ -1,1 +1,0 @@
-"""The paper CNN's convolutions as one compiled CPU kernel."""
