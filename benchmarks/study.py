@@ -14,9 +14,10 @@ from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.recordings import Recording
 from coughnet.formats.start_times.zones import Zones, later
 from coughnet.report.counts import write_count_report
-from coughnet.study.files import Member
-from coughnet.study.findings import read_entries, write_entry
+from coughnet.study.files import CountedFile
+from coughnet.study.findings import write_findings
 from coughnet.study.tables import write_tables
+from coughnet.study.upgrade import open_findings
 
 PATIENTS, NIGHTS, FILES = 28, 90, 8
 ZONES = Zones.named("Europe/Amsterdam", None)
@@ -53,7 +54,7 @@ def study(folder: Path) -> list[Recording]:
                 recordings.append(Recording(file, file.name, stem[:3], "", None, when, "file name"))
                 found = made_up(rng, rate * (0.4 + abs(hour - 3.5) / 3), luck > 0.995)
                 if not (folder / "findings" / f"{stem}.npz").exists():
-                    write_entry(folder, stem, f"{len(recordings):016}", "", found)
+                    write_findings(folder, stem, f"{len(recordings):016}", "", found)
     return recordings
 
 
@@ -62,15 +63,15 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/made-up-study"))
     folder = parser.parse_args().out
     recordings, times = study(folder), [time.process_time()]
-    stored = {entry.file.stem: entry for entry in read_entries(folder)}
-    members = [Member(each, each.name, stored[each.file.stem], 0.7) for each in recordings]
-    summary = write_tables(folder, members, ZONES)
+    stored = {each.file.stem: each for each in open_findings(folder)}
+    files = [CountedFile(each, each.name, stored[each.file.stem], 0.7) for each in recordings]
+    summary = write_tables(folder, files, ZONES)
     times.append(time.process_time())
     facts = {"method": "model", "model": "made-up", "operating_point": "none"}
     write_count_report(folder, summary | facts, False)
     tables_s, report_s = np.diff([*times, time.process_time()])
     print(
-        f"{len(members):,} files with {summary['coughs']:,} coughs: tables in {tables_s:.0f} and "
+        f"{len(files):,} files with {summary['coughs']:,} coughs: tables in {tables_s:.0f} and "
         f"the report in {report_s:.0f} CPU seconds; {folder / 'report.html'} has "
         f"{(folder / 'report.html').stat().st_size / 1e6:.1f} MB"
     )

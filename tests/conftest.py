@@ -15,8 +15,8 @@ from coughnet.compute.startup import collect_less_often
 from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.recordings import Recording
 from coughnet.formats.start_times.zones import Zones
-from coughnet.study.files import Member
-from coughnet.study.findings import write_entry
+from coughnet.study.files import CountedFile
+from coughnet.study.findings import write_findings
 from coughnet.study.tables import write_tables
 
 RATE = 8000
@@ -139,7 +139,7 @@ def count_of():
     """
 
     def write(folder, files, home=None, recorder=None):
-        members = []
+        counted = []
         for number, (patient, start, seconds, onsets) in enumerate(files):
             when, name = start and datetime.fromisoformat(start), f"f{number}.wav"
             recording = Recording(folder / name, name, patient, "", None, when, "manifest")
@@ -147,8 +147,8 @@ def count_of():
             found = Findings(
                 seconds, coughs, [], [] if onsets is None else [*range(0, seconds, 100)]
             )
-            entry = write_entry(folder, f"f{number}", f"{number:016}", "", found)
-            members.append(Member(recording, name, entry, 0.5))
-        return write_tables(folder, members, Zones.named(home, recorder))
+            stored = write_findings(folder, f"f{number}", f"{number:016}", "", found)
+            counted.append(CountedFile(recording, name, stored, 0.5))
+        return write_tables(folder, counted, Zones.named(home, recorder))
 
     return write

@@ -209,32 +209,25 @@ def count(
     run = RunFolder(out, "count", outputs, overwrite, resumable=True)
 
     from coughnet.detection.isa import Isa
-    from coughnet.formats.recordings import gather_recordings
     from coughnet.formats.start_times.zones import Zones
     from coughnet.report.counts import write_count_report
-    from coughnet.study.counting import CountRun
-    from coughnet.study.detectors import Method
-    from coughnet.study.files import only_snippets_left
+    from coughnet.study.counting import CountRun, gather
+    from coughnet.study.detectors import DetectorOptions
 
-    zones, sources = Zones.named(timezone, recorder_timezone), as_paths(recordings)
-    passed_over: list[str] = []
-    try:
-        found = gather_recordings(sources, patient, recorded_at, passed_over)
-    except InputError:
-        if not only_snippets_left(run.path, sources):
-            raise
-        found = []
-    how = Method(method, checkpoint, operating_point, Isa(activation, deviations, gap_s, seed))
+    zones = Zones.named(timezone, recorder_timezone)
+    found, passed_over = gather(run.path, as_paths(recordings), patient, recorded_at)
+    isa = Isa(activation, deviations, gap_s, seed)
+    options = DetectorOptions(method, checkpoint, operating_point, isa)
     with run.alone():
-        figures = CountRun(run, how, zones, keep_snippets).count(found, compute, workers, ray)
-        summary = {"method": method, "passed_over": passed_over, **figures}
+        summary: dict[str, Any] = {"method": method, "passed_over": passed_over}
+        summary |= CountRun(run, options, zones, keep_snippets).count(found, compute, workers, ray)
         write_count_report(run.path, summary, clips)
         lines = [*_count_lines(summary), f"Report: {run.path / 'report.html'}"]
         return Result(run.path, run.finish(summary), "\n".join(lines))
 
 
 def _count_lines(summary: dict[str, Any]) -> list[str]:
-    from coughnet.study.notices import holdings
+    from coughnet.study.notices import snippet_lines
 
     lines = [
         f"{summary['coughs']:,} coughs in {summary['bouts']:,} bouts, in {summary['recordings']} "
@@ -260,7 +253,7 @@ def _count_lines(summary: dict[str, Any]) -> list[str]:
             for key in ("time_sources", "nights")
         )
         lines += [f"Start times from: {sources}.", f"Nights in nights.csv: {nights}."]
-    return [*lines, *holdings(summary)]
+    return [*lines, *snippet_lines(summary)]
 
 
 def score(

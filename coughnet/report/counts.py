@@ -20,7 +20,7 @@ from coughnet.report import page
 from coughnet.report.nights import night_blocks
 from coughnet.report.page import COLOURS, literal, new_figure, notices
 from coughnet.study.job import CLIP_RATE, clips
-from coughnet.study.notices import holdings, warnings
+from coughnet.study.notices import snippet_lines, warnings
 from coughnet.study.tables import REQUIREMENTS, SPECIFICITIES
 from coughnet.study.timeline import WHOSE_COUNTS
 
@@ -128,7 +128,7 @@ def _method(summary: dict[str, Any]) -> str:
         else f"the {summary['model']} model at its operating point '{summary['operating_point']}'"
     )
     shipped = f" (the shipped {name})" if (name := summary.get("shipped_checkpoint")) else ""
-    sentences = [f"Counted by {method}{shipped}.", *holdings(summary)]
+    sentences = [f"Counted by {method}{shipped}.", *snippet_lines(summary)]
     if "partner_coughs" in summary:
         sentences.append(
             "The counts are the patient's: they leave out the coughs that the model gave to the "

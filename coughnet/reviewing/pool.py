@@ -17,9 +17,10 @@ from coughnet.common.text import encodable
 from coughnet.formats.ids import require_patients
 from coughnet.formats.paths import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_TABLE, local_path
 from coughnet.models.speakers import PARTNER
-from coughnet.study.findings import FINDINGS, Entry, read_entry
-from coughnet.study.index import Ledger
+from coughnet.study.findings import FINDINGS, StoredFindings
+from coughnet.study.index import StudyIndex
 from coughnet.study.snippets import described, sounds_of
+from coughnet.study.upgrade import open_findings, open_index, open_recordings_table
 
 _COUNT_AGAIN = "Run `coughnet count` again with the same --out, which costs little."
 _log = logging.getLogger(__name__)
@@ -60,14 +61,12 @@ def absolute(path: Path) -> str:
 
 def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
     """The sounds of the given patients, or of all. Those without audio have no weight."""
-    summary, ledger = read_summary(folder, ["count"]), Ledger.read(folder)
-    recordings = read_result_table(
-        folder / "recordings.csv", ["threshold", "coughs"], ["corrected"], ["overlap_s"]
-    )
+    summary, index = read_summary(folder, ["count"]), open_index(folder)
+    recordings = open_recordings_table(folder)
     require_patients(patients, list(recordings["patient"].unique()), folder)
     if patients:
         recordings = recordings[recordings["patient"].isin(patients)]
-    if AUDIO_ID not in recordings and summary.get("overlapping"):
+    if not recordings[AUDIO_ID].any() and summary.get("overlapping"):
         _log.warning(
             "%s does not say where its files overlap, so `estimate` will count that twice. %s",
             folder,
@@ -75,19 +74,19 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
         )
     events = read_result_table(folder / "events.csv", ["start", "score"])
     by_isa, found = summary["method"] == "isa", (folder / FINDINGS).is_dir()
-    stems = {seen.name: seen.findings for seen in ledger.sightings}
+    stems = {record.name: record.findings for record in index.records}
     rows = list(recordings[~recordings["corrected"]].itertuples())
-    entries = [_entry(folder, row, stems) if found else None for row in rows]
+    stored = [_findings_of(folder, row, stems) if found else None for row in rows]
     parts = []
-    for row, entry in zip(rows, entries, strict=True):
-        if entry:
-            sounds, audio_id = sounds_of(entry, row.threshold), ID_PREFIX + entry.content
+    for row, findings in zip(rows, stored, strict=True):
+        if findings:
+            sounds, audio_id = sounds_of(findings, row.threshold), ID_PREFIX + findings.content
         else:  # A folder without findings has the counted coughs alone.
             own = events[events["path"] == row.name].reset_index()
             onsets, scores = own[["start", "score"]].to_numpy().T
             sounds = described(onsets, scores, np.ones(len(onsets), bool), row.threshold, by_isa)
             sounds = sounds.join(own.filter(["whose"]))
-            audio_id = getattr(row, AUDIO_ID, "")
+            audio_id = row.audio_id
         sounds = sounds[sounds["onset"] >= row.overlap_s].drop(columns="onset")
         said = {"path": row.path, "patient": row.patient, "session": row.session}
         parts.append(
@@ -98,8 +97,8 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
     if not sum(map(len, parts)):
         raise InputError(f"{folder} holds no sound that is left to review. Count more recordings.")
     table = pd.concat(parts, ignore_index=True)
-    if ledger.keep_snippets is None:
-        table, gone = _from_recordings(ledger, table, recordings)
+    if index.keep_snippets is None:
+        table, gone = _from_recordings(index, table, recordings)
     else:
         table, gone = _from_snippets(folder, table)
     heading = "These files are not where they were counted, or hold other audio now"
@@ -119,12 +118,12 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
     return ReviewPool(table, known_coughs=known, has_rejected=found and not by_isa, unheard=gone)
 
 
-def _entry(folder: Path, row: Any, stems: dict[str, str]) -> Entry:
-    """In the first layout, a recording's findings are named like its track."""
-    entry = read_entry(folder / FINDINGS / f"{stems.get(row.name, Path(row.labels).stem)}.npz")
-    if entry is None or getattr(row, AUDIO_ID, None) not in (None, ID_PREFIX + entry.content):
-        raise InputError(f"The findings of {row.name} are missing from {folder}. {_COUNT_AGAIN}")
-    return entry
+def _findings_of(folder: Path, row: Any, stems: dict[str, str]) -> StoredFindings:
+    """The findings for a row of `recordings.csv`: as `stems` says, or named like its track."""
+    for findings in open_findings(folder, stems.get(row.name, Path(row.labels).stem)):
+        if row.audio_id in ("", ID_PREFIX + findings.content):
+            return findings
+    raise InputError(f"The findings of {row.name} are missing from {folder}. {_COUNT_AGAIN}")
 
 
 def _known_coughs(recordings: pd.DataFrame, events: pd.DataFrame) -> dict[str, int]:
@@ -138,20 +137,19 @@ def _known_coughs(recordings: pd.DataFrame, events: pd.DataFrame) -> dict[str, i
 
 
 def _from_recordings(
-    ledger: Ledger, sounds: pd.DataFrame, recordings: pd.DataFrame
+    index: StudyIndex, sounds: pd.DataFrame, recordings: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[str]]:
     """Point each sound to a file that still holds its audio, and name those that have none."""
     paths, gone = {}, []
     names = dict(zip(recordings["path"], recordings["name"], strict=True))
     wanted = sounds[["path", AUDIO_ID]].drop_duplicates()
-    contents = ledger.identify([local_path(path, ledger.folder) for path in wanted["path"]])
+    contents = index.hash_files([local_path(path, index.folder) for path in wanted["path"]])
     for (path, audio_id), content in zip(wanted.to_numpy(), contents, strict=True):
         if isinstance(content, str) and audio_id in ("", ID_PREFIX + content):
             paths[path] = path
             continue
-        same = [seen for seen in ledger.sightings if ID_PREFIX + seen.content == audio_id]
-        copies = (s.path for s in same if ledger.identify([s.file(ledger.folder)]) == [s.content])
-        if copy := next(copies, None):
+        same = (record for record in index.records if ID_PREFIX + record.content == audio_id)
+        if copy := next((record.path for record in same if index.is_in_place(record)), None):
             paths[path] = copy
         else:
             gone.append(names[path])

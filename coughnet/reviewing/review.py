@@ -12,7 +12,7 @@ import soundfile
 from coughnet.audio.decode import AudioError
 from coughnet.common.errors import InputError, listed
 from coughnet.common.hashing import generator
-from coughnet.compute.threads import for_each
+from coughnet.compute.threads import map_on_threads
 from coughnet.formats.manifest import class_of
 from coughnet.formats.paths import local_path
 from coughnet.reviewing.pool import ReviewPool
@@ -156,7 +156,7 @@ def cut_clips(items: pd.DataFrame) -> list[bytes]:
             return error
 
     clips, problems = dict[int, bytes](), []
-    for name, outcome in zip(places, for_each(cut, places, "Cutting clips"), strict=True):
+    for name, outcome in zip(places, map_on_threads(cut, places, "Cutting clips"), strict=True):
         if isinstance(outcome, AudioError):
             problems.append(f"{name} {outcome.reason}")
         else:

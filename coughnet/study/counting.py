@@ -1,34 +1,36 @@
-"""One run of `count`: take in what has changed, count what is new, and derive the tables."""
+"""One run of `count`: see what has changed, count what is new, and derive the tables."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from coughnet.audio.decode import AudioError
+from coughnet.audio.folders import list_folder
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError, examples, grouped, listed
 from coughnet.common.files import remove, safe_name
 from coughnet.common.progress import watch
-from coughnet.common.runs import RunFolder, read_summary
+from coughnet.common.runs import RunFolder
 from coughnet.compute.plans import Plan, planned
-from coughnet.formats.recordings import SUMMARY_AUDIO, Recording
+from coughnet.formats.recordings import SUMMARY_AUDIO, Recording, gather_recordings
 from coughnet.formats.start_times.zones import Zones
+from coughnet.study import upgrade
 from coughnet.study.corrections import (
     LABELS,
     Corrections,
     borrow_corrections,
-    inherited,
+    inherit_corrections,
     saved_elsewhere,
-    strays,
+    stray_tracks,
     track_file,
     write_tracks,
 )
-from coughnet.study.detectors import ChosenDetector, Method
-from coughnet.study.files import File, Member, identified, is_deleted, note_sightings, superseded
-from coughnet.study.findings import START, read_entries, write_entry
-from coughnet.study.index import Ledger
+from coughnet.study.detectors import Detector, DetectorOptions, Detectors, require_same_outputs
+from coughnet.study.files import CountedFile, StudyFile, study_files, superseded, update_records
+from coughnet.study.findings import START, StoredFindings, write_findings
+from coughnet.study.index import StudyIndex
 from coughnet.study.job import (
     CountJob,
     ModelMethod,
@@ -44,25 +46,51 @@ _CURE = "Choose another --out, or add --overwrite to replace it."
 _log = logging.getLogger(__name__)
 
 
-class CountRun:
-    """Make and use it while the folder is locked. It may be cut off at any point."""
+def gather(
+    folder: Path, sources: Sequence[Path], patient: str | None, recorded_at: str | None
+) -> tuple[list[Recording], list[str]]:
+    """The recordings in the sources, and a line for each file that was passed over.
 
-    def __init__(self, run: RunFolder, method: Method, zones: Zones, snippets: int | None) -> None:
-        self.run, self.method, self.zones, self.folder = run, method, zones, run.path
-        self.notices: Notices = defaultdict(list, {name: [] for name in HEADINGS})
+    The sources may be folders without any audio, if the study in `folder` keeps snippets.
+    """
+    passed_over: list[str] = []
+    try:
+        return gather_recordings(sources, patient, recorded_at, passed_over), passed_over
+    except InputError:
+        keeps_snippets = upgrade.open_index(folder).keep_snippets is not None
+        if keeps_snippets and all(s.is_dir() and not list_folder(s).audio for s in sources):
+            return [], passed_over
+        raise
+
+
+class CountRun:
+    """One run of `count` in a folder, which must stay locked while this object is in use.
+
+    A run may be cut off at any point, and the next one finishes its work.
+
+    Attributes:
+        findings: All that the folder holds, by content hash and detector id.
+        skipped: A line for each recording that could not be counted.
+    """
+
+    def __init__(
+        self, run: RunFolder, options: DetectorOptions, zones: Zones, keep_snippets: int | None
+    ) -> None:
+        self.run, self.options, self.zones, self.folder = run, options, zones, run.path
+        self.notices: Notices = {name: [] for name in HEADINGS}
         self.skipped: list[str] = []
-        self.counted_now: set[str] = set()
-        entries = read_entries(self.folder)
-        self.ledger = Ledger.read(self.folder, entries)
-        self.corrections, self.begun = Corrections(self.ledger, self.notices), False
+        self.newly_counted: set[str] = set()
+        self.writing = False
+        self.index = upgrade.open_index(self.folder)
+        self.corrections = Corrections(self.index, self.notices)
         if run.overwrite:
             self._require_nothing_lost()
-            entries, self.ledger = [], Ledger(self.folder, contents=self.ledger.contents)
-            self.corrections.ledger = self.ledger
+            self.index = StudyIndex(self.folder, contents=self.index.contents)
+            self.corrections.index = self.index
         self.corrections.collect()
-        self.entries = {(entry.content, entry.detector): entry for entry in entries}
-        if snippets is not None:
-            self.ledger.keep_snippets = snippets
+        self.findings: dict[tuple[str, str], StoredFindings] = {}
+        if keep_snippets is not None:
+            self.index.keep_snippets = keep_snippets
 
     def count(
         self,
@@ -71,57 +99,44 @@ class CountRun:
         workers: int | None,
         ray: str | None,
     ) -> dict[str, Any]:
-        """Count what is new, write the tables for all, and return their summary."""
-        files, self.skipped = identified(self.ledger, recordings)
+        """Count the recordings that are new, write the tables for all, and return the summary."""
+        files, self.skipped = study_files(self.index, recordings)
         if not files:
             raise self._nothing_read()
-        patients = list(dict.fromkeys(file.recording.patient for file in files))
-        choice = self.method.choose(patients, {mark for _, mark in self.entries})
-        self._require_same_study(files, choice.foreign)
-        given = [(file.recording, file.content) for file in files]
-        borrowed = borrow_corrections(self.corrections, given)
-        detectors = [choice.detectors[file.recording.patient] for file in files]
-        keys = [(file.content, each.mark) for file, each in zip(files, detectors, strict=True)]
-        new = [at for at, key in enumerate(keys) if key not in self.entries]
-        todo = {keys[at]: (files[at], detectors[at]) for at in new[::-1] if not files[at].deleted}
-        first = detectors[0].finder if todo else None
-        model = shared_model(first) if isinstance(first, ModelMethod) else None
-        with planned(compute, model, len(todo), workers, ray if todo else None, False) as plan:
-            failures = self._count_new([*todo.values()][::-1], plan)
-        members = []
-        for file, detector, key in zip(files, detectors, keys, strict=True):
-            if entry := self.entries.get(key):
-                known = file.recording, file.path, entry, detector.threshold
-                members.append(Member(*known, deleted=file.deleted))
-            elif not file.deleted:
-                self.skipped.append(f"{file.recording.name} {failures[key]}")
-        dropped = superseded(members)
-        members = [member for member in members if member.entry.content not in dropped]
-        if not members:
+        detectors = self._choose_detectors(files)
+        borrowed = borrow_corrections(self.corrections, files)
+        pairs = [(file, detectors.by_patient[file.recording.patient]) for file in files]
+        counted, device = self._count_files(pairs, compute, workers, ray)
+        dropped = superseded(counted)
+        counted = [file for file in counted if file.content not in dropped]
+        if not counted:
             raise self._nothing_read()
-        self._begin()
-        if todo:  # A person may have saved a track in the meantime.
-            self.corrections.collect()
-        borrowed = inherited(self.corrections, self.entries.values(), members) | borrowed
-        self.notices |= note_sightings(self.ledger, members, dropped, self.corrections.texts)
-        members = list(self._with_tracks(members, borrowed))
-        self.notices["unused_tracks"] += saved_elsewhere(self.folder, members)
-        summary = write_tables(self.folder, members, self.zones, self.ledger.keep_snippets)
-        summary = choice.facts | self.notices | summary | asdict(plan.facts)
-        return self._told(summary, members)
+        self._begin_writing()
+        borrowed = inherit_corrections(self.corrections, self.findings.values(), counted) | borrowed
+        self.notices |= update_records(self.index, counted, dropped, self.corrections.texts)
+        counted = list(self._with_tracks(counted, borrowed))
+        self.notices["unused_tracks"] += saved_elsewhere(self.folder, counted)
+        totals = write_tables(self.folder, counted, self.zones, self.index.keep_snippets)
+        summary = detectors.summary | self.notices | totals | device
+        self._warn(summary, counted)
+        return summary | {
+            "newly_counted": sum(file.content in self.newly_counted for file in counted),
+            "mended": [f"{f.recording.name} {text}" for f in counted for text in f.findings.faults],
+            "skipped": sorted(self.skipped),
+        }
 
     def _require_nothing_lost(self) -> None:
-        theirs = [file for tracks in self.corrections.in_tracks().values() for file in tracks]
-        # The first release kept no findings. `RunFolder` has checked its tracks by their hashes.
-        if not self.run.finished or "newly_counted" in read_summary(self.folder, ["count"]):
-            theirs += strays(self.ledger)
-        if theirs:
-            names = examples([file.relative_to(self.folder).as_posix() for file in sorted(theirs)])
+        """Refuse to overwrite a person's tracks, or a night whose audio is gone."""
+        edited = [file for tracks in self.corrections.in_tracks().values() for file in tracks]
+        if not upgrade.predates_findings(self.folder):  # Else `RunFolder` has checked the tracks.
+            edited += stray_tracks(self.index)
+        if edited:
+            names = examples([file.relative_to(self.folder).as_posix() for file in sorted(edited)])
             raise InputError(
                 f"{self.folder} holds {names}, which you added or corrected. Choose another "
                 "--out, or move that away."
             )
-        if gone := [each.name for each in self.ledger.sightings if is_deleted(self.ledger, each)]:
+        if gone := [each.name for each in self.index.records if self.index.is_deleted(each)]:
             raise InputError(
                 f"{self.folder} holds all that is left of {examples(gone)}. Choose another --out."
             )
@@ -130,93 +145,131 @@ class CountRun:
         problems = sorted(self.skipped)
         return InputError(listed("No recording could be read:", problems, "Check the files."))
 
-    def _require_same_study(self, files: Sequence[File], foreign: set[str]) -> None:
-        """Refuse to replace another count's tables, or to mix two detectors' counts."""
+    def _choose_detectors(self, files: Sequence[StudyFile]) -> Detectors:
+        """Open the folder's findings, and refuse other detectors than those that made them."""
+        index, patients = self.index, list(dict.fromkeys(f.recording.patient for f in files))
+        stored = [] if self.run.overwrite else upgrade.open_findings(self.folder)
+        stored = upgrade.with_todays_ids(index, stored)
+        detectors = self.options.choose(patients, {each.detector for each in stored})
+        self._require_same_study(files, stored)
+        audio = {file.content: file.recording.file for file in files if not file.deleted}
+        upgrade.recognise_users_models(index, stored, detectors, self.options.method, audio)
+        stored = upgrade.with_todays_ids(index, stored)
+        ids, given = set(detectors.by_id), {file.content for file in files}
+        others = [each for each in stored if each.detector not in ids]
+        if not all(upgrade.is_leftover(f, given) for f in others) or 0 < len(others) == len(stored):
+            raise InputError(
+                f"{self.folder} holds a run with another model, method or threshold. If you give "
+                "the same ones, then the checkpoint was trained again, or the model's code was "
+                "edited. To go on, give the --checkpoint, --method and --operating-point that "
+                "began the folder. Otherwise choose another --out, or add --overwrite to replace "
+                "it."
+            )
+        require_same_outputs(index, detectors, {each.detector for each in stored})
+        self.findings = {(each.content, each.detector): each for each in stored}
+        return detectors
+
+    def _require_same_study(
+        self, files: Sequence[StudyFile], stored: Sequence[StoredFindings]
+    ) -> None:
+        """Refuse to replace the tables of a count that has none of these recordings."""
         given = {name for file in files for name in (file.content, file.path)}
-        known = {name for seen in self.ledger.sightings for name in (seen.content, seen.path)}
-        known |= {content for content, _ in self.entries}  # The ledger may have been deleted.
+        known = {name for record in self.index.records for name in (record.content, record.path)}
+        known |= {each.content for each in stored}  # The index may have been deleted.
         if self.run.finished and not self.run.overwrite and not given & known:
             raise InputError(
                 f"{self.folder} holds a finished run that cannot be added to, since it has none of "
                 f"the recordings given now ({examples([f.recording.name for f in files])}). {_CURE}"
             )
-        # The first layout could come to hold a second detector's findings, which do no harm.
-        others = [entry for entry in self.entries.values() if entry.detector in foreign]
-        mixed = any(not entry.first_path or entry.content in given for entry in others)
-        if mixed or 0 < len(others) == len(self.entries):
-            raise InputError(
-                f"{self.folder} holds a run with another model, method or threshold. If you give "
-                "the same ones, then the checkpoint was trained again, the model's code was "
-                "edited, or an upgrade has changed that code. To go on, give the --checkpoint, "
-                "--method and --operating-point that began the folder. Otherwise choose another "
-                "--out, or add --overwrite to replace it."
-            )
 
-    def _begin(self) -> None:
-        """Only once there is something to write, so that unreadable input clears no earlier run."""
-        if not self.begun:
+    def _begin_writing(self) -> None:
+        """Mark the run as unfinished. This comes late, so that bad input clears no earlier run."""
+        if not self.writing:
             if self.run.overwrite:
                 self.run.start()
             self.run.reopen()
-            self.begun = True
+            self.writing = True
+
+    def _count_files(
+        self,
+        pairs: Sequence[tuple[StudyFile, Detector]],
+        compute: Compute,
+        workers: int | None,
+        ray: str | None,
+    ) -> tuple[list[CountedFile], dict[str, Any]]:
+        """Give each file its findings, stored or new. Also return what they were computed on."""
+        todo: dict[tuple[str, str], tuple[StudyFile, Detector]] = {}
+        for file, detector in pairs:
+            if (file.content, detector.id) not in self.findings and not file.deleted:
+                todo.setdefault((file.content, detector.id), (file, detector))
+        finder = pairs[0][1].finder
+        model = shared_model(finder) if todo and isinstance(finder, ModelMethod) else None
+        with planned(compute, model, len(todo), workers, ray if todo else None, False) as plan:
+            failures = self._count_new(list(todo.values()), plan)
+        if todo:  # A person may have saved a track in the meantime.
+            self.corrections.collect()
+        counted = []
+        for file, detector in pairs:
+            if findings := self.findings.get((file.content, detector.id)):
+                known = file.recording, file.path, findings, detector.threshold
+                counted.append(CountedFile(*known, deleted=file.deleted))
+            elif not file.deleted:
+                self.skipped.append(f"{file.recording.name} {failures[file.content, detector.id]}")
+        return counted, asdict(plan.facts)
 
     def _count_new(
-        self, todo: Sequence[tuple[File, ChosenDetector]], plan: Plan
+        self, todo: Sequence[tuple[StudyFile, Detector]], plan: Plan
     ) -> dict[tuple[str, str], str]:
-        """Store the findings of these files, and return why some got none."""
+        """Run the detectors over these files and store the findings. Return why some got none."""
         if todo:
             plan.announce()
         cores, failures = plan.workers.cores_each(plan.compute.threads), {}
-        with watch("Counting", len(todo)) as tallies:
+        with watch("Counting", len(todo)) as progress:
             jobs = (
-                CountJob(file.recording.file.absolute(), each.finder, plan.compute, tally, cores)
-                for (file, each), tally in zip(todo, tallies, strict=True)
+                CountJob(file.recording.file.absolute(), detector.finder, plan.compute, bar, cores)
+                for (file, detector), bar in zip(todo, progress, strict=True)
             )
             for number, found in plan.workers.map(count_recording, jobs):
                 file, detector = todo[number]
-                audio, key = file.recording.file, (file.content, detector.mark)
-                tallies[number](1.0)
+                audio, key = file.recording.file, (file.content, detector.id)
+                progress[number](1.0)
                 if isinstance(found, AudioError):
                     failures[key] = found.reason
-                elif not self.ledger.holds(audio, file.content):
+                elif not self.index.is_unchanged(audio, file.content):
                     failures[key] = "changed while it was counted; count again once it is copied"
                 else:
-                    if not self.begun:
-                        self._begin()
-                        self.ledger.save()
-                    self.entries[key] = write_entry(self.folder, safe_name(audio.stem), *key, found)
-                    self.counted_now.add(file.content)
+                    if not self.writing:
+                        self._begin_writing()
+                        self.index.save()
+                    stem = safe_name(audio.stem)
+                    self.findings[key] = write_findings(self.folder, stem, *key, found)
+                    self.newly_counted.add(file.content)
         return failures
 
     def _with_tracks(
-        self, members: Sequence[Member], borrowed: dict[str, bytes]
-    ) -> Iterator[Member]:
-        entries, before = {m.entry.content: m.entry for m in members}, set(self.ledger.tracks)
-        stems = write_tracks(self.corrections, entries, borrowed)
+        self, files: Sequence[CountedFile], borrowed: dict[str, bytes]
+    ) -> Iterator[CountedFile]:
+        """Write the label tracks and ISA's audio, and yield each file with its correction."""
+        before = set(self.index.tracks)
+        stems = write_tracks(self.corrections, {f.content: f.findings for f in files}, borrowed)
         for stem in before - set(stems.values()):
             remove(self.folder / SUMMARY_AUDIO / f"{stem}.wav")
-        for member in members:
-            recording, entry, correction = member.recording, member.entry, None
-            stem = stems[entry.content]
-            if entry.content in self.corrections.texts:
-                correction = self.corrections.coughs(
-                    track_file(self.folder, stem), recording, entry
-                )
-            if self.method.name == "isa" and not member.deleted:
+        for file in files:
+            stem, correction = stems[file.content], None
+            if file.content in self.corrections.texts:
+                correction = self.corrections.coughs(track_file(self.folder, stem), file)
+            if self.options.method == "isa" and not file.deleted:
                 audio = self.folder / SUMMARY_AUDIO / f"{stem}.wav"
                 if not audio.exists():
-                    write_summary_audio(recording.file, entry.coughs[:, START].tolist(), audio)
-            yield replace(member, labels=f"{LABELS}/{stem}.txt", correction=correction)
+                    onsets = file.findings.coughs[:, START].tolist()
+                    write_summary_audio(file.recording.file, onsets, audio)
+            yield replace(file, labels=f"{LABELS}/{stem}.txt", correction=correction)
 
-    def _told(self, summary: dict[str, Any], members: Sequence[Member]) -> dict[str, Any]:
-        """Warn of all that a user should know, and add the rest of it to the summary."""
-        if skipped := sorted(self.skipped):
-            _log.warning(listed("These recordings were not counted:", skipped))
-        faults = [(m, fault) for m in members for fault in m.entry.faults]
-        if new := [(m.recording.name, f) for m, f in faults if m.entry.content in self.counted_now]:
-            _log.warning(listed("Some files are faulty, but could be read:", grouped(new)))
+    def _warn(self, summary: dict[str, Any], files: Sequence[CountedFile]) -> None:
+        if self.skipped:
+            _log.warning(listed("These recordings were not counted:", sorted(self.skipped)))
+        new = [file for file in files if file.content in self.newly_counted]
+        if faults := [(file.recording.name, text) for file in new for text in file.findings.faults]:
+            _log.warning(listed("Some files are faulty, but could be read:", grouped(faults)))
         for warning in warnings(summary):
             _log.warning(warning)
-        mended = [f"{member.recording.name} {fault}" for member, fault in faults]
-        newly_counted = sum(member.entry.content in self.counted_now for member in members)
-        return summary | {"newly_counted": newly_counted, "mended": mended, "skipped": skipped}

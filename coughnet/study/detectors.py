@@ -1,6 +1,10 @@
-"""Which detector counts each patient, so that no study mixes two."""
+"""Which detector counts each patient, so that no study mixes two.
 
-from collections.abc import Collection, Iterable, Sequence
+Two detectors are the same if the checkpoint's bytes, the method and the threshold agree, and for a
+user's own class also its output for a fixed sound. An edit that changes no such output goes unseen.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,100 +22,123 @@ from coughnet.models.checkpoint import (
     fold_checkpoints,
     load_model,
 )
-from coughnet.models.registry import is_built_in, model_fingerprint
+from coughnet.models.fingerprint import fixed_sound_output, nearly_equal
+from coughnet.models.registry import is_built_in
+from coughnet.study.index import StudyIndex
 from coughnet.study.job import ModelMethod
 
 
 @dataclass(frozen=True)
-class ChosenDetector:
-    """A detector with its threshold, and the fingerprint under which its findings are stored."""
+class Detector:
+    """One way to find coughs: a checkpoint with a method and a threshold, or ISA's settings.
+
+    Attributes:
+        finder: What `count_recording` runs.
+        id: What its findings are stored under. Studies hold these, so they must never change.
+        output: For a model of a user's own class, its output for a fixed sound.
+    """
 
     finder: ModelMethod | Isa
     threshold: float
-    mark: str
+    id: str
+    output: list[float] | None = None
 
 
 @dataclass(frozen=True)
-class Choice:
-    """Each patient's detector.
+class Detectors:
+    """The detectors of one count. There are several only with a `lopo` folder.
 
     Attributes:
-        foreign: The fingerprints in the folder that the same command could not have made.
-        facts: What the summary says of the detectors.
+        summary: What `summary.json` says of them.
+        other_folds: Those of the `lopo` folder's other patients, if the study may have used them.
     """
 
-    detectors: dict[str, ChosenDetector]
-    foreign: set[str]
-    facts: dict[str, Any]
+    by_patient: dict[str, Detector]
+    summary: dict[str, Any]
+    other_folds: Sequence[Detector] = ()
+
+    @property
+    def by_id(self) -> dict[str, Detector]:
+        return {each.id: each for each in (*self.by_patient.values(), *self.other_folds)}
 
 
 @dataclass(frozen=True)
-class Method:
-    """How a command asks to count: by ISA, or else with a checkpoint at an operating point."""
+class DetectorOptions:
+    """The options of `count` that say how coughs are found."""
 
-    name: str
+    method: str
     checkpoint: StrPath | None
-    point: str | None
+    operating_point: str | None
     isa: Isa
 
-    def choose(self, patients: Sequence[str], stored: Collection[str]) -> Choice:
-        """`stored` are the fingerprints of the findings that the folder holds."""
-        if self.name == "isa":
-            one = ChosenDetector(self.isa, self.isa.deviations, digest(vars(self.isa)))
-            facts: dict[str, Any] = {"isa": vars(self.isa)}
-            return Choice(dict.fromkeys(patients, one), set(stored) - {one.mark}, facts)
+    def choose(self, patients: Sequence[str], stored_ids: set[str]) -> Detectors:
+        """Each patient's detector, for a study whose findings have the detectors `stored_ids`."""
+        if self.method == "isa":
+            isa = Detector(self.isa, self.isa.deviations, digest(vars(self.isa)))
+            return Detectors(dict.fromkeys(patients, isa), {"isa": vars(self.isa)})
         # An upgrade replaces the default's file, so a command that names it means the same as none.
         source = checkpoint_path(self.checkpoint)
         if by_default := source.resolve() == checkpoint_path(None).resolve():
-            source = self._shipped(stored)
-        paths, detectors, facts, seen = checkpoints_for(source, patients), {}, {}, []
-        strangers = []
+            source = self._shipped(stored_ids)
+        paths, detectors = checkpoints_for(source, patients), {}
+        summary, seen, other_homes = dict[str, Any](), [], []
         for path in dict.fromkeys(paths.values()):
-            model, own = load_model(path), [each for each in paths if paths[each] == path]
-            point, detectors[path] = self._detector(path, model)
+            detectors[path], model, point = self._open(path)
+            own = [patient for patient in paths if paths[patient] == path]
             seen += model.card.warn_if_seen(own)
             if speakers := model.card.speakers:
-                strangers += [each for each in own if hashed(each) != speakers.get("patient")]
-            facts = {"model": model.name, "operating_point": point}
-        foreign = set(stored) - {each.mark for each in detectors.values()}
-        if foreign and source.is_dir():
-            foreign -= set(self._marks(set(fold_checkpoints(source).values()) - set(detectors)))
+                other_homes += [each for each in own if hashed(each) != speakers.get("patient")]
+            summary = {"model": model.name, "operating_point": point}
         if by_default:
-            facts["shipped_checkpoint"] = source.name
-        if strangers:
-            facts["other_homes"] = strangers
+            summary["shipped_checkpoint"] = source.name
+        if other_homes:
+            summary["other_homes"] = other_homes
+        other_folds = []
+        if source.is_dir() and stored_ids - {each.id for each in detectors.values()}:
+            others = sorted(set(fold_checkpoints(source).values()) - set(detectors))
+            other_folds = [detector for _, detector in self._usable(others)]
         by_patient = {patient: detectors[path] for patient, path in paths.items()}
-        return Choice(by_patient, foreign, facts | {"seen_in_training": seen})
+        return Detectors(by_patient, summary | {"seen_in_training": seen}, other_folds)
 
-    def _shipped(self, stored: Collection[str]) -> Path:
-        """The shipped model that began the study, so that an upgrade changes no figure."""
-        marks = self._marks(shipped("checkpoints").glob("*.ckpt") if stored else ())
-        return next((marks[mark] for mark in marks if mark in stored), checkpoint_path(None))
+    def _shipped(self, stored_ids: set[str]) -> Path:
+        """The shipped checkpoint that began the study, or for a new study today's default."""
+        usable = self._usable(sorted(shipped("checkpoints").glob("*.ckpt")) if stored_ids else ())
+        return next((path for path, each in usable if each.id in stored_ids), checkpoint_path(None))
 
-    def _marks(self, paths: Iterable[Path]) -> dict[str, Path]:
-        marks = {}
+    def _usable(self, paths: Iterable[Path]) -> Iterator[tuple[Path, Detector]]:
         for path in paths:
-            with suppress(InputError):  # It cannot count this way, so it never has.
-                marks[self._detector(path, load_model(path))[1].mark] = path
-        return marks
+            with suppress(InputError):  # It cannot count with these options, so it never has.
+                yield path, self._open(path)[0]
 
-    def _detector(self, path: Path, model: CoughModel) -> tuple[str, ChosenDetector]:
-        by_frames = self.name == "frames"
-        if by_frames and not model.decides_frames:
+    def _open(self, path: Path) -> tuple[Detector, CoughModel, str]:
+        """A checkpoint's detector, its model, and the name of the operating point."""
+        model, point = load_model(path), self.operating_point
+        if self.method == "frames" and not model.decides_frames:
             raise InputError(
                 f"The {model.name} model makes no frame decisions; only knn and hmm do. Use "
                 "--method model."
             )
-        if self.name == "seconds" and model.frontend.duration_s != 1:
+        if self.method == "seconds" and model.frontend.duration_s != 1:
             raise InputError(f"{path} does not score single seconds. Use --method model.")
-        point, value = model.card.threshold(
-            "even" if by_frames and self.point is None else self.point
-        )
-        code, weights = _users_code(model), file_sha256(path)
-        trained = ModelMethod(path.resolve(), value, self.name, code)
-        return point, ChosenDetector(trained, value, digest(weights, value, self.name, *code))
+        if self.method == "frames" and point is None:
+            point = "even"
+        point, threshold = model.card.threshold(point)
+        output = None if is_built_in(model) else fixed_sound_output(model)
+        finder = ModelMethod(path.resolve(), threshold, self.method, tuple(output or ()))
+        detector_id = digest(file_sha256(path), threshold, self.method)
+        return Detector(finder, threshold, detector_id, output), model, point
 
 
-def _users_code(model: CoughModel) -> tuple[str, ...]:
-    """A built-in model has none, so that a study can go on after coughnet is upgraded."""
-    return () if is_built_in(model) else (model_fingerprint(model),)
+def require_same_outputs(index: StudyIndex, detectors: Detectors, stored_ids: set[str]) -> None:
+    """Refuse a user's model whose output has changed since it counted, or note its first output."""
+    for detector in detectors.by_id.values():
+        if detector.output is None:
+            continue
+        if detector.id not in stored_ids or detector.id not in index.model_outputs:
+            index.model_outputs[detector.id] = detector.output
+        elif not nearly_equal(detector.output, index.model_outputs[detector.id]):
+            raise InputError(
+                f"{index.folder} was counted with this checkpoint, but it now gives another output "
+                "for the same sound, so the model's code was edited. To go on, restore that code. "
+                "Otherwise choose another --out, or add --overwrite to count everything again."
+            )

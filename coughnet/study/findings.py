@@ -1,8 +1,7 @@
 """What one detector found in one recording: a file in `findings/`, which is written once."""
 
 import json
-import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -15,32 +14,32 @@ from coughnet.common.hashing import digest, jsonable
 from coughnet.detection.attribution import WHOSE_CODES, whose_words
 from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.labels import Event, track_text
-from coughnet.formats.paths import CONTENT_DIGITS
 from coughnet.models.speakers import PARTNER
 
 FINDINGS = "findings"
 FIELDS = tuple(field.name for field in fields(Detection))
-"""The columns of an array of sounds. One that was added since a file was written is NaN in it."""
+"""The columns of every array of sounds: start, end, score, levels, and whose cough it is."""
 START, SCORE, WHOSE = map(FIELDS.index, ("start", "score", "whose"))
 NEAREST = 15
-
-_FIRST_FIELDS = ("start", "end", "score", "peak_db", "energy")
+"""How many sounds on either side of the threshold `uncertain.csv` lists."""
 
 
 @dataclass(frozen=True)
-class Entry:
-    """One file of findings.
+class StoredFindings:
+    """The sounds that one detector found in one recording, as read from their file.
 
     Attributes:
-        content: The beginning of the SHA-256 of the recording's file, by which it is known.
-        detector: A fingerprint of the model and threshold that counted it.
-        coughs: A row of `FIELDS` for each, by start. A partner's are among them.
-        nearest: Likewise the `NEAREST` near misses that scored highest.
-        gate: One bit per second, set where the gate let it through; None if there was no gate.
+        content: The recording's content hash: the beginning of the SHA-256 of its file.
+        detector: The id of the detector that counted it.
+        seconds: The recording's length.
+        coughs: A row of `FIELDS` for each cough, in order of time. A partner's are among them.
+        nearest: The rows of the `NEAREST` sounds that scored highest under the threshold.
+        gate: One bit per second, set where the gate found an event; None for ISA, which has none.
         muted: The start and end of each stretch of digital silence.
-        activation_peaks: As in `Findings`.
-        faults: As in `Findings`; likewise `attributed`.
-        first_path: Only in the first layout, which had no ledger: the audio, from the folder.
+        activation_peaks: For ISA, the activation, start and score of each peak.
+        faults: What was wrong with the audio file, but did not stop it from being read.
+        attributed: Whether the model tells the patient's coughs from a partner's.
+        stored_fields: The columns that the file has. The other `FIELDS` are read as NaN.
     """
 
     file: Path
@@ -54,78 +53,76 @@ class Entry:
     activation_peaks: Sequence[Sequence[float]]
     faults: Sequence[str]
     attributed: bool
-    first_path: str | None
+    stored_fields: Sequence[str]
 
     @cached_property
     def track(self) -> str:
-        """An unsure cough counts as the patient's, and so has that label."""
+        """The text of the model's label track. An unsure cough is labelled as the patient's."""
         labels = np.where(given_to(PARTNER, self.coughs), PARTNER, "cough").tolist()
         return track_text(list(map(Event, *self.coughs[:, :2].T.tolist(), labels)))
 
     @property
     def silent(self) -> bool:
+        """Whether the recording holds no sound event at all, as from a dead microphone."""
         return self.gate is not None and not len(self.coughs) and not self.gate.any()
 
     @cached_property
-    def sound(self) -> str:
-        """The same for the same audio in another format or with other tags, if it has coughs."""
+    def sound_fingerprint(self) -> str:
+        """Equal for the same audio in another format or with other tags, if it has coughs."""
         return (
             digest(self.seconds, self.coughs.tobytes().hex()) if self.coughs.size else self.content
         )
 
     def near_misses(self) -> np.ndarray:
-        """All the sounds that stayed under the threshold. A study's would fill the memory."""
+        """Read all the sounds under the threshold. A whole study's would not fit in memory."""
         with np.load(self.file) as arrays:
-            return _sounds(arrays["near_misses"], json.loads(arrays["facts"].tobytes()))
+            return _with_fields(arrays["near_misses"], self.stored_fields)
 
 
 def whose(sounds: np.ndarray) -> np.ndarray:
-    """For each row of `FIELDS`: patient, partner, unsure, or nothing."""
+    """For each sound: patient, partner, unsure, or empty if it was not attributed."""
     return whose_words(sounds[:, WHOSE])
 
 
 def given_to(who: str, sounds: np.ndarray) -> np.ndarray:
+    """A mask of the sounds that were attributed to `who`."""
     return sounds[:, WHOSE] == WHOSE_CODES[who]
 
 
-def _sounds(rows: np.ndarray, facts: dict[str, Any]) -> np.ndarray:
-    if (names := tuple(facts.get("fields", _FIRST_FIELDS))) == FIELDS:
+def _with_fields(rows: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """Turn rows with the columns `names` into rows of `FIELDS`."""
+    if tuple(names) == FIELDS:
         return rows
     stored = dict(zip(names, rows.T, strict=True))
     absent = np.full(len(rows), np.nan)
     return np.column_stack([stored.get(name, absent) for name in FIELDS])
 
 
-def read_entry(file: Path) -> Entry | None:
-    """None if the findings are absent or damaged, so that the recording is counted again."""
-    try:
-        with np.load(file) as arrays:
-            facts = json.loads(arrays["facts"].tobytes())
-            misses = _sounds(arrays["near_misses"], facts)
-            return Entry(
-                file,
-                facts.get("state", facts)["content"][:CONTENT_DIGITS],
-                facts["detector"],
-                facts["seconds"],
-                _sounds(arrays["coughs"], facts),
-                misses[(-misses[:, SCORE]).argsort(kind="stable")[:NEAREST]],
-                arrays["gate"] if facts["gated"] else None,
-                facts.get("muted", ()),
-                facts["activation_peaks"],
-                facts.get("faults", ()),
-                facts.get("attributed", False),
-                facts.get("path"),
-            )
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return None
+def read_findings(file: Path, upgrade: Callable[[Any], dict[str, Any]] = dict) -> StoredFindings:
+    """Read a file of findings. `upgrade` brings the JSON part of an older one up to date."""
+    with np.load(file) as arrays:
+        facts = upgrade(json.loads(arrays["facts"].tobytes()))
+        misses = _with_fields(arrays["near_misses"], facts["fields"])
+        return StoredFindings(
+            file,
+            facts["content"],
+            facts["detector"],
+            facts["seconds"],
+            _with_fields(arrays["coughs"], facts["fields"]),
+            misses[(-misses[:, SCORE]).argsort(kind="stable")[:NEAREST]],
+            arrays["gate"] if facts["gated"] else None,
+            facts["muted"],
+            facts["activation_peaks"],
+            facts["faults"],
+            facts["attributed"],
+            facts["fields"],
+        )
 
 
-def read_entries(folder: Path) -> list[Entry]:
-    return list(filter(None, map(read_entry, sorted(folder.glob(f"{FINDINGS}/[!.]*.npz")))))
-
-
-def write_entry(folder: Path, stem: str, content: str, detector: str, found: Findings) -> Entry:
-    """Store findings. Their file is named after the recording only for a person's sake."""
+def write_findings(
+    folder: Path, stem: str, content: str, detector: str, found: Findings
+) -> StoredFindings:
+    """Store findings as `stem`.npz. The name is only for people: the file says what it is of."""
     file = folder / FINDINGS / f"{stem}.npz"
     if file.exists():
         file = file.with_stem(f"{stem}-{content}-{detector[:8]}")
@@ -149,9 +146,7 @@ def write_entry(folder: Path, stem: str, content: str, detector: str, found: Fin
             near_misses=_rows(found.near_misses),
             gate=np.packbits(gate),
         )
-    entry = read_entry(file)
-    assert entry is not None
-    return entry
+    return read_findings(file)
 
 
 def _rows(detections: list[Detection]) -> np.ndarray:

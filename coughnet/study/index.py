@@ -4,31 +4,34 @@ A recording is its content. Its path, patient and start are only said of it, and
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 from coughnet.audio.decode import AudioError
 from coughnet.common.errors import InputError
 from coughnet.common.files import safe_name, write_text
-from coughnet.common.hashing import file_mark, text_mark
-from coughnet.compute.threads import for_each
+from coughnet.common.hashing import file_fingerprint, short_hash
+from coughnet.compute.threads import map_on_threads
 from coughnet.formats.paths import content_of, local_path
 from coughnet.formats.recordings import Recording
-from coughnet.study.findings import Entry
+from coughnet.study.findings import StoredFindings
 
-LEDGER, VERSION = "study.json", 2
+INDEX_FILE, VERSION = "study.json", 2
 
 
 @dataclass(frozen=True)
-class Sighting:
-    """A file that held a recording, and what was said of it then.
+class FileRecord:
+    """What `study.json` remembers of one audio file. The names of these fields are stored.
 
     Attributes:
-        path: From the study's folder.
-        findings: The stem of the file of findings that counted for it.
-        kept: Whether the folder keeps its snippets, so that it stays without its audio.
+        content: The content hash of the audio that the file held when it was last counted.
+        path: The file, relative to the study's folder.
+        findings: The stem of its file in `findings/`.
+        name: What the tables call it. This and the next four are its `Recording`'s fields.
+        kept: Whether the study keeps its snippets, so that it stays when its audio is deleted.
     """
 
     content: str
@@ -41,26 +44,13 @@ class Sighting:
     time_source: str = ""
     kept: bool = False
 
-    @classmethod
-    def of(cls, recording: Recording, path: str, entry: Entry, kept: bool) -> "Sighting":
-        said = (
-            recording.name,
-            recording.patient,
-            recording.session,
-            str(recording.recorded_at or ""),
-        )
-        return cls(entry.content, path, entry.file.stem, *said, recording.time_source, kept)
-
     @property
     def stem(self) -> str:
         return safe_name(Path(self.path).stem)
 
-    def file(self, folder: Path) -> Path:
-        return local_path(self.path, folder)
-
     def recording(self, folder: Path) -> Recording:
         return Recording(
-            self.file(folder),
+            local_path(self.path, folder),
             self.name,
             self.patient,
             self.session,
@@ -71,49 +61,55 @@ class Sighting:
 
 @dataclass(frozen=True)
 class TrackRecord:
-    """The recording that a label track describes, and the mark of the model's own track for it."""
+    """What `study.json` remembers of one label track. The names of these fields are stored.
+
+    Attributes:
+        content: The content hash of the recording that the track describes.
+        seconds: That recording's length.
+        written: The hash of the track that the model wrote. A track that differs was edited.
+    """
 
     content: str
     seconds: float
     written: str
 
     @classmethod
-    def of(cls, entry: Entry) -> "TrackRecord":
-        return cls(entry.content, entry.seconds, text_mark(entry.track.encode()))
+    def of(cls, findings: StoredFindings) -> "TrackRecord":
+        return cls(findings.content, findings.seconds, short_hash(findings.track.encode()))
 
 
 @dataclass
-class Ledger:
-    """The books of one study.
+class StudyIndex:
+    """The contents of a study's `study.json`.
 
     Attributes:
-        sightings: The files of the last count come last.
-        tracks: By the stem of their file in `labels/`.
-        contents: By `file_mark`.
+        records: Every file that the study has counted. Those of the last count come last.
+        tracks: The label tracks, by the stem of their file in `labels/`.
+        contents: Content hashes by `file_fingerprint`, so that unchanged files are not read again.
         keep_snippets: How many snippets of each night the folder keeps, if it keeps any.
+        model_outputs: For each detector of a user's own class, its output for a fixed sound.
+        detector_aliases: Today's id for each detector id that an earlier release stored.
     """
 
     folder: Path
-    sightings: list[Sighting] = field(default_factory=list)
+    records: list[FileRecord] = field(default_factory=list)
     tracks: dict[str, TrackRecord] = field(default_factory=dict)
     contents: dict[str, str] = field(default_factory=dict)
     keep_snippets: int | None = None
+    model_outputs: dict[str, list[float]] = field(default_factory=dict)
+    detector_aliases: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, folder: Path, entries: Sequence[Entry] = ()) -> "Ledger":
-        """In the first layout there is no file, and `entries` are named like their tracks."""
-        path = folder / LEDGER
-        if not path.exists():
-            first = {entry.file.stem: entry for entry in entries if entry.first_path}
-            sightings = [Sighting(e.content, e.first_path or "", stem) for stem, e in first.items()]
-            return cls(folder, sightings, {stem: TrackRecord.of(e) for stem, e in first.items()})
+    def read(cls, folder: Path) -> "StudyIndex":
+        """Read `study.json`. `upgrade.open_index` also opens a folder that has none."""
+        path = folder / INDEX_FILE
         try:
             stored = json.loads(path.read_bytes())
-            if stored["format_version"] <= VERSION:
-                sightings = [Sighting(**each) for each in stored["sightings"]]
-                tracks = {stem: TrackRecord(**each) for stem, each in stored["tracks"].items()}
-                return cls(folder, sightings, tracks, stored["contents"], stored["keep_snippets"])
-        except (ValueError, KeyError, TypeError) as error:
+            if stored.pop("format_version") <= VERSION:
+                records = [FileRecord(**each) for each in stored.pop("sightings")]
+                tracks = {stem: TrackRecord(**each) for stem, each in stored.pop("tracks").items()}
+                return cls(folder, records, tracks, **stored)
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{path} is damaged. Restore it from a backup. If you delete it instead, the "
                 "findings and corrections stay, but nights whose audio is gone leave the tables."
@@ -121,43 +117,42 @@ class Ledger:
         raise InputError(f"{folder} was written by a newer coughnet. Upgrade to open it.")
 
     def save(self) -> None:
-        books = {name: value for name, value in vars(self).items() if name != "folder"}
-        text = json.dumps({"format_version": VERSION, **books}, default=vars)
-        write_text(self.folder / LEDGER, text)
+        rest = {key: value for key, value in vars(self).items() if key not in ("folder", "records")}
+        stored = {"format_version": VERSION, "sightings": self.records, **rest}
+        write_text(self.folder / INDEX_FILE, json.dumps(stored, default=vars))
 
-    def identify(self, files: Sequence[Path]) -> list[str | AudioError]:
-        """Each file's content. Only files that are new, or may have changed, are read whole."""
-        marks = [_mark(file) for file in files]
+    def hash_files(self, files: Sequence[Path]) -> list[str | AudioError]:
+        """Each file's content hash, or why it has none. Only new or changed files are read."""
+        fingerprints = [_hashed(file_fingerprint, file) for file in files]
         new = {
-            mark: file
-            for mark, file in zip(marks, files, strict=True)
-            if isinstance(mark, str) and mark not in self.contents
+            fingerprint: file
+            for fingerprint, file in zip(fingerprints, files, strict=True)
+            if isinstance(fingerprint, str) and fingerprint not in self.contents
         }
-        contents = for_each(_content, new.values(), "Reading new files") if new else ()
-        read = dict(zip(new, contents, strict=True))
-        self.contents |= {mark: each for mark, each in read.items() if isinstance(each, str)}
-        return [self.contents.get(m) or read[m] if isinstance(m, str) else m for m in marks]
+        read = partial(_hashed, content_of)
+        hashes = map_on_threads(read, new.values(), "Reading new files") if new else ()
+        found = dict(zip(new, hashes, strict=True))
+        self.contents |= {key: each for key, each in found.items() if isinstance(each, str)}
+        return [self.contents.get(f) or found[f] if isinstance(f, str) else f for f in fingerprints]
 
-    def holds(self, file: Path, content: str) -> bool:
-        """Whether a file is unchanged since `identify` found this content in it."""
-        return isinstance(mark := _mark(file), str) and self.contents.get(mark) == content
+    def is_unchanged(self, file: Path, content: str) -> bool:
+        """Whether a file is as it was when `hash_files` found this content in it."""
+        fingerprint = _hashed(file_fingerprint, file)
+        return isinstance(fingerprint, str) and self.contents.get(fingerprint) == content
+
+    def is_in_place(self, record: FileRecord) -> bool:
+        """Whether a record's path still leads to its audio."""
+        return self.hash_files([local_path(record.path, self.folder)]) == [record.content]
+
+    def is_deleted(self, record: FileRecord) -> bool:
+        """Whether a record's audio is gone, and the study goes on with its snippets."""
+        return record.kept and not self.is_in_place(record)
 
 
-def _unreadable(file: Path, error: OSError) -> AudioError:
-    return AudioError(file, f"cannot be opened ({error.strerror})")
-
-
-def _mark(file: Path) -> str | AudioError:
+def _hashed(hash_of: Callable[[Path], str], file: Path) -> str | AudioError:
     try:
         if not file.is_file():
             return AudioError(file, "is not a file" if file.exists() else "does not exist")
-        return file_mark(file)
+        return hash_of(file)
     except OSError as error:
-        return _unreadable(file, error)
-
-
-def _content(file: Path) -> str | AudioError:
-    try:
-        return content_of(file)
-    except OSError as error:
-        return _unreadable(file, error)
+        return AudioError(file, f"cannot be opened ({error.strerror})")

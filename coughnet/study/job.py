@@ -32,13 +32,13 @@ class ModelMethod:
     """A model, and the `method` by which it counts: model, frames or seconds.
 
     Attributes:
-        code: Fingerprints of a user's own model code, on which the count depends as well.
+        output: That of a user's own class for a fixed sound, so that an edited one is opened anew.
     """
 
     checkpoint: Path
     threshold: float
     method: str
-    code: tuple[str, ...] = ()
+    output: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.formats.start_times.zones import later
-from coughnet.study.timeline import HOUR_S, LONGEST_PAUSE_DAYS, WHOSE_COUNTS, Counted, night_of
+from coughnet.study.timeline import HOUR_S, LONGEST_PAUSE_DAYS, WHOSE_COUNTS, FileCounts, night_of
 
 FULL, PARTIAL, SILENT, MISSING = "full", "partial", "silent", "missing"
 LEAST_HOURS, LEAST_SHARE = 4.0, 0.75
@@ -22,7 +22,7 @@ _COLUMNS = ["patient", "night", "hours", *_COUGHS, "coughs_per_hour", "gate_even
 _ROUNDING_HOURS = 0.05
 
 
-def _pieces(counted: Sequence[Counted]) -> pd.DataFrame:
+def _pieces(counted: Sequence[FileCounts]) -> pd.DataFrame:
     """A row for each recording's part of each hour of the clock. No moment is in two rows."""
     rows = []
     for file, one in enumerate(counted):
@@ -36,11 +36,11 @@ def _pieces(counted: Sequence[Counted]) -> pd.DataFrame:
             middle = later(one.placed.began, (edges[at] + edges[at + 1]) / 2)
             where = member.recording.patient, night_of(middle).isoformat(), middle.hour, *files
             counts = (tally[name][at] for name in _COUNTS)
-            rows.append((*where, member.entry.gate is not None, hours[at], *counts))
+            rows.append((*where, member.findings.gate is not None, hours[at], *counts))
     return pd.DataFrame(rows, columns=_PIECE)
 
 
-def night_tables(counted: Sequence[Counted]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def night_tables(counted: Sequence[FileCounts]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row for every night from a patient's first to their last, and one per recorded hour."""
     pieces = _pieces(counted)
     by_night = pieces.groupby(["patient", "night"])

@@ -1,12 +1,12 @@
 """What a count could not decide or had to leave out, as lists of sentences in its summary."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from coughnet.common.errors import examples, listed
 
-Notices = defaultdict[str, list[str]]
+Notices = dict[str, list[str]]
+"""Lines for the user, under the keys of `HEADINGS`."""
 
 HEADINGS = {
     "no_longer_given": (
@@ -70,7 +70,7 @@ UTC_WARNING = (
 
 
 def warnings(summary: Mapping[str, Any], most: int | None = None) -> Iterator[str]:
-    """A text for each list that is not empty, with all its lines or with the first `most`."""
+    """A warning for each kind of notice in a summary, with all its lines or the first `most`."""
     if summary.get("times_in_utc"):
         yield UTC_WARNING
     if patients := summary.get("other_homes"):
@@ -88,8 +88,8 @@ def warnings(summary: Mapping[str, Any], most: int | None = None) -> Iterator[st
             )
 
 
-def holdings(summary: Mapping[str, Any]) -> Iterator[str]:
-    """What a folder that keeps snippets holds."""
+def snippet_lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    """Sentences that tell the user which audio a folder with kept snippets holds."""
     if summary["keep_snippets"] is not None:
         yield (
             f"The folder keeps {summary['keep_snippets']} one-second snippet(s) of each night, "

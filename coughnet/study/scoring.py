@@ -20,9 +20,9 @@ from coughnet.metrics import events
 from coughnet.metrics.patients import Subgroups
 from coughnet.models.speakers import PARTNER
 from coughnet.study.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
-from coughnet.study.index import Ledger
 from coughnet.study.tables import UNCORRECTED
 from coughnet.study.tallies import Tally, group_figures, pooled_figures, recording_table
+from coughnet.study.upgrade import open_index, open_recordings_table
 
 _MEASURES = ["start", "end", "peak_db"]
 
@@ -51,7 +51,7 @@ def score_count(
     groups: Groups | None = None,
 ) -> Scores:
     """Compare the count in `folder` with the label files of a recordings manifest."""
-    counted = read_result_table(folder / "recordings.csv", ["hours"], later=["muted_hours"])
+    counted = open_recordings_table(folder)
     counted["length_s"] = (counted["hours"] + counted["muted_hours"]) * 3600
     # Corrected coughs would be scored against the very labels that they came from.
     own = folder / UNCORRECTED if (folder / UNCORRECTED).exists() else folder / "events.csv"
@@ -63,33 +63,31 @@ def score_count(
     pairs: list[tuple[str, str]] = []
     recordings = read_recordings(manifest, need_labels=True)
     references = References(recordings, vocabulary)
-    for recording, entry in zip(recordings, _rows_of(recordings, counted, folder), strict=True):
-        if entry is None or recording.labels is None:
-            skipped.append(
-                f"{recording.name} {'has no label file' if entry else 'was not counted'}"
-            )
+    for recording, row in zip(recordings, _rows_of(recordings, counted, folder), strict=True):
+        if row is None or recording.labels is None:
+            skipped.append(f"{recording.name} {'has no label file' if row else 'was not counted'}")
             continue
         try:
             track = references.track(recording.labels, recording.file)
-            require_fit(track, entry.length_s, recording)
+            require_fit(track, row.length_s, recording)
         except InputError as error:
             problems.append(str(error))
             continue
         tracks.append(track)
-        truth = events.spans_of([cough for cough in track.coughs if cough.start < entry.length_s])
+        truth = events.spans_of([cough for cough in track.coughs if cough.start < row.length_s])
         if strays := len(track.coughs) - len(truth):
             skipped.append(f"{strays} cough label(s) past the end of {recording.name}")
         partner = events.spans_of(track.partner)
-        own = detected[detected["path"] == entry.name].sort_values("start")
+        own = detected[detected["path"] == row.name].sort_values("start")
         if "whose" in own:
             pairs += whose_pairs(truth, partner, own, tolerance_s)
             own = own[own["whose"] != PARTNER]
         found = events.without_partner(truth, own[_MEASURES].to_numpy(), partner, tolerance_s)
         name = recording.name
-        tallies.append(Tally.of(name, recording.patient, entry.hours, truth, found, tolerance_s))
+        tallies.append(Tally.of(name, recording.patient, row.hours, truth, found, tolerance_s))
         if peaks is not None:
-            marked = peaks[peaks["path"] == entry.name]
-            figures = activation_figures(marked, truth, partner, entry.hours, tolerance_s)
+            marked = peaks[peaks["path"] == row.name]
+            figures = activation_figures(marked, truth, partner, row.hours, tolerance_s)
             activations += [{"path": name, **each} for each in figures]
     if problems:
         raise InputError(listed("Some label files cannot be used:", list(dict.fromkeys(problems))))
@@ -129,9 +127,9 @@ def _rows_of(recordings: list[Recording], counted: pd.DataFrame, folder: Path) -
     # A count folder that has moved no longer finds its audio, but the names still hold.
     by_name = {row.name: row for file, row in by_file.items() if not file.exists()}
     found = [by_file.get(each.file.resolve()) or by_name.get(each.name) for each in recordings]
-    if AUDIO_ID in counted:
+    if counted[AUDIO_ID].any():
         by_id = {getattr(row, AUDIO_ID): row for row in rows}
-        for at, content in enumerate(Ledger.read(folder).identify([r.file for r in recordings])):
+        for at, content in enumerate(open_index(folder).hash_files([r.file for r in recordings])):
             if isinstance(content, str) and getattr(found[at], AUDIO_ID, "") != ID_PREFIX + content:
                 found[at] = by_id.get(ID_PREFIX + content)
     return found

@@ -18,13 +18,13 @@ from coughnet.audio.repair.samples import to_mono
 from coughnet.audio.stream import padded, stream, windows
 from coughnet.common.files import atomic, write_csv
 from coughnet.common.hashing import generator
-from coughnet.compute.threads import for_each
+from coughnet.compute.threads import map_on_threads
 from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, SNIPPETS_TABLE, content_of
 from coughnet.formats.start_times.zones import later
 from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.study.files import SNIPPETS, is_snippet
-from coughnet.study.findings import SCORE, START, Entry, whose
-from coughnet.study.timeline import Counted, night_of
+from coughnet.study.findings import SCORE, START, StoredFindings, whose
+from coughnet.study.timeline import FileCounts, night_of
 
 RATE = 16000
 _SEEKABLE = (b"RIFF", b"RF64", b"fLaC")
@@ -80,12 +80,12 @@ def _sought(file: Path, starts: np.ndarray) -> list[np.ndarray] | None:
     return None
 
 
-def sounds_of(entry: Entry, threshold: float) -> pd.DataFrame:
+def sounds_of(findings: StoredFindings, threshold: float) -> pd.DataFrame:
     """A recording's counted and rejected sounds, as `described` gives them, and `whose`."""
-    rows = np.concatenate([entry.coughs, entry.near_misses()])
-    counted = np.arange(len(rows)) < len(entry.coughs)
-    sounds = described(rows[:, START], rows[:, SCORE], counted, threshold, entry.gate is None)
-    return sounds.assign(whose=whose(rows)[sounds.index]) if entry.attributed else sounds
+    rows = np.concatenate([findings.coughs, findings.near_misses()])
+    counted = np.arange(len(rows)) < len(findings.coughs)
+    sounds = described(rows[:, START], rows[:, SCORE], counted, threshold, findings.gate is None)
+    return sounds.assign(whose=whose(rows)[sounds.index]) if findings.attributed else sounds
 
 
 def described(
@@ -153,7 +153,7 @@ def snippet_starts(onsets: np.ndarray, counted: np.ndarray) -> np.ndarray:
     return np.where((least <= most) | counted, starts, np.nan)
 
 
-def keep_snippets(folder: Path, counted: Sequence[Counted], per_night: int) -> int:
+def keep_snippets(folder: Path, counted: Sequence[FileCounts], per_night: int) -> int:
     """Cut the snippets that are lacking, write their table, and return how many the folder has."""
     home = folder / SNIPPETS
     held = {file.name for file in home.glob("*.wav") if is_snippet(file)}
@@ -170,9 +170,9 @@ def keep_snippets(folder: Path, counted: Sequence[Counted], per_night: int) -> i
                 soundfile.write(scratch, clip.clip(-1, 1), RATE, "PCM_24")
 
     new = table[~table["name"].isin(held)].drop_duplicates("name").sort_values("start")
-    list(for_each(cut, (rows for _, rows in new.groupby("cut_from")), "Cutting snippets"))
+    list(map_on_threads(cut, (rows for _, rows in new.groupby("cut_from")), "Cutting snippets"))
     # What a night no longer needs is deleted, unless it cannot be cut again or may have an answer.
-    present = {one.member.entry.content for one in counted if not one.member.deleted}
+    present = {one.member.findings.content for one in counted if not one.member.deleted}
     needed = {*table["name"], *_asked(home)}
     spare = {name for name in held - needed if name.partition("-")[0] in present}
     for name in spare:
@@ -184,7 +184,7 @@ def keep_snippets(folder: Path, counted: Sequence[Counted], per_night: int) -> i
     return len(held) + len(new) - len(spare)
 
 
-def _drawn(counted: Sequence[Counted], held: set[str], per_night: int) -> pd.DataFrame:
+def _drawn(counted: Sequence[FileCounts], held: set[str], per_night: int) -> pd.DataFrame:
     """One patient's snippets, each with the number of uncorrected sounds that it `stands_for`."""
     sounds = pd.concat(map(_sounds, counted), ignore_index=True)
     sounds["stratum"] = strata_of(sounds)
@@ -200,10 +200,10 @@ def _drawn(counted: Sequence[Counted], held: set[str], per_night: int) -> pd.Dat
     return sounds[sounds["kept"]].sort_values(["night", "cut_from", "start"])
 
 
-def _sounds(one: Counted) -> pd.DataFrame:
+def _sounds(one: FileCounts) -> pd.DataFrame:
     """A recording that has no start time is a night of its own."""
-    member, content, began = one.member, one.member.entry.content, one.began
-    sounds = sounds_of(member.entry, member.threshold)
+    member, content, began = one.member, one.member.findings.content, one.began
+    sounds = sounds_of(member.findings, member.threshold)
     sounds["rank"] = generator("snippets", content).random(len(sounds))
     sounds = sounds[sounds["onset"] >= one.repeated_s]
     return sounds.assign(

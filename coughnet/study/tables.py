@@ -16,7 +16,8 @@ from coughnet.formats.start_times.zones import Zones
 from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT, required_specificity, share_served
 from coughnet.models.speakers import PARTNER
 from coughnet.study.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
-from coughnet.study.files import Member, misplaced_corrections, same_audio
+from coughnet.study.corrections import misplaced_corrections
+from coughnet.study.files import CountedFile, same_audio
 from coughnet.study.findings import FIELDS, NEAREST, SCORE, START, whose
 from coughnet.study.nights import FULL, MISSING, PARTIAL, SILENT, night_tables
 from coughnet.study.snippets import keep_snippets
@@ -25,9 +26,9 @@ from coughnet.study.timeline import (
     COUNTS,
     HOUR_S,
     WHOSE_COUNTS,
-    Counted,
-    Schedule,
-    count_up,
+    FileCounts,
+    Timeline,
+    count_bouts,
     schedule,
 )
 
@@ -36,7 +37,7 @@ SPECIFICITIES = (0.95, 0.99, 0.999)
 
 
 def _table(
-    counted: Sequence[Counted], parts: Sequence[np.ndarray], columns: Iterable[str]
+    counted: Sequence[FileCounts], parts: Sequence[np.ndarray], columns: Iterable[str]
 ) -> pd.DataFrame:
     """Each recording's rows, which begin with their start, under its name, patient and clock."""
     table = pd.DataFrame(np.concatenate(parts), columns=list(columns))
@@ -48,13 +49,13 @@ def _table(
     )
 
 
-def sounds_table(counted: Sequence[Counted], sounds: Sequence[np.ndarray]) -> pd.DataFrame:
+def sounds_table(counted: Sequence[FileCounts], sounds: Sequence[np.ndarray]) -> pd.DataFrame:
     """A table of each recording's rows of `FIELDS`."""
     table = _table(counted, sounds, FIELDS).drop(columns="whose")
     return table.assign(whose=whose(np.concatenate(sounds)))
 
 
-def events_table(counted: Sequence[Counted]) -> pd.DataFrame:
+def events_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
     """Every cough. A partner's is in no bout."""
     table = sounds_table(counted, [one.member.all_coughs for one in counted])
     numbers = np.concatenate([one.numbers for one in counted])
@@ -63,14 +64,14 @@ def events_table(counted: Sequence[Counted]) -> pd.DataFrame:
     return table
 
 
-def bouts_table(counted: Sequence[Counted]) -> pd.DataFrame:
+def bouts_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
     table = _table(counted, [one.bouts for one in counted], BOUT_FIELDS).astype({"coughs": int})
     table.insert(1, "bout", np.concatenate([np.arange(len(one.bouts)) + 1 for one in counted]))
     table.insert(table.columns.get_loc("patient"), "fit", table["coughs"] > 1)
     return table
 
 
-def hourly_table(counted: Sequence[Counted]) -> pd.DataFrame:
+def hourly_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
     parts = []
     for one in counted:
         edges, tally = one.hour_edges, one.by_hour
@@ -91,11 +92,11 @@ def requirements_table(recordings: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_tables(
-    folder: Path, members: Sequence[Member], zones: Zones, snippets: int | None = None
+    folder: Path, members: Sequence[CountedFile], zones: Zones, snippets: int | None = None
 ) -> dict[str, Any]:
     """Write every table, and so many snippets of each night. Returns the summary's figures."""
     times = schedule(members, zones)
-    counted = count_up(members, times.placed)
+    counted = count_bouts(members, times.placed)
     totals = pd.DataFrame(map(_recording_row, counted)).astype({"events_per_night": "Int64"})
     nights, by_hour = night_tables(counted)
     bouts, corrected = bouts_table(counted), sum(member.corrected for member in members)
@@ -109,8 +110,8 @@ def write_tables(
         "night_hours.csv": by_hour,
     }
     if corrected:
-        files[UNCORRECTED] = sounds_table(counted, [m.entry.coughs for m in members])
-    unused = [] if any(m.entry.attributed for m in members) else ["whose", *WHOSE_COUNTS]
+        files[UNCORRECTED] = sounds_table(counted, [m.findings.coughs for m in members])
+    unused = [] if any(m.findings.attributed for m in members) else ["whose", *WHOSE_COUNTS]
     for name, table in files.items():
         write_csv(folder / name, table.drop(columns=unused, errors="ignore"))
     if not corrected:
@@ -129,18 +130,18 @@ def write_tables(
         "deleted_recordings": sum(member.deleted for member in members),
         "same_audio": same_audio(members),
         "misplaced_tracks": misplaced_corrections(members),
-        "muted": [_muting(member) for member in members if member.entry.muted],
+        "muted": [_muting(member) for member in members if member.findings.muted],
         "silent_nights": [f"patient {row.patient}, {row.night}" for row in silent.itertuples()],
         **_time_facts(members, times, zones),
         **(
             _activations(folder, members)
-            if members[0].entry.gate is None
+            if members[0].findings.gate is None
             else _homes(folder, totals)
         ),
     }
 
 
-def _recording_row(one: Counted) -> dict[str, Any]:
+def _recording_row(one: FileCounts) -> dict[str, Any]:
     member, recording, totals = one.member, one.member.recording, one.totals()
     return {
         "path": member.path,
@@ -153,26 +154,26 @@ def _recording_row(one: Counted) -> dict[str, Any]:
         **totals,
         "time_source": recording.time_source,
         "corrected": member.corrected,
-        AUDIO_ID: ID_PREFIX + member.entry.content,
-        "muted_hours": member.entry.seconds / HOUR_S - totals["hours"],
+        AUDIO_ID: ID_PREFIX + member.findings.content,
+        "muted_hours": member.findings.seconds / HOUR_S - totals["hours"],
         "overlap_s": one.repeated_s,
         "deleted": member.deleted,
     }
 
 
-def _muting(member: Member) -> str:
-    spans = member.entry.muted
+def _muting(member: CountedFile) -> str:
+    spans = member.findings.muted
     lost, first = (timedelta(0, round(s)) for s in (sum(b - a for a, b in spans), spans[0][0]))
     return f"{member.recording.name} has {lost} of it, first at {first}"
 
 
-def _uncertain(counted: Sequence[Counted]) -> pd.DataFrame:
+def _uncertain(counted: Sequence[FileCounts]) -> pd.DataFrame:
     """The model's coughs and near misses that scored nearest to the threshold."""
     sides = []
     for is_cough in (True, False):
         nearest, margins = [], []
         for member in (one.member for one in counted):
-            sounds = member.entry.coughs if is_cough else member.entry.nearest
+            sounds = member.findings.coughs if is_cough else member.findings.nearest
             margin = np.abs(sounds[:, SCORE] - member.threshold)
             best = margin.argsort(kind="stable")[: 0 if member.corrected else NEAREST]
             nearest.append(sounds[best])
@@ -194,14 +195,14 @@ def _homes(folder: Path, totals: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _activations(folder: Path, members: Sequence[Member]) -> dict[str, Any]:
+def _activations(folder: Path, members: Sequence[CountedFile]) -> dict[str, Any]:
     """ISA has these in place of the gate's events."""
-    peaks = ((member.recording.name, member.entry.activation_peaks) for member in members)
+    peaks = ((member.recording.name, member.findings.activation_peaks) for member in members)
     write_csv(folder / ACTIVATIONS_FILE, peak_table(peaks))
-    return {"summary_minutes": summary_minutes(sum(len(m.entry.coughs) for m in members))}
+    return {"summary_minutes": summary_minutes(sum(len(m.findings.coughs) for m in members))}
 
 
-def _time_facts(members: Sequence[Member], times: Schedule, zones: Zones) -> dict[str, Any]:
+def _time_facts(members: Sequence[CountedFile], times: Timeline, zones: Zones) -> dict[str, Any]:
     timed = [member.recording for member in members if member.recording.recorded_at]
     offsets = {each.recorded_at.utcoffset() for each in timed if each.recorded_at}
     return {

@@ -14,7 +14,7 @@ from coughnet.formats.recordings import Recording
 from coughnet.formats.start_times.zones import Zones, instant, later
 from coughnet.metrics.events import BOUT_PAUSE_S, bout_numbers
 from coughnet.models.speakers import PARTNER, UNSURE
-from coughnet.study.files import Member
+from coughnet.study.files import CountedFile
 from coughnet.study.findings import given_to
 
 HOUR_S = 3600
@@ -38,7 +38,7 @@ def night_of(when: datetime) -> date:
 
 
 @dataclass(frozen=True)
-class Placed:
+class Position:
     """Where a recording lies among those of its patient.
 
     Attributes:
@@ -55,23 +55,23 @@ class Placed:
 
 
 @dataclass
-class Schedule:
+class Timeline:
     """The recordings that have a time, by their place, and sentences on what is wrong.
 
     Attributes:
         placed: In order of patient and time.
     """
 
-    placed: dict[int, Placed] = field(default_factory=dict)
+    placed: dict[int, Position] = field(default_factory=dict)
     untimed: list[str] = field(default_factory=list)
     overlapping: list[str] = field(default_factory=list)
     doubtful: list[str] = field(default_factory=list)
 
 
-def schedule(members: Sequence[Member], zones: Zones) -> Schedule:
+def schedule(members: Sequence[CountedFile], zones: Zones) -> Timeline:
     """Place a study's recordings."""
-    recordings, seconds = [m.recording for m in members], [m.entry.seconds for m in members]
-    result, patients = Schedule(), dict[str, dict[int, datetime]]()
+    recordings, seconds = [m.recording for m in members], [m.findings.seconds for m in members]
+    result, patients = Timeline(), dict[str, dict[int, datetime]]()
     for place, recording in enumerate(recordings):
         name, note, when = recording.name, recording.time_note, recording.recorded_at
         if when is None:
@@ -140,23 +140,23 @@ def _slack_s(length_s: float) -> float:
     return min(max(_SLACK_SHARE * length_s, _LEAST_SLACK_S), _MOST_SLACK_S)
 
 
-def _chain(starts: dict[int, datetime], members: Sequence[Member], result: Schedule) -> None:
-    seconds = {place: members[place].entry.seconds for place in starts}
+def _chain(starts: dict[int, datetime], members: Sequence[CountedFile], result: Timeline) -> None:
+    seconds = {place: members[place].findings.seconds for place in starts}
 
     def rank(place: int) -> tuple[float, bool, bool, float]:
         """Of files that begin together, a corrected one counts, and never a dead input's."""
         member = members[place]
-        return instant(starts[place]), not member.corrected, member.entry.silent, -seconds[place]
+        return instant(starts[place]), not member.corrected, member.findings.silent, -seconds[place]
 
     last, covered = None, -math.inf
     for place in sorted(starts, key=rank):
         began, length = starts[place], seconds[place]
         gap = instant(began) - covered
         if last is None or -gap <= _slack_s(min(length, seconds[last])):
-            result.placed[place] = Placed(began, 0.0, last, max(gap, 0.0))
+            result.placed[place] = Position(began, 0.0, last, max(gap, 0.0))
         else:
             repeated = min(-gap, length)
-            result.placed[place] = Placed(began, repeated)
+            result.placed[place] = Position(began, repeated)
             result.overlapping.append(
                 f"{members[place].recording.name} overlaps {members[last].recording.name} by "
                 f"{timedelta(seconds=round(repeated))}"
@@ -166,7 +166,7 @@ def _chain(starts: dict[int, datetime], members: Sequence[Member], result: Sched
 
 
 @dataclass
-class Counted:
+class FileCounts:
     """The patient's coughs and bouts in one recording.
 
     Attributes:
@@ -174,8 +174,8 @@ class Counted:
         bouts: Those that begin in this recording, with all their coughs.
     """
 
-    member: Member
-    placed: Placed | None
+    member: CountedFile
+    placed: Position | None
     numbers: np.ndarray
     bouts: np.ndarray
 
@@ -189,9 +189,9 @@ class Counted:
 
     def recorded_s(self, edges: np.ndarray) -> np.ndarray:
         """The time between the edges in which the microphone delivered sound."""
-        if not self.member.entry.muted:
+        if not self.member.findings.muted:
             return np.diff(edges)
-        muted = np.array(self.member.entry.muted)
+        muted = np.array(self.member.findings.muted)
         lost = (edges[:, None].clip(*muted.T) - muted[:, 0]).sum(1)
         return np.diff(edges - lost).round(9).clip(0)
 
@@ -203,13 +203,13 @@ class Counted:
     @cached_property
     def hour_edges(self) -> np.ndarray:
         """Full hours of the clock if the recording's beginning is known, else of the recording."""
-        began, seconds = self.began, self.member.entry.seconds
+        began, seconds = self.began, self.member.findings.seconds
         late = began.minute * 60 + began.second + began.microsecond / 1e6 if began else 0.0
         return np.array([0, *np.arange(HOUR_S - late, seconds - _SLIVER_S, HOUR_S), seconds])
 
     def tally(self, edges: np.ndarray) -> dict[str, list[int]]:
         """How many of each of `COUNTS`, `WHOSE_COUNTS` and the gate's events lie between edges."""
-        onsets, gate = self.member.coughs[:, _START], self.member.entry.gate
+        onsets, gate = self.member.coughs[:, _START], self.member.findings.gate
         every = self.member.all_coughs
         begun = {
             "coughs": onsets,
@@ -229,8 +229,8 @@ class Counted:
         return self.tally(self.hour_edges)
 
     def totals(self) -> dict[str, Any]:
-        hours = self.recorded_s(np.array([0, self.member.entry.seconds]))[0] / HOUR_S
-        gated = None if self.member.entry.gate is None else sum(self.by_hour["gate_events"])
+        hours = self.recorded_s(np.array([0, self.member.findings.seconds]))[0] / HOUR_S
+        gated = None if self.member.findings.gate is None else sum(self.by_hour["gate_events"])
         return {
             "hours": hours,
             **{name: sum(self.by_hour[name]) for name in (*COUNTS, *WHOSE_COUNTS)},
@@ -259,20 +259,20 @@ def _bouts(coughs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return numbers + 1, np.column_stack(columns)
 
 
-def count_up(members: Sequence[Member], placed: Mapping[int, Placed]) -> list[Counted]:
+def count_bouts(members: Sequence[CountedFile], placed: Mapping[int, Position]) -> list[FileCounts]:
     """Find each recording's bouts. One that runs on into the next file stays one bout.
 
     Args:
         placed: By the member's place, in order of time.
     """
-    counted = [Counted(m, placed.get(at), *_bouts(m.coughs)) for at, m in enumerate(members)]
+    counted = [FileCounts(m, placed.get(at), *_bouts(m.coughs)) for at, m in enumerate(members)]
     # For each recording: the last bout so far, and how far after its own file's start this begins.
     last_bouts: dict[int, tuple[np.ndarray, float]] = {}
     for place, where in placed.items():
         one = counted[place]
         if where.follows in last_bouts:
             bout, shift = last_bouts[where.follows]
-            shift += members[where.follows].entry.seconds + where.gap_s
+            shift += members[where.follows].findings.seconds + where.gap_s
             last_bouts[place] = bout, shift
             if len(one.bouts) and one.bouts[0, _START] + shift - bout[_END] < BOUT_PAUSE_S:
                 rest, one.bouts, one.numbers = one.bouts[0], one.bouts[1:], one.numbers - 1

@@ -55,7 +55,7 @@ def test_an_interrupted_change_of_name_leaves_no_track_behind(counted, monkeypat
     counted.correct(FIRST)
     counted.copy(OTHER, SECOND)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("coughnet.study.index.Ledger.save", lambda _: 1 / 0)
+        patch.setattr("coughnet.study.index.StudyIndex.save", lambda _: 1 / 0)
         counted.count()
     (counted.cards / SECOND).unlink()
     assert not counted.count()["unused_tracks"] and counted.coughs() == [1, 2]

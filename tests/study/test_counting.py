@@ -15,7 +15,7 @@ from coughnet.common import files
 from coughnet.detection.scan import Scanner
 from coughnet.formats.recordings import gather_recordings
 from coughnet.report.counts import write_count_report
-from coughnet.study import counting, findings, index
+from coughnet.study import counting, findings, index, upgrade
 
 NIGHT, NEXT = "20260714_220000.wav", "20260715_220000.wav"
 
@@ -151,9 +151,7 @@ def test_a_study_goes_on_with_the_shipped_model_that_began_it(cards, monkeypatch
     assert "the shipped detector-1.ckpt" in result.message
     assert (result.summary["newly_counted"], cards.coughs()) == (1, [4, 2])
     assert cards.count(checkpoint=package / "detector.ckpt")["newly_counted"] == 0
-    with pytest.raises(
-        coughnet.InputError, match=r"another model.* code was edited, or an upgrade"
-    ):
+    with pytest.raises(coughnet.InputError, match=r"another model.* code was edited"):
         cards.count(checkpoint=None, operating_point="0.9")
     anew = cards.count(checkpoint=None, overwrite=True)
     assert (anew["shipped_checkpoint"], anew["model"]) == ("detector.ckpt", "generic")
@@ -199,7 +197,7 @@ def test_a_dead_input_does_not_hide_the_live_one(count_of, tmp_path):
     assert list(pd.read_csv(tmp_path / "nights.csv")["coughs"]) == [2]
 
 
-def test_a_newer_or_damaged_ledger_is_refused(cards):
+def test_a_newer_or_damaged_index_is_refused(cards):
     cards.record(f"007/{NIGHT}")
     cards.count()
     for text, message in ((json.dumps({"format_version": 3}), "newer"), ("{", "damaged")):
@@ -208,7 +206,7 @@ def test_a_newer_or_damaged_ledger_is_refused(cards):
             cards.count()
 
 
-def test_a_study_goes_on_after_its_ledger_was_deleted(cards):
+def test_a_study_goes_on_after_its_index_was_deleted(cards):
     cards.record(f"007/{NIGHT}")
     cards.count()
     cards.correct(f"007/{NIGHT}")
@@ -234,7 +232,7 @@ def test_findings_open_after_a_field_is_added(cards, monkeypatch):
     cards.record(f"007/{NIGHT}")
     cards.count()
     monkeypatch.setattr(findings, "FIELDS", (*findings.FIELDS, "added"))
-    (entry,) = findings.read_entries(cards.out)
+    (entry,) = upgrade.open_findings(cards.out)
     assert entry.coughs.shape == (4, len(findings.FIELDS))
     assert np.isnan(entry.near_misses()[:, -1]).all()
 
