@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from coughnet.commands import Result
-from coughnet.commands.training import lopo_folder, validate
+from coughnet.commands.training import OUTPUTS, lopo_folder, validate, write_validation
+from coughnet.common.config import Config
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, as_paths, safe_name
 from coughnet.common.hashing import digest
 from coughnet.common.runs import RunFolder
-from coughnet.common.settings import Settings, load_config, resolve
+from coughnet.common.settings import Settings, load_config, resolve, save_config
 
 if TYPE_CHECKING:
+    from coughnet.data.sources import Source
     from coughnet.training.comparison import Comparison
 
 _OUTPUTS = ("comparison.csv", "paired_tests.csv", "overlap.csv", "cohort_curve.png", "report.html")
@@ -33,10 +35,6 @@ def compare(
         runs: The folders of finished `lopo` or `evaluate` runs.
         out: The folder to write into.
         overwrite: Replace the run in the folder.
-
-    Notes:
-        The differences are tested over patients by Wilcoxon's test, with Holm's correction, in
-        `paired_tests.csv`.
     """
     run = RunFolder(out, "compare", _OUTPUTS, overwrite)
 
@@ -44,7 +42,7 @@ def compare(
 
     comparison = Comparison(as_paths(runs))
     run.start()
-    return _finished(run, comparison, _SHOWN)
+    return _write_comparison(run, comparison, _SHOWN)
 
 
 def sweep(
@@ -64,7 +62,7 @@ def sweep(
 ) -> Result:
     """Run `lopo` for each entry of a config's sweep, and compare the runs.
 
-    The best entry's figures are optimistic, because it is picked by its result on the same patients
+    The best entry's metrics are optimistic, because it is picked by its result on the same patients
     that it is tested on.
 
     Args:
@@ -93,7 +91,6 @@ def sweep(
     entries = {name: resolve(shared, change, name) for name, change in config.sweep.items()}
     run = RunFolder(out, "sweep", _OUTPUTS, overwrite, resumable=True)
 
-    from coughnet.commands.fixed_test import train_and_test
     from coughnet.data.sources import open_manifest
     from coughnet.models.factory import model_for
     from coughnet.training.comparison import Comparison
@@ -107,16 +104,49 @@ def sweep(
     folders = [run.path / "runs" / safe_name(name) for name in entries]
     for folder, entry in zip(folders, entries.values(), strict=True):
         if test_set:
-            train_and_test(source, test_set, entry, folder, skip_bad, overwrite)
+            _train_and_test(source, test_set, entry, folder, skip_bad, overwrite)
         else:
             validate(source, entry, lopo_folder(folder, overwrite), (), workers, ray, skip_bad)
     comparison = Comparison(folders)
     run.start(digest(list(entries)))
     by_folds = _SHOWN_FOR_RANDOM_FOLDS if config.protocol.fold_by == "snippet" else _SHOWN
-    return _finished(run, comparison, _SHOWN_FOR_A_TEST_SET if test_set else by_folds)
+    return _write_comparison(run, comparison, _SHOWN_FOR_A_TEST_SET if test_set else by_folds)
 
 
-def _finished(run: RunFolder, comparison: "Comparison", shown: tuple[str, ...]) -> Result:
+def _train_and_test(
+    manifest: Path, test: "Source", config: Config, folder: Path, skip_bad: bool, overwrite: bool
+) -> None:
+    """One entry of `sweep --test`: a run of `evaluate`, with that of `train` in `model/`."""
+    from coughnet.compute.plans import plan_training
+    from coughnet.models.checkpoint import load_model
+    from coughnet.training.evaluation import evaluate_checkpoint
+    from coughnet.training.experiment import Experiment
+    from coughnet.training.reuse import Fingerprint
+    from coughnet.training.trainer import CallbacksAndLogger
+
+    run = RunFolder(folder, "evaluate", ["model", *OUTPUTS], overwrite, resumable=True)
+    experiment = Experiment(manifest, config, skip_bad, CallbacksAndLogger())
+    experiment.require_apart_from(test.cohort)
+    precision = plan_training(config.compute, experiment.model).compute.precision
+    fingerprint = Fingerprint([experiment.identity, test.identity()], experiment.model, precision)
+    fingerprint.start(run, "model")
+    names = ["model.ckpt", "progress.ckpt", "logs", "config.yaml"]
+    training = RunFolder(folder / "model", "train", names, False, resumable=True)
+    if training.finished and fingerprint.allows_reuse:
+        fingerprint.announce_reuse(f"the training of {folder.name}")
+        if run.finished:
+            return
+    else:
+        run.reopen()
+        training.finish(experiment.train(training)[0])
+    checkpoint = training.path / "model.ckpt"
+    model, size = load_model(checkpoint), checkpoint.stat().st_size
+    validation = evaluate_checkpoint(model, size, test, None, config.compute)
+    save_config(experiment.config, folder)
+    run.finish(write_validation(folder, f"{folder.name} on {test.cohort.path.name}", validation))
+
+
+def _write_comparison(run: RunFolder, comparison: "Comparison", shown: tuple[str, ...]) -> Result:
     from coughnet.report.validation import run_caveats, write_comparison_report
 
     comparison.write_tables(run.path)

@@ -11,7 +11,6 @@ from coughnet.common.errors import InputError, require_range
 from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
 from coughnet.common.runs import RunFolder, read_summary
 from coughnet.common.settings import Settings, load_config, only_sections, save_config
-from coughnet.models.checkpoint import fold_checkpoints
 
 _OUTPUTS = ("patients.csv", "predictions.csv", "learning_curve.csv", "config.yaml", "report.html")
 _PICTURES = ("cohort_curve.png", "learning_curve.png", "requirements.png")
@@ -219,7 +218,7 @@ def personalize(
     require_range("false_coughs", false_coughs, 0)
     require_range("least_sensitivity", least_sensitivity, 0, 1)
     require_range("rounds", rounds, 1)
-    study, checkpoints = read_summary(lopo_dir, ["lopo"]), fold_checkpoints(lopo_dir)
+    study = read_summary(lopo_dir, ["lopo"])
     only_sections(settings, "finetune", "compute")
     config = load_config(Path(lopo_dir, "config.yaml"), settings, seed=seed)
     run = RunFolder(out, "personalize", [*_OUTPUTS, *_PICTURES], overwrite)
@@ -229,9 +228,11 @@ def personalize(
 
     from coughnet.data.sources import open_manifest
     from coughnet.formats.event_counts import events_per_night
+    from coughnet.models.checkpoint import fold_checkpoints
     from coughnet.personalization.cohort import CohortTrials, require_same_scores
     from coughnet.report.personal import write_personalization_report
 
+    checkpoints = fold_checkpoints(lopo_dir)
     counted = events_per_night(as_paths(events)) if events else {}
     data = open_manifest(source, skip_bad=bool(study["skipped"]))
     if data.identity() != study["data_fingerprint"]:

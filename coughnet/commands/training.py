@@ -61,17 +61,17 @@ def train(
     run = RunFolder(out, "train", ["model.ckpt", "progress.ckpt", "logs", *OUTPUTS], overwrite)
 
     from coughnet.training.experiment import Experiment
-    from coughnet.training.trainer import Hooks
+    from coughnet.training.trainer import CallbacksAndLogger
 
-    trained = Experiment(Path(manifest), config, skip_bad, Hooks(callbacks, logger)).train(run)
-    summary = trained.summary
+    added = CallbacksAndLogger(callbacks, logger)
+    summary, holdout = Experiment(Path(manifest), config, skip_bad, added).train(run)
     lines = [
-        f"Trained {trained.model} on {trained.fit.trained_snippets:,} snippets; AUC "
-        f"{figure(trained.fit.validation_auc)} on its validation split.",
+        f"Trained {summary['model']} on {summary['trained_snippets']:,} snippets; AUC "
+        f"{figure(summary['validation_auc'])} on its validation split.",
         f"Model: {run.path / 'model.ckpt'}",
     ]
-    if trained.holdout:
-        summary = write_validation(run.path, f"{trained.model} on the hold-out", trained.holdout)
+    if holdout:
+        summary = write_validation(run.path, f"{holdout.model} on the hold-out", holdout)
         lines += [
             f"On held-out snippets of the same {cohort_line(summary)}",
             f"Report: {run.path / 'report.html'}",
@@ -114,7 +114,7 @@ def lopo(
         patients: Leave out and test only these patients. The others still train.
         folds: Split the patients into this many groups and leave out each group in turn, instead of
             each patient.
-        by: A column of the manifest, such as diagnosis. Each group in it gets its own figures.
+        by: A column of the manifest, such as diagnosis. Each group in it gets its own metrics.
         workers: How many folds to run at once; by default one per core, or several per GPU.
         ray: The address of a Ray cluster to run the folds on.
         extra: More manifests, for training only. A left-out patient is left out of them too.
@@ -125,38 +125,6 @@ def lopo(
             them from the fold's name.
         logger: A Lightning logger, or a function that makes one from the fold's name. Each fold
             logs under its own name.
-
-    Notes:
-        ### Figures
-
-        `patients.csv` has each patient's `coughs`, `others` and `auc`, and the `sensitivity` and
-        `specificity` at the operating point. A patient with one class gets no AUC, and is left out
-        of the means. The 95% interval from `auc_low` to `auc_high` comes from 1,000 bootstrap draws
-        of that patient's snippets. It is too narrow if snippets overlap, or if a few coughs all
-        score above every other sound.
-
-        In `summary.json`, `sensitivity_at_0.99` and `sensitivity_at_0.999` are pooled over the
-        patients, and need 100 and 1,000 other sounds. A recordings manifest adds `event_recall`,
-        `event_precision`, `event_f1` and `false_coughs_per_hour`.
-
-        ### Subgroups
-
-        `--by` writes `groups.csv` and `groups.png`, here and in `evaluate` and `score`. It changes
-        no training, so a finished run reuses its folds. The columns that end in `_low` and `_high`
-        are 95% intervals, from 2,000 bootstrap draws of whole patients. They are too narrow with
-        fewer than about ten patients, and differences between groups are not tested.
-
-        A patient may be in several groups, and case and spacing in their names are ignored. A row
-        with an empty cell joins the patient's only group, or else `(not given)`. `prepare` does not
-        copy such columns, so add them, or give the recordings manifest itself.
-
-        ### Reuse
-
-        Of your own model, front end and callbacks, a second run compares the loaded code, the
-        globals and environment variables that it names, the files that it opens, and its output for
-        a fixed sound. Comments do not count. It may miss a library that has changed under the same
-        version, a variable whose name is computed, or a file that only another process or
-        compiled code reads, as `soundfile.read` does. Add `--overwrite` after such a change.
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed, folds=folds)
     run = lopo_folder(out, overwrite)
@@ -183,16 +151,16 @@ def validate(
     simulated: bool = False,
     by: str | None = None,
 ) -> Result:
-    """`lopo` for a config that is already resolved."""
+    """Run `lopo` with a config that is already loaded. `sweep` and `demo` use this too."""
     from coughnet.data.cohort import read_groups
     from coughnet.training.experiment import Experiment
-    from coughnet.training.trainer import Hooks
+    from coughnet.training.trainer import CallbacksAndLogger
 
     groups = read_groups(manifest, by)
-    experiment = Experiment(manifest, config, skip_bad, Hooks(callbacks, logger))
-    fingerprint = experiment.run_folds(run, patients, workers, ray)
+    experiment = Experiment(manifest, config, skip_bad, CallbacksAndLogger(callbacks, logger))
+    run_id = experiment.run_folds(run, patients, workers, ray)
     with run.lock():  # The tasks of a SLURM array gather into the same folder.
-        validation = replace(experiment.gather(run, fingerprint), simulated=simulated)
+        validation = replace(experiment.gather(run, run_id), simulated=simulated)
         count = config.protocol.folds
         title = f"{validation.model}, {f'{count} folds' if count else 'leave-one-patient-out'}"
         summary = run.finish(write_validation(run.path, title, validation, groups))
@@ -236,7 +204,7 @@ def evaluate(
         checkpoint: A model.ckpt; by default the shipped detector.
         operating_point: The threshold for a cough: a number from 0 to 1, or a name that the
             checkpoint stores, such as youden.
-        by: A column of the manifest, such as diagnosis. Each group in it gets its own figures.
+        by: A column of the manifest, such as diagnosis. Each group in it gets its own metrics.
         skip_bad: Leave out the rows whose audio cannot be used, and list them in the results.
         overwrite: Replace the run in the folder.
         settings: Changes to the compute settings, by dotted key.
@@ -256,8 +224,7 @@ def evaluate(
     validation = evaluate_checkpoint(model, size, source, operating_point, config.compute)
     run.start()
     save_config(config, run.path, "model", "compute")
-    summary = write_validation(
-        run.path, f"{model.name} on {Path(manifest).name}", validation, groups
-    )
+    title = f"{model.name} on {Path(manifest).name}"
+    summary = write_validation(run.path, title, validation, groups)
     message = f"{cohort_line(summary)}\nReport: {run.path / 'report.html'}"
     return Result(run.path, run.finish(summary), message, validation.patients)

@@ -1,4 +1,7 @@
-"""Run folders: claiming one, marking it finished, and reading it back."""
+"""A command's output folder: which run it holds, what may be replaced, and its summary.
+
+A hidden file, the claim, names the command that wrote there, its fingerprint and its files.
+"""
 
 import json
 from collections.abc import Collection, Iterator, Sequence
@@ -41,7 +44,7 @@ class RunFolder:
         self.outputs = [SUMMARY, *outputs]
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give --out the name of a folder.")
-        earlier = self._claim()
+        earlier = _claim(self.path)
         if not earlier and (taken := [n for n in self.outputs if (self.path / n).exists()]):
             raise self._refusal(f"holds {', '.join(taken)}, which no {kind} run wrote", False)
         if earlier and earlier["kind"] != kind:
@@ -49,8 +52,8 @@ class RunFolder:
         if self.finished and not (overwrite or resumable):
             raise self._refusal("holds a finished run", True)
         if self.finished and overwrite and "written" in earlier:
-            for name, mark in self._inventory().items():
-                if earlier["written"].get(name) != mark:
+            for name, content in self._inventory().items():
+                if earlier["written"].get(name) != content:
                     raise self._refusal(f"holds {name}, which you added or corrected", False)
 
     @property
@@ -60,13 +63,10 @@ class RunFolder:
     @property
     def fingerprint(self) -> Any:
         """What the folder's run was started with, or None."""
-        return self._claim().get("fingerprint")
-
-    def _claim(self) -> dict[str, Any]:
-        return _claim(self.path)
+        return _claim(self.path).get("fingerprint")
 
     def _inventory(self) -> dict[str, str]:
-        """The files in the output folders. Label tracks are there to be edited, so with a hash."""
+        """The files in the output folders, with a hash of each label track, which users edit."""
         files = (file for name in self.outputs for file in (self.path / name).rglob("*"))
         names = {file.relative_to(self.path).as_posix(): file for file in files if file.is_file()}
         return {
@@ -106,7 +106,7 @@ class RunFolder:
             write_json(self.path / _CLAIM, {"kind": self.kind, "fingerprint": fingerprint})
 
     def lock(self) -> BaseFileLock:
-        """Held while the folder changes, since several processes may share one run."""
+        """The lock to hold while changing the folder, since several processes may share a run."""
         return FileLock(self.path / ".lock", is_singleton=True)
 
     @contextmanager
@@ -135,10 +135,10 @@ class RunFolder:
             write_json(self.path / _CLAIM, {"kind": self.kind})
         remove(self.path / SUMMARY)
 
-    def finish(self, figures: dict[str, Any]) -> dict[str, Any]:
+    def finish(self, values: dict[str, Any]) -> dict[str, Any]:
         """Write the summary and return it."""
-        summary = jsonable({"format_version": RUN_VERSION, "kind": self.kind, **figures})
-        write_json(self.path / _CLAIM, self._claim() | {"written": self._inventory()})
+        summary = jsonable({"format_version": RUN_VERSION, "kind": self.kind, **values})
+        write_json(self.path / _CLAIM, _claim(self.path) | {"written": self._inventory()})
         write_json(self.path / SUMMARY, summary)
         return summary
 
@@ -152,7 +152,7 @@ def _read_json(path: Path) -> dict[str, Any] | None:
 
 
 def _claim(folder: Path) -> dict[str, Any]:
-    """What says that coughnet wrote here. A copy made without hidden files has its summary."""
+    """The folder's claim, or {}. In a copy made without hidden files, the summary stands in."""
     found = (_read_json(folder / name) or {} for name in (_CLAIM, SUMMARY))
     return next((claim for claim in found if "kind" in claim), {})
 

@@ -10,8 +10,9 @@ import pandas as pd
 from coughnet.common.files import remove, write_csv
 from coughnet.data.cohort import Groups
 from coughnet.metrics.operating import specificity_threshold
+from coughnet.models.base import Diagnostics
 from coughnet.models.registry import model_class
-from coughnet.training.evaluation import Diagnostics, Validation, subgroups
+from coughnet.training.evaluation import Validation, subgroups
 
 _SHARES = ("fitted_snippets", "diagnosed_snippets", "bounded_coughs")
 

@@ -13,7 +13,7 @@ from coughnet.common.runs import read_summary
 from coughnet.metrics.patients import holm, wilcoxon_p
 from coughnet.models.classical.svm import overlaps
 
-_FIGURES = (
+_COLUMNS = (
     *("model", "mean_auc", "median_auc", "worst_auc", "share_above_0.9", "sensitivity_at_0.99"),
     *("accuracy", "recall", "precision", "f1", "parameters", "checkpoint_bytes", "fold_seconds"),
     *("pooled_auc", "fold_auc_mean", "fold_auc_sd"),
@@ -21,7 +21,13 @@ _FIGURES = (
 
 
 class Comparison:
-    """Finished runs that were scored on the same snippets."""
+    """Finished runs that were scored on the same snippets.
+
+    Attributes:
+        aucs: A row for each patient, and a column for each run.
+        table: Each run's main metrics, for comparison.csv.
+        tests: Wilcoxon's test of each pair of runs, for paired_tests.csv.
+    """
 
     def __init__(self, folders: Sequence[Path]) -> None:
         names = [folder.resolve().name for folder in folders]
@@ -35,7 +41,7 @@ class Comparison:
             if other["snippets_fingerprint"] != first["snippets_fingerprint"]:
                 raise InputError(
                     f"{folders[0]} ({_extent(first)}) and {self.folders[name]} ({_extent(other)}) "
-                    "were scored on different snippets or labels, so their figures cannot be "
+                    "were scored on different snippets or labels, so their metrics cannot be "
                     "compared. Run both on one manifest, with the same hold-out and patients."
                 )
         tables = {
@@ -49,7 +55,7 @@ class Comparison:
                 )
         self.aucs = pd.DataFrame({n: t.set_index("patient")["auc"] for n, t in tables.items()})
         self.rows = [
-            {"run": n} | {f: s.get(f) for f in _FIGURES} for n, s in self.summaries.items()
+            {"run": n} | {f: s.get(f) for f in _COLUMNS} for n, s in self.summaries.items()
         ]
         self.table, self.tests = pd.DataFrame(self.rows), self._tests()
         accuracies = {name: summary["accuracy"] for name, summary in self.summaries.items()}

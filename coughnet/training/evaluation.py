@@ -1,8 +1,11 @@
-"""Score a trained model on labelled data. `train`, `lopo` and `evaluate` all do it here."""
+"""From a trained model's scores to the metrics of each patient, each subgroup and the cohort.
+
+`train`, `lopo` and `evaluate` all score with `score_model`, and put the scores in a `Validation`.
+"""
 
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.config import Compute
-from coughnet.compute.plans import DeviceFacts, plan_here
+from coughnet.compute.plans import plan_here
 from coughnet.data.cohort import Cohort, Groups
 from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract
@@ -20,76 +23,57 @@ from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_metrics
 from coughnet.metrics.operating import measurable, sensitivity_at
 from coughnet.metrics.patients import Ratios, Subgroups, detection_ratios, group_table
-from coughnet.models.base import CoughModel
+from coughnet.models.base import CoughModel, Diagnostics
 from coughnet.training.events import EventCounts, count_events
-
-# MERGED What training and validation give, as typed results.
-
-Diagnostics = dict[str, np.ndarray]
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class DataFacts:
-    """Which data a run read."""
-
-    manifest: str
-    data_fingerprint: str
-    skipped: list[str]
-
-
-@dataclass(frozen=True)
-class FitFacts:
-    """How one model's training went."""
-
-    trained_snippets: int
-    validation_snippets: int
-    validation_auc: float
-    parameters: int
-    seconds: float
-
-
-@dataclass(frozen=True)
-class FoldFacts:
-    """The folds of a `lopo` run. Sizes are medians over them, and the seconds a mean.
+class ModelScores:
+    """What one model gave on its test data.
 
     Attributes:
-        not_left_out: Patients who have no fold, because the starting weights know them.
+        operating_point: The name of `threshold`.
+        scores: A cough probability for each snippet.
+        diagnostics: What the model's `diagnose` returned.
+        events: By patient, its hits and errors in counting the recordings that have label tracks.
     """
 
-    folds: dict[str, tuple[str, ...]]
-    complete: bool
-    not_left_out: list[str]
-    fold_auc_mean: float
-    fold_auc_sd: float
-    parameters: int
-    checkpoint_bytes: int
-    fold_seconds: float
-
-
-@dataclass(frozen=True)
-class CheckpointFacts:
-    """The checkpoint that `evaluate` scored with."""
-
+    operating_point: str
     threshold: float
-    parameters: int
-    checkpoint_bytes: int
+    scores: np.ndarray
+    diagnostics: Diagnostics
+    events: dict[str, EventCounts]
 
 
-Facts = DataFacts | FitFacts | FoldFacts | CheckpointFacts | DeviceFacts
+def score_model(
+    model: CoughModel,
+    snippets: Examples,
+    recordings: Sequence[Recording] = (),
+    operating_point: str | None = None,
+    device: str = "cpu",
+) -> ModelScores:
+    """Score the snippets, and count the coughs in the recordings. The model ends on the CPU."""
+    name, threshold = model.card.threshold(operating_point)
+    scores = model.to(device).probabilities(snippets.chunks())
+    events = count_events(model, threshold, recordings)
+    diagnostics = {key: np.asarray(value) for key, value in model.cpu().diagnose(snippets).items()}
+    return ModelScores(name, threshold, scores, diagnostics, events)
 
 
 @dataclass(frozen=True)
 class Validation:
-    """Snippets with their scores, and all the tables and figures that follow from them.
+    """The tested snippets with their scores, and the tables and metrics that follow from them.
 
     Attributes:
-        thresholds: For each snippet, the operating point of the model that scored it.
-        diagnostics: What each model's `diagnose` returned.
-        events: Counts of whole recordings by patient, where the manifest has label tracks.
-        fold_by: Whether patients or snippets were set apart; None if nothing was trained.
-        training_data: As the model's card has it.
+        cohort: The tested snippets, in the manifest's order, as are `scores` and `thresholds`.
+        thresholds: For each snippet, the threshold of the model that scored it.
+        diagnostics: One for each model, so in `lopo` for each fold.
+        facts: What `summary.json` says of the run besides its metrics, such as the device.
+        fold_by: Whether patients or snippets were left out; None if nothing was trained.
+        seen_in_training: The tested patients that a model had learnt from.
+        training_data: "unknown" if the model may have learnt from more than its card says.
     """
 
     model: str
@@ -99,11 +83,33 @@ class Validation:
     thresholds: np.ndarray
     diagnostics: Sequence[Diagnostics]
     events: dict[str, EventCounts]
-    facts: Sequence[Facts]
+    facts: dict[str, Any]
     fold_by: str | None = None
     seen_in_training: Sequence[str] = ()
     simulated: bool = False
     training_data: str = KNOWN
+
+    @classmethod
+    def of(
+        cls,
+        model: str,
+        cohort: Cohort,
+        parts: Sequence[tuple[np.ndarray, ModelScores]],
+        **rest: Any,
+    ) -> "Validation":
+        """Join the scores of one or more models. Each comes with its snippets' rows in `cohort`."""
+        rows, models = np.concatenate([at for at, _ in parts]), [each for _, each in parts]
+        order = np.argsort(rows)
+        return cls(
+            model,
+            ", ".join(dict.fromkeys(each.operating_point for each in models)),
+            cohort.take(rows[order]),
+            np.concatenate([each.scores for each in models])[order],
+            np.concatenate([np.full(len(each.scores), each.threshold) for each in models])[order],
+            [each.diagnostics for each in models],
+            {patient: counts for each in models for patient, counts in each.events.items()},
+            **rest,
+        )
 
     @property
     def labels(self) -> np.ndarray:
@@ -111,14 +117,15 @@ class Validation:
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
+        """The table predictions.csv: the manifest's tested rows, with their scores."""
         return self.cohort.table.assign(score=self.scores)
 
     @cached_property
     def patients(self) -> pd.DataFrame:
-        """A row per patient."""
+        """The table patients.csv: each patient's AUC with its interval, and their rates."""
         table = self.cohort.overview()[["patient", "coughs", "others"]]
         places = self.cohort.rows.groupby("patient", observed=True).indices
-        rows = (self._patient_figures(patient, places[patient]) for patient in table["patient"])
+        rows = (self._patient_metrics(patient, places[patient]) for patient in table["patient"])
         table = table.join(pd.DataFrame(rows))
         if one_class := list(table["patient"][table["auc"].isna()]):
             _log.warning(
@@ -127,7 +134,7 @@ class Validation:
             )
         return table
 
-    def _patient_figures(self, patient: str, at: np.ndarray) -> dict[str, float]:
+    def _patient_metrics(self, patient: str, at: np.ndarray) -> dict[str, float]:
         labels, scores = self.labels[at], self.scores[at]
         low, high = auc_interval(labels, scores)
         confusion = Confusion.of(labels, scores >= self.thresholds[at])
@@ -141,14 +148,14 @@ class Validation:
         }
 
     def sensitivity_at(self, specificity: float) -> float:
-        """The point of the pooled ROC curve; NaN with too few other sounds."""
+        """From the ROC curve of all patients together; NaN with too few other sounds."""
         if not measurable(specificity, int((self.labels == 0).sum())):
             return np.nan
         return sensitivity_at(self.labels, self.scores, specificity)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The figures as `summary.json` has them."""
+        """The cohort's metrics and the run's facts, as `summary.json` has them."""
         labels, patients = self.labels, self.patients
         return {
             "model": self.model,
@@ -169,100 +176,33 @@ class Validation:
             **({"training_data": self.training_data} if self.training_data != KNOWN else {}),
             **({"fold_by": self.fold_by} if self.fold_by else {}),
             **({"simulated": True} if self.simulated else {}),
-            **{name: value for each in self.facts for name, value in asdict(each).items()},
+            **self.facts,
         }
-
-
-@dataclass(frozen=True)
-class TrainingResult:
-    """What `train` gives: its facts, and its scores on the hold-out if the protocol has one."""
-
-    model: str
-    fit: FitFacts
-    data: DataFacts
-    device: DeviceFacts
-    holdout: Validation | None
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        return {"model": self.model, **asdict(self.fit), **asdict(self.data), **asdict(self.device)}
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """One model's scores for snippets, and its counts of whole recordings by patient."""
-
-    operating_point: str
-    threshold: float
-    scores: np.ndarray
-    diagnostics: Diagnostics
-    events: dict[str, EventCounts]
-
-
-def score_model(
-    model: CoughModel,
-    snippets: Examples,
-    recordings: Sequence[Recording] = (),
-    operating_point: str | None = None,
-    device: str = "cpu",
-) -> Evaluation:
-    name, threshold = model.card.threshold(operating_point)
-    scores = model.to(device).probabilities(snippets.chunks())
-    events = count_events(model, threshold, recordings)
-    diagnostics = {key: np.asarray(value) for key, value in model.cpu().diagnose(snippets).items()}
-    return Evaluation(name, threshold, scores, diagnostics, events)
-
-
-def gathered(
-    model: str,
-    cohort: Cohort,
-    parts: Sequence[tuple[np.ndarray, Evaluation]],
-    facts: Sequence[Facts],
-) -> Validation:
-    """Join what one or several models scored, each at its positions in the cohort."""
-    positions = np.concatenate([at for at, _ in parts])
-    order, evaluations = np.argsort(positions), [evaluation for _, evaluation in parts]
-    return Validation(
-        model,
-        ", ".join(dict.fromkeys(evaluation.operating_point for evaluation in evaluations)),
-        cohort.take(positions[order]),
-        np.concatenate([evaluation.scores for evaluation in evaluations])[order],
-        np.concatenate([np.full(len(each.scores), each.threshold) for each in evaluations])[order],
-        [evaluation.diagnostics for evaluation in evaluations],
-        {
-            patient: counts
-            for evaluation in evaluations
-            for patient, counts in evaluation.events.items()
-        },
-        facts,
-    )
 
 
 def evaluate_checkpoint(
     model: CoughModel, size_bytes: int, source: Source, point: str | None, compute: Compute
 ) -> Validation:
-    """Score all of a manifest."""
+    """Test a trained model on all of a manifest, at the operating point `point`."""
     cohort, plan = source.cohort, plan_here(compute, model, trains=False)
     plan.announce()
     seen = model.card.warn_if_seen(cohort.rows)
     snippets = extract(cohort, model.frontend)
-    evaluation = score_model(model, snippets, source.recordings, point, plan.compute.accelerator)
-    facts: list[Facts] = [
-        CheckpointFacts(evaluation.threshold, model.size(), size_bytes),
-        plan.facts,
-    ]
-    validation = gathered(model.name, cohort, [(np.arange(len(cohort)), evaluation)], facts)
-    return replace(validation, seen_in_training=seen, training_data=model.card.training_data)
-
-
-# MERGED A validation's figures for each subgroup of its patients.
-
-_log = logging.getLogger(__name__)
+    scored = score_model(model, snippets, source.recordings, point, plan.compute.accelerator)
+    sizes = {"parameters": model.size(), "checkpoint_bytes": size_bytes}
+    return Validation.of(
+        model.name,
+        cohort,
+        [(np.arange(len(cohort)), scored)],
+        facts={"threshold": scored.threshold, **sizes, **asdict(plan.facts)},
+        seen_in_training=seen,
+        training_data=model.card.training_data,
+    )
 
 
 def subgroups(validation: Validation, groups: Groups) -> Subgroups:
-    """A patient whose snippets lie in several groups has an AUC in each, from those snippets."""
-    cells = _cells(validation, groups)
+    """The metrics of each group of `--by`. A patient in several groups has an AUC in each."""
+    cells = _patients_by_group(validation, groups)
     ratios: Ratios = {
         "mean_auc": (cells["auc"], cells["auc"].notna()),
         "sensitivity": (cells["tp"], cells["coughs"]),
@@ -276,15 +216,12 @@ def subgroups(validation: Validation, groups: Groups) -> Subgroups:
     return Subgroups(groups.column, table.join(spread.drop(columns="mean_auc")), "AUC", aucs)
 
 
-def _cells(validation: Validation, groups: Groups) -> pd.DataFrame:
-    """A row for each patient in each group."""
-    snippets = validation.cohort.rows[["patient"]].assign(
-        group=groups.of_snippets(validation.cohort)
-    )
-    rows, all_labels = [], validation.labels
-    for (group, patient), at in snippets.groupby(
-        ["group", "patient"], observed=True
-    ).indices.items():
+def _patients_by_group(validation: Validation, groups: Groups) -> pd.DataFrame:
+    """The AUC and the confusion counts of each patient within each group."""
+    cohort, all_labels, rows = validation.cohort, validation.labels, []
+    snippets = cohort.rows[["patient"]].assign(group=groups.of_snippets(cohort))
+    positions = snippets.groupby(["group", "patient"], observed=True).indices
+    for (group, patient), at in positions.items():
         labels, scores = all_labels[at], validation.scores[at]
         counts = Confusion.of(labels, scores >= validation.thresholds[at])
         rows.append(
@@ -299,7 +236,7 @@ def _event_ratios(events: dict[str, EventCounts], patients: pd.Series) -> Ratios
         return {}
     if not patients.is_unique:
         _log.warning(
-            "Some patients are in several groups, so the groups get no figures for counting. "
+            "Some patients are in several groups, so the groups get no metrics for counting. "
             "`coughnet count` and then `coughnet score --by` give them."
         )
         return {}

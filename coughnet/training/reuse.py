@@ -170,7 +170,7 @@ def _described(value: Any) -> Any:
     if isinstance(value, type):
         return [value.__qualname__, *map(inspect.getsource, _users_classes(value))]
     if callable(value):
-        source, names = inspect.getsource(value), inspect.getclosurevars(value)
+        source, names = inspect.getsource(value), inspect.getclosurevars(inspect.unwrap(value))
         used = sorted({**names.globals, **names.nonlocals}.items())
         return [source, *(_described(x) for _, x in used if isinstance(x, Number | str | type))]
     return type(value).__name__

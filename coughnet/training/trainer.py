@@ -1,4 +1,4 @@
-"""Run Lightning's trainer, quietly and without leaving traces in the caller's process."""
+"""Run Lightning's Trainer as a config describes it, quietly, with the user's callbacks."""
 
 import copy
 import logging
@@ -26,45 +26,91 @@ from coughnet.data.module import CoughDataModule
 from coughnet.models.base import CoughModel
 from coughnet.models.contents import take_on
 
+Callbacks = Callback | Sequence[Callback] | Callable[[str], Sequence[Callback]]
+Loggers = Logger | Callable[[str], Logger]
+
+_LIGHTNING_LOGGERS = ("pytorch_lightning", "lightning_fabric", "lightning")
 _TAGS = {
-    f"{short}_{figure}": f"{long}/{figure}"
+    f"{short}_{metric}": f"{long}/{metric}"
     for short, long in (("train", "train"), ("val", "validation"))
-    for figure in ("loss", "auc")
+    for metric in ("loss", "auc")
 }
 
 
-def _silence() -> None:
-    for name in ("pytorch_lightning", "lightning_fabric", "lightning"):
+@dataclass(frozen=True)
+class CallbacksAndLogger:
+    """What a user adds to the Trainer: objects, or functions that make them from a fold's name."""
+
+    callbacks: Callbacks = ()
+    logger: Loggers | None = None
+
+    def for_single_run(self, name: str) -> tuple[list[Callback], list[Logger]]:
+        """The user's own objects, so that they can read them afterwards."""
+        given = self.callbacks(name) if callable(self.callbacks) else self.callbacks
+        logger = self.logger(name) if callable(self.logger) else self.logger
+        return [given] if isinstance(given, Callback) else list(given), [logger] if logger else []
+
+    def for_fold(self, name: str) -> tuple[list[Callback], list[Logger]]:
+        """Objects that no other fold shares, and that write to a subfolder with the fold's name."""
+        callbacks, loggers = self.for_single_run(name)
+        if not callable(self.callbacks):
+            callbacks = copy.deepcopy(callbacks)
+            for each in callbacks:
+                if isinstance(each, ModelCheckpoint) and each.dirpath:
+                    each.dirpath = f"{each.dirpath}/{name}"
+        if not callable(self.logger):
+            loggers = [_in_subfolder(logger, name) for logger in loggers]
+        return callbacks, loggers
+
+
+def _in_subfolder(logger: Logger, name: str) -> Logger:
+    if type(logger) in (CSVLogger, TensorBoardLogger):
+        kind: Any = type(logger)
+        return kind(Path(logger.save_dir or "").absolute(), f"{logger.name or '.'}/{name}")
+    try:
+        return copy.deepcopy(logger)
+    except TypeError as error:
+        raise InputError(
+            "The logger cannot be copied for each fold. Give a function that makes one from the "
+            "fold's name instead."
+        ) from error
+
+
+def _silence_lightning() -> None:
+    for name in _LIGHTNING_LOGGERS:
         logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric)(\.|$)")
 
 
 @contextmanager
-def _contained(device: torch.device) -> Iterator[None]:
-    """Lightning answers Ctrl-C and a kill by exiting, at times with the status of success."""
+def _leaving_no_trace(device: torch.device) -> Iterator[None]:
+    """Silence Lightning, and afterwards put back all that a fit changes in the process."""
     interrupt, states = signal.getsignal(signal.SIGINT), random_states(device)
+    levels = {name: logging.getLogger(name).level for name in _LIGHTNING_LOGGERS}
     with warnings.catch_warnings():
-        _silence()
+        _silence_lightning()
         try:
             yield
-        except SystemExit as stop:
+        except (
+            SystemExit
+        ) as stop:  # Lightning's answer to Ctrl-C or a kill, at times with status 0.
             raise KeyboardInterrupt from stop
         finally:
             restore_random_states(states)
+            for name, level in levels.items():
+                logging.getLogger(name).setLevel(level)
             if interrupt is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, interrupt)
 
 
-class _Quiet(Callback):
-    """Keeps the processes of DDP as quiet as the one that started them."""
+class _SilenceOtherProcesses(Callback):
+    """Silences Lightning in each process that DDP starts, as soon as it is unpickled there."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _quiet_callback, ()
+    def __getstate__(self) -> bool:
+        return True  # Without a state, pickle would not call `__setstate__`.
 
-
-def _quiet_callback() -> _Quiet:
-    _silence()
-    return _Quiet()
+    def __setstate__(self, _: bool) -> None:
+        _silence_lightning()
 
 
 class _EpochLogger(TensorBoardLogger):
@@ -89,11 +135,11 @@ class _Progress(Callback):
 
 
 class _Patience(EarlyStopping):
-    """A class of its own, so that its saved state never clashes with that of a user's callback."""
+    """A subclass, so that its saved state does not clash with a user's EarlyStopping."""
 
 
 class _KeepBest(ModelCheckpoint):
-    """Likewise."""
+    """A subclass, so that its saved state does not clash with a user's ModelCheckpoint."""
 
 
 class _SaveProgress(Checkpoint):
@@ -125,14 +171,15 @@ def fit(
 
     Args:
         logs: The folder for TensorBoard's log, and with `patience` for the best epoch so far.
-        progress_file: Saved after each epoch, and resumed from if it is there.
+        report: Called now and then with the fraction of training that is done.
+        progress_file: A checkpoint that is saved after each epoch, and resumed from if it exists.
     """
     recipe, compute = model.recipe, resolve_for_trainer(model.run_config.compute, model)
     processes = int(compute.devices)
     validates = isinstance(data, CoughDataModule) and len(data.val_dataloader()) > 0
-    own: list[Callback] = [_Quiet(), *([_Progress(report)] if report else [])]
+    own: list[Callback] = [_SilenceOtherProcesses(), *([_Progress(report)] if report else [])]
     best = logs / "best.ckpt" if logs and validates and recipe.patience else None
-    with _contained(torch.device(compute.accelerator if processes == 1 else "cpu")):
+    with _leaving_no_trace(torch.device(compute.accelerator if processes == 1 else "cpu")):
         if best and recipe.patience:
             own.append(_Patience("val_loss", patience=recipe.patience))
             own.append(_KeepBest(logs, best.stem, "val_loss", enable_version_counter=False))
@@ -173,52 +220,3 @@ def fit(
         best.unlink()
     if not all(parameter.isfinite().all() for parameter in model.parameters()):
         raise InputError("Training diverged. Lower training.learning_rate.")
-
-
-# MERGED A user's own callbacks and logger, of which each fold gets its own.
-
-Callbacks = Callback | Sequence[Callback] | Callable[[str], Sequence[Callback]]
-Loggers = Logger | Callable[[str], Logger]
-
-
-@dataclass(frozen=True)
-class Hooks:
-    """Callbacks and a logger, or functions that make them from a fold's name."""
-
-    callbacks: Callbacks = ()
-    logger: Loggers | None = None
-
-    def made(self, name: str) -> tuple[list[Callback], list[Logger]]:
-        """The user's own objects, for a run that trains once."""
-        given = self.callbacks(name) if callable(self.callbacks) else self.callbacks
-        logger = self.logger(name) if callable(self.logger) else self.logger
-        return [given] if isinstance(given, Callback) else list(given), [logger] if logger else []
-
-    def copied(self, name: str) -> tuple[list[Callback], list[Logger]]:
-        """Objects that no other fold shares, and that write to a subfolder with the fold's name."""
-        callbacks, loggers = self.made(name)
-        if not callable(self.callbacks):
-            callbacks = copy.deepcopy(callbacks)
-            for each in callbacks:
-                if isinstance(each, ModelCheckpoint) and each.dirpath:
-                    each.dirpath = f"{each.dirpath}/{name}"
-        if not callable(self.logger):
-            loggers = [_in_subfolder(logger, name) for logger in loggers]
-        return callbacks, loggers
-
-    def as_given(self) -> list[Any]:
-        """The callbacks, or the function that makes them, as a list."""
-        return list(self.callbacks) if isinstance(self.callbacks, Sequence) else [self.callbacks]
-
-
-def _in_subfolder(logger: Logger, name: str) -> Logger:
-    if type(logger) in (CSVLogger, TensorBoardLogger):
-        kind: Any = type(logger)
-        return kind(Path(logger.save_dir or "").absolute(), f"{logger.name or '.'}/{name}")
-    try:
-        return copy.deepcopy(logger)
-    except TypeError as error:
-        raise InputError(
-            "The logger cannot be copied for each fold. Give a function that makes one from the "
-            "fold's name instead."
-        ) from error

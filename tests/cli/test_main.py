@@ -9,7 +9,7 @@ import yaml
 import coughnet
 from coughnet.cli.main import main
 from coughnet.cli.parser import parse
-from coughnet.training import fold
+from coughnet.training import experiment
 
 COMMANDS = [name for name in coughnet.__all__ if name.islower() and not name.endswith("_model")]
 
@@ -77,7 +77,7 @@ def test_a_full_disk_is_a_message_and_leaves_no_fold(cohort, tmp_path, monkeypat
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(fold, "write_json", full)
+    monkeypatch.setattr(experiment, "write_json", full)
     assert (
         main(["lopo", str(cohort), "--epochs", "1", "--workers", "1", "--out", str(tmp_path)]) == 2
     )

@@ -18,7 +18,7 @@ from coughnet.common.runs import RunFolder
 from coughnet.data.cohort import open_cohort
 from coughnet.data.extraction import extract
 from coughnet.features.logmel import LogMel
-from coughnet.training.fold import finished_fold
+from coughnet.training.experiment import read_fold
 from coughnet.training.reuse import Fingerprint
 
 SOURCE = """
@@ -212,7 +212,7 @@ def test_auto_precision_counts_as_what_it_turned_out_to_be(lopo, monkeypatch):
 def test_a_fold_of_another_run_is_not_taken_for_a_finished_one(study):
     folder = study.out / "folds" / "007"
     own = json.loads((folder / "fold.json").read_text())["fingerprint"]
-    assert finished_fold(folder, own) and not finished_fold(folder, f"other {own}")
+    assert read_fold(folder, own) and not read_fold(folder, f"other {own}")
 
 
 @pytest.fixture
