@@ -11,7 +11,7 @@ import docstring_parser
 from pydantic import BaseModel
 
 import coughnet
-from coughnet.cli.main import _NAMES
+from coughnet.cli.main import COMMANDS
 from coughnet.cli.parser import _parser
 from coughnet.common import config
 from coughnet.models.registry import _BUILT_IN, model_class
@@ -91,7 +91,7 @@ def commands() -> Iterator[str]:
         "`--skip-bad` becomes `skip_bad=True`. A command that takes [settings](settings.md) gets "
         "them from Python in the dictionary `settings`."
     )
-    for name in _NAMES:
+    for name in COMMANDS:
         parser = _parser(name, command := getattr(coughnet, name), True)[0]
         actions = [each for each in parser._actions if each.dest != "help"]
         inputs = [each.metavar for each in actions if not each.option_strings]
@@ -155,7 +155,7 @@ def api() -> Iterator[str]:
         "`StrPath` that of a path."
     )
     for name in coughnet.__all__:
-        if name in (*_NAMES, "Settings", "StrPath"):
+        if name in (*COMMANDS, "Settings", "StrPath"):
             continue
         thing = getattr(coughnet, name)
         yield f"## `{name}`"

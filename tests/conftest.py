@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 from datetime import datetime
 from pathlib import Path
@@ -11,7 +12,6 @@ import torch
 from hypothesis import settings
 
 import coughnet
-from coughnet.compute.startup import collect_less_often
 from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.recordings import Recording
 from coughnet.formats.start_times.zones import Zones
@@ -27,7 +27,7 @@ torch.backends.mps.is_available = functools.cache(lambda: False)
 # On any CPU, `auto` precision is then float32. A test of bf16 asks for it by name.
 torch.cpu._is_avx512_bf16_supported = lambda: False
 torch.set_num_threads(1)
-collect_less_often()
+gc.set_threshold(100_000)  # As the command line does, since it shortens imports.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -1,5 +1,7 @@
 """The `coughnet` command."""
 
+import atexit
+import gc
 import inspect
 import logging
 import os
@@ -16,9 +18,8 @@ from coughnet.commands import Result
 from coughnet.common.errors import InputError, naming_import_failures, suggestion
 from coughnet.common.settings import config_text, load_config
 from coughnet.common.text import encodable
-from coughnet.compute import startup
 
-_NAMES = (
+COMMANDS = (
     *("demo", "prepare", "check", "train", "lopo", "evaluate", "finetune", "personalize"),
     *("compare", "sweep", "count", "review", "estimate", "score", "simulate", "export"),
     "selftest",
@@ -31,11 +32,8 @@ def _say(text: str, error: bool = False) -> None:
     """Print, without letting users' text steer the terminal."""
     stream = sys.stderr if error else sys.stdout
     encoding = stream.encoding or "utf-8"
-    print(
-        _CONTROL.sub("?", encodable(text)).encode(encoding, "replace").decode(encoding),
-        file=stream,
-        flush=True,
-    )
+    printable = _CONTROL.sub("?", encodable(text)).encode(encoding, "replace").decode(encoding)
+    print(printable, file=stream, flush=True)
 
 
 class _Messages(logging.Handler):
@@ -56,12 +54,8 @@ class _Messages(logging.Handler):
 
 def _show(result: Result) -> None:
     if result.table is not None and result.shown and len(result.table):
-        table = result.table[list(result.shown)]
-        _say(
-            table.to_string(
-                index=False, float_format="{:.3f}".format, na_rep="-", max_rows=_MOST_ROWS
-            )
-        )
+        style = {"float_format": "{:.3f}".format, "na_rep": "-", "max_rows": _MOST_ROWS}
+        _say(result.table[list(result.shown)].to_string(index=False, **style))
     _say(result.message)
 
 
@@ -72,8 +66,8 @@ def _print_config(command: Command, arguments: dict[str, Any]) -> None:
     _say(config_text(config))
 
 
-def _run(words: Sequence[str], own_process: bool) -> None:
-    commands = {name: getattr(coughnet, name) for name in _NAMES}
+def _run(words: Sequence[str]) -> None:
+    commands = {name: getattr(coughnet, name) for name in COMMANDS}
     if not words or words[0] in ("-h", "--help"):
         return _say(overview(commands))
     if words[0] == "--version":
@@ -84,35 +78,43 @@ def _run(words: Sequence[str], own_process: bool) -> None:
     arguments = parse(words[0], command, words[1:])
     if arguments.pop("print_config", False):
         return _print_config(command, arguments)
-    succeeded = None
     with naming_import_failures():
-        if own_process and words[0] in ("count", "train", "finetune", "personalize"):
-            startup.keep_freed_memory()
-        if own_process and words[0] == "count":
-            succeeded = startup.quick_exit()
-            startup.import_for_scoring("coughnet.study.counting", "coughnet.report.counts")
-        result = command(**arguments)
-    _show(result)
-    if succeeded:
-        succeeded()
+        _show(command(**arguments))
+
+
+def _set_up_process(words: Sequence[str]) -> None:
+    """Make the changes that suit a process of coughnet's own, and that a library must not make."""
+    # A kill then unwinds like Ctrl-C, which removes half-written files.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Importing torch and Lightning makes a million objects that are never garbage. By default
+    # Python searches them again and again meanwhile, and once more on its way out.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    if words and words[0] in ("count", "train", "finetune", "personalize"):
+        from coughnet.compute.workers import keep_freed_memory
+
+        keep_freed_memory()
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, 2 for bad input or a failed write, or 130 if interrupted."""
+    """Run a command. The status is 0, 2 for bad input or a failed write, or 130 if interrupted.
+
+    Without `words`, it reads the command line and takes the process for its own.
+    """
+    if words is None:
+        _set_up_process(words := sys.argv[1:])
     log, handler = logging.getLogger("coughnet"), _Messages()
+    level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    if words is None:  # A kill then unwinds like Ctrl-C, which removes half-written files.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        startup.collect_less_often()
     try:
-        _run(sys.argv[1:] if words is None else words, words is None)
+        _run(words)
     except InputError as error:
         if error.partial is not None:
             _show(error.partial)
         _say(f"error: {error}", True)
         return 2
-    except BrokenPipeError:
+    except BrokenPipeError:  # As under `| head`. Python would fail again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         place = f" ({error.filename})" if error.filename else ""
@@ -127,4 +129,5 @@ def main(words: Sequence[str] | None = None) -> int:
         return 130
     finally:
         log.removeHandler(handler)
+        log.setLevel(level)
     return 0

@@ -1,4 +1,4 @@
-"""Write files so that a crash leaves nothing half-done and users' text stays text."""
+"""Paths, and writing files so that a crash leaves nothing half-done and users' text stays text."""
 
 import io
 import json
@@ -18,6 +18,9 @@ from coughnet.common.text import TRUTHS, decode, encodable, key
 if TYPE_CHECKING:
     import pandas as pd
 
+StrPath = str | os.PathLike[str]
+
+_PACKAGE = Path(__file__).resolve().parent.parent
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,78}[A-Za-z0-9_-])?")
@@ -32,11 +35,16 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def scratch_path(path: Path) -> Path:
+    """An unused hidden name beside `path`, for something that is half written or half removed."""
+    return path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path, for a file or a folder, that becomes `path` once it is complete."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+    scratch = scratch_path(path)
     try:
         yield scratch
         for file in scratch.rglob("*") if scratch.is_dir() else [scratch]:
@@ -134,7 +142,7 @@ def safe_name(text: str) -> str:
 
 
 def relative(path: Path, folder: Path) -> str:
-    """`path` as a table in `folder` should name it."""
+    """`path` relative to `folder`, with forward slashes, as a table in that folder names it."""
     try:
         name = Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
     except ValueError:  # On another drive.
@@ -142,15 +150,10 @@ def relative(path: Path, folder: Path) -> str:
     return encodable(name)
 
 
-# MERGED Take paths and lists in whatever form a caller passes them.
-
-StrPath = str | os.PathLike[str]
-
-
 def as_texts(values: Iterable[StrPath] | StrPath) -> list[str]:
-    """A list, also for a caller who passes one value where several may stand."""
-    single = isinstance(values, str | os.PathLike)
-    return [os.fspath(values)] if single else [os.fspath(value) for value in values]  # type: ignore[arg-type,union-attr]
+    """A list of strings, from one string or path or from several."""
+    several = [values] if isinstance(values, str | os.PathLike) else values
+    return [os.fspath(value) for value in several]
 
 
 def as_paths(values: Iterable[StrPath] | StrPath) -> list[Path]:
@@ -158,7 +161,7 @@ def as_paths(values: Iterable[StrPath] | StrPath) -> list[Path]:
 
 
 def refuse_to_replace(out: StrPath, suffix: str, overwrite: bool) -> Path:
-    """The single file that a command is to write."""
+    """`out` as a path, if it has this suffix and is either new or may be overwritten."""
     path = Path(out)
     if path.is_dir() or path.suffix.lower() != suffix:
         raise InputError(f"--out is {path}. Give the name of a {suffix} file.")
@@ -167,19 +170,7 @@ def refuse_to_replace(out: StrPath, suffix: str, overwrite: bool) -> Path:
     return path
 
 
-# MERGED Where the shipped files and the cache are.
-
-_PACKAGE = Path(__file__).resolve().parent.parent
-
-
 def shipped(folder: str) -> Path:
-    """`configs` or `checkpoints`: inside an installed package, beside it in a checkout."""
+    """The folder of the shipped `configs` or `checkpoints`, once installed or in a checkout."""
     installed = _PACKAGE / folder
     return installed if installed.is_dir() else _PACKAGE.parent / folder
-
-
-def cache_folder() -> Path:
-    """The feature cache. It never lies beside the audio, which is often read-only."""
-    if chosen := os.environ.get("COUGHNET_CACHE"):
-        return Path(chosen).expanduser().resolve()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coughnet"

@@ -1,10 +1,8 @@
-"""Choose the device and the precision, and refuse those that cannot work."""
+"""Choose the device and the precision, and deal with what differs between CPU, CUDA and MPS."""
 
 import os
-import platform
 import shutil
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +12,14 @@ from torch import Tensor, nn
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError
 
-ON_CPU = {"accelerator": "cpu", "devices": 1, "precision": "32-true"}
+CPU = torch.device("cpu")
+
+RandomStates = dict[torch.device, Tensor]
+
+_LAYOUT_SENSITIVE = (
+    *(nn.Conv2d, nn.modules.batchnorm._BatchNorm, nn.LSTM),
+    *(nn.MaxPool2d, nn.AvgPool2d, nn.AdaptiveAvgPool2d),
+)
 
 
 def is_network(model: nn.Module | None) -> bool:
@@ -22,7 +27,7 @@ def is_network(model: nn.Module | None) -> bool:
     return model is not None and next(model.parameters(), None) is not None
 
 
-def device_type(compute: Compute) -> str:
+def _device_type(compute: Compute) -> str:
     """`cuda`, `mps` or `cpu`: the one asked for, or the best present."""
     present = {"cuda": torch.cuda, "mps": torch.backends.mps}
     wanted = {"auto": ["cuda", "mps", "cpu"], "gpu": ["cuda", "mps"]}
@@ -37,7 +42,7 @@ def device_type(compute: Compute) -> str:
 
 
 def unusable_driver() -> str:
-    """Where there is an NVIDIA driver that torch cannot use, the cause and the cure."""
+    """If there is an NVIDIA driver that torch cannot use, a message with the cause and the cure."""
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
     if hidden or not _has_nvidia_driver() or torch.cuda.is_available():
         return ""
@@ -58,22 +63,21 @@ def _has_nvidia_driver() -> bool:
 
 
 def resolve_compute(compute: Compute, model: nn.Module | None, trains: bool = True) -> Compute:
-    """The settings with every `auto` decided for this machine. `devices` is all that may be used.
+    """The settings with every `auto` decided for this machine.
 
-    Args:
-        model: What will run; None for a job without a model.
-        trains: False for a job that only scores, which is always done in float32.
+    `devices` becomes the number that may be used. Work that only scores is done in float32.
     """
-    kind = device_type(compute)
-    if not is_network(model):
-        return compute.model_copy(update=ON_CPU)
+    kind = _device_type(compute)
+    if model is None or not is_network(model):
+        return compute.model_copy(
+            update={"accelerator": "cpu", "devices": 1, "precision": "32-true"}
+        )
     present = torch.cuda.device_count() if kind == "cuda" else int(kind == "mps")
     if present and compute.devices != "auto" and compute.devices > present:
         raise InputError(
             f"compute.devices is {compute.devices}, but torch finds {present} GPU(s) ({kind}). "
             "Lower it, or set compute.accelerator to cpu."
         )
-    assert model is not None
     return compute.model_copy(
         update={
             "accelerator": kind,
@@ -101,7 +105,7 @@ def _precision(wanted: str, kind: str, model: nn.Module) -> str:
 
 
 def resolve_for_trainer(compute: Compute, model: nn.Module) -> Compute:
-    """Settled for a single Trainer: one device, unless a number above 1 asks for DDP."""
+    """`resolve_compute` for one Trainer: one device, unless a number above 1 asks for DDP."""
     chosen = resolve_compute(compute, model)
     if compute.devices == "auto" or chosen.devices == 1:
         return chosen.model_copy(update={"devices": 1})
@@ -119,15 +123,8 @@ def resolve_for_trainer(compute: Compute, model: nn.Module) -> Compute:
     )
 
 
-def device_name(kind: str) -> str:
-    """The make of the first device of this type."""
-    if kind == "cuda":
-        return torch.cuda.get_device_name(0)
-    with suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text().splitlines():
-            if line.startswith("model name"):
-                return line.partition(":")[2].strip()
-    return platform.processor() or platform.machine()
+def cuda_name() -> str:
+    return torch.cuda.get_device_name(0)
 
 
 def free_bytes(device: torch.device) -> int:
@@ -139,30 +136,19 @@ def free_bytes(device: torch.device) -> int:
     return 0
 
 
-def to_device(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy to a device without waiting for the work that is queued there."""
     pinned = tensor.pin_memory() if device.type == "cuda" else tensor
     return pinned.to(device, non_blocking=device.type == "cuda")
 
 
-# MERGED Keep channels-last tensors away from Apple's GPUs.
-#
-# On MPS they give wrong gradients in batch normalisation and LSTMs, and abort in pooling (PyTorch
-# issues 175189 and 175190). Everywhere else they are the faster layout.
-
-_SENSITIVE = (
-    nn.Conv2d,
-    nn.modules.batchnorm._BatchNorm,
-    nn.MaxPool2d,
-    nn.AvgPool2d,
-    nn.AdaptiveAvgPool2d,
-    nn.LSTM,
-)
-
-
 def set_memory_layout(model: nn.Module, device: torch.device) -> None:
-    """On MPS, give these layers contiguous weights and input. Elsewhere, stop doing so."""
-    for layer in (each for each in model.modules() if isinstance(each, _SENSITIVE)):
+    """On MPS, give layers contiguous weights and input. On any other device, stop doing so.
+
+    Channels-last tensors are faster elsewhere, but on MPS they give wrong gradients in batch
+    normalisation and LSTMs, and abort in pooling (PyTorch issues 175189 and 175190).
+    """
+    for layer in (each for each in model.modules() if isinstance(each, _LAYOUT_SENSITIVE)):
         hooks = layer._forward_pre_hooks
         for key in [key for key, hook in hooks.items() if hook is _contiguous_input]:
             del hooks[key]
@@ -181,15 +167,8 @@ def _contiguous_input(_: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(_contiguous(each) if type(each) is Tensor else each for each in inputs)
 
 
-# MERGED Seed torch for one device. `torch.manual_seed` would reseed all of the caller's GPUs too.
-
-CPU = torch.device("cpu")
-
-RandomStates = dict[torch.device, Tensor]
-
-
 def seed_device(seed: int, device: torch.device = CPU) -> None:
-    """Seed the CPU's generator, and that of this device."""
+    """Seed the CPU and this device. `torch.manual_seed` would reseed all the caller's GPUs."""
     torch.default_generator.manual_seed(seed)
     if device.type == "cuda":
         with torch.cuda.device(device):

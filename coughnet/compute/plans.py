@@ -1,24 +1,22 @@
-"""Decide where a command's jobs run, by what they use, and say so."""
+"""Decide on which device and in how many workers a command's jobs run.
+
+`devices` needs torch, so it is imported only once a plan is made.
+"""
 
 import logging
+import platform
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import astuple, dataclass, replace
-from typing import Any
-
-import joblib
-from torch import nn
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from coughnet.common.config import Compute, Config
 from coughnet.common.errors import InputError
-from coughnet.compute.devices import (
-    device_name,
-    is_network,
-    resolve_compute,
-    resolve_for_trainer,
-    unusable_driver,
-)
-from coughnet.compute.workers import Workers, connected
+from coughnet.compute.workers import Workers, ray_connection
+
+if TYPE_CHECKING:
+    from torch.nn import Module
 
 _MOST_THREADED = 4
 
@@ -27,12 +25,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class DeviceFacts:
-    """What a run was computed on, as `summary.json` has it.
-
-    Attributes:
-        device: `cpu`, `cuda` or `mps`.
-        compute_precision: That of training. A job that only scores has `32-true`.
-    """
+    """What a run was computed on, under the keys of `summary.json`."""
 
     device: str
     device_name: str
@@ -41,7 +34,7 @@ class DeviceFacts:
 
     @classmethod
     def joined(cls, parts: Sequence["DeviceFacts"]) -> "DeviceFacts":
-        """For folds that several calls ran, perhaps on different machines."""
+        """One description of folds that several calls ran, perhaps on different machines."""
         *texts, workers = zip(*map(astuple, parts), strict=True)
         device, name, precision = (", ".join(dict.fromkeys(column)) for column in texts)
         return cls(device, name, precision, max(workers))
@@ -63,13 +56,11 @@ class Plan:
 
     @property
     def facts(self) -> DeviceFacts:
-        count = max(self.workers.count, int(self.compute.devices))
-        return DeviceFacts(
-            self.compute.accelerator, self.device_name, self.compute.precision, count
-        )
+        compute, count = self.compute, max(self.workers.count, int(self.compute.devices))
+        return DeviceFacts(compute.accelerator, self.device_name, compute.precision, count)
 
     def for_jobs(self, jobs: int) -> "Plan":
-        """With no more workers than jobs."""
+        """This plan with no more workers than there are jobs."""
         count = max(min(self.workers.count, jobs), 1)
         return replace(self, workers=replace(self.workers, count=count))
 
@@ -84,62 +75,76 @@ class Plan:
         _log.info("Device %s (%s), precision %s, %d worker(s)%s.", *astuple(facts), where)
 
 
-def _plan(wanted: Compute, chosen: Compute, model: nn.Module | None) -> Plan:
-    fell_back = wanted.accelerator == "auto" and chosen.accelerator == "cpu" and is_network(model)
-    warning = unusable_driver() if fell_back else ""
-    return Plan(Workers(), chosen, device_name(chosen.accelerator), warning)
+def plan_here(compute: Compute, model: "Module | None", trains: bool = True) -> Plan:
+    """The plan for work in this process, on one device.
+
+    Args:
+        model: What will run, or None for work that uses no model.
+        trains: False for work that only scores, which is always done in float32.
+    """
+    from coughnet.compute import devices
+
+    chosen = devices.resolve_compute(compute, model, trains)
+    on_cuda = chosen.accelerator == "cuda"
+    gpus = int(chosen.devices) if on_cuda else 0
+    wants_gpu = compute.accelerator == "auto" and devices.is_network(model)
+    return Plan(
+        Workers(gpus=gpus, model_class=type(model) if model else None),
+        chosen.model_copy(update={"devices": 1}),
+        devices.cuda_name() if on_cuda else _processor_name(),
+        devices.unusable_driver() if wants_gpu else "",
+    )
 
 
-def plan_training(compute: Compute, model: nn.Module) -> Plan:
-    """For one Trainer, which may use several devices."""
-    return _plan(compute, resolve_for_trainer(compute, model), model)
+def plan_training(compute: Compute, model: "Module") -> Plan:
+    """The plan for one Trainer, which may use several devices."""
+    from coughnet.compute.devices import resolve_for_trainer
 
-
-def plan_here(compute: Compute, model: nn.Module | None, trains: bool = True) -> Plan:
-    """For work in this process, on one device."""
-    chosen = resolve_compute(compute, model, trains)
-    gpus = int(chosen.devices) if chosen.accelerator == "cuda" else 0
-    plan = _plan(compute, chosen.model_copy(update={"devices": 1}), model)
-    return replace(plan, workers=Workers(gpus=gpus, model_class=type(model) if model else None))
+    return replace(plan_here(compute, model), compute=resolve_for_trainer(compute, model))
 
 
 @contextmanager
 def plan_jobs(
     compute: Compute,
-    model: nn.Module | None,
+    model: "Module | None",
     jobs: int,
     workers: int | None = None,
     ray: str | None = None,
     trains: bool = True,
 ) -> Iterator[Plan]:
-    """By default a worker per core, or several per GPU, which one small network cannot fill.
+    """Yield the plan for so many independent jobs. A connection to Ray lasts as long as the block.
 
-    Args:
-        model: What the jobs run, or None if they use no model.
+    By default there is a worker per core, or several per GPU, which one small network cannot fill.
     """
+    from coughnet.compute.devices import is_network
+
     if workers is not None and workers < 1:
         raise InputError(f"--workers is {workers}. Give 1 or more, or leave it out.")
     if ray is not None:
-        with connected(ray) as cluster:
-            yield _on_cluster(cluster, ray, compute, model, trains).for_jobs(jobs)
+        with ray_connection(ray) as cluster:
+            yield _plan_ray(ray, cluster.cluster_resources(), compute, model, trains).for_jobs(jobs)
         return
-    plan = plan_here(compute, model, trains)
-    usual = max(joblib.cpu_count() // (compute.threads or 1), 1)
-    if plan.compute.accelerator != "cpu":
+    plan, usual = plan_here(compute, model, trains), Workers().cores_each(compute.threads)
+    on_cpu = plan.compute.accelerator == "cpu"
+    if not on_cpu:
         usual = min(usual, max(plan.workers.gpus, 1) * compute.workers_per_gpu)
-    count = min(workers or usual, jobs)
-    # A network scores outside the interpreter lock, but many threads would still queue for it.
-    light = is_network(model) and plan.compute.accelerator == "cpu" and (compute.threads or 1) == 1
-    threaded = not trains and light and count <= _MOST_THREADED
-    chosen = replace(plan.workers, count=count, scoring=not trains, threaded=threaded)
-    yield replace(plan, workers=chosen).for_jobs(jobs)
+    count = max(min(workers or usual, jobs), 1)
+    # A network scores without the GIL, so a few threads will do. Many would still queue for it.
+    releases_gil = not trains and on_cpu and is_network(model)
+    threaded = releases_gil and (compute.threads or 1) == 1 and count <= _MOST_THREADED
+    yield replace(plan, workers=replace(plan.workers, count=count, threaded=threaded))
 
 
-def _on_cluster(
-    cluster: Any, address: str, compute: Compute, model: nn.Module | None, trains: bool
+def _plan_ray(
+    address: str,
+    resources: dict[str, float],
+    compute: Compute,
+    model: "Module | None",
+    trains: bool,
 ) -> Plan:
-    """One of the cluster's workers decides, since this machine may be quite unlike them."""
-    resources = cluster.cluster_resources()
+    """One of the cluster's workers makes the plan, since this machine may be quite unlike them."""
+    from coughnet.compute.devices import is_network
+
     cores, gpus = (int(resources.get(name, 0)) for name in ("CPU", "GPU"))
     if compute.accelerator in ("gpu", "cuda") and not gpus:
         raise InputError(
@@ -151,14 +156,18 @@ def _on_cluster(
     accelerator = compute.accelerator if on_gpu or compute.accelerator == "mps" else "cpu"
     wanted = compute.model_copy(update={"accelerator": accelerator, "devices": 1})
     asked = Workers(ray=address, gpu_share=share, model_class=type(model) if model else None)
-    ((_, plan),) = asked.map(_plan_there, [(wanted, model, trains)])
+    ((_, plan),) = asked.map(lambda job: plan_here(*job), [(wanted, model, trains)])
     if plan.compute.accelerator != "cuda":
         return replace(plan, workers=replace(asked, count=cores, gpu_share=0.0))
     return replace(plan, workers=replace(asked, count=min(cores, gpus * compute.workers_per_gpu)))
 
 
-def _plan_there(job: tuple[Compute, nn.Module | None, bool]) -> Plan:
-    return plan_here(*job)
+def _processor_name() -> str:
+    with suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
 
 
 planned = plan_jobs  # OLD NAME, until its callers are converted.

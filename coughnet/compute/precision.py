@@ -20,7 +20,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 
 class _WithoutTf32:
-    """The flags belong to the process, so the last thread to leave puts them back."""
+    """Turns TF32 off within a block. The flags are global, so the last thread out restores them."""
 
     def __init__(self) -> None:
         self._lock, self._inside, self._undo = threading.Lock(), 0, ExitStack()

@@ -79,13 +79,13 @@ def test_on_ray_the_clusters_gpus_count_and_not_the_drivers(fake_gpu, monkeypatc
     resources = {"CPU": 64.0, "GPU": 2.0}
     cluster = SimpleNamespace(cluster_resources=lambda: resources)
 
-    def on_a_node(address, task, jobs, gpu_share):
-        if gpu_share:
+    def on_a_node(self, task, jobs):
+        if self.gpu_share:
             fake_gpu("cuda")
-        return ((number, task(job)) for number, job in jobs)
+        return enumerate(map(task, jobs))
 
-    monkeypatch.setattr(plans, "connected", lambda address: nullcontext(cluster))
-    monkeypatch.setattr(workers, "map_on_cluster", on_a_node)
+    monkeypatch.setattr(plans, "ray_connection", lambda address: nullcontext(cluster))
+    monkeypatch.setattr(workers.Workers, "map", on_a_node)
     assert plan("svm", "cluster").workers == workers.Workers(28, "cluster")
     assert not torch.cuda.is_available()
     made = plan("cnn", "cluster", accelerator="cuda")

@@ -73,6 +73,15 @@ def test_a_workers_warning_reaches_the_callers_log(on_ray, cluster, caplog):
     assert sorted(caplog.messages) == ["Fold 0 is 100% coughs.", "Fold 1 is 100% coughs."]
 
 
+@pytest.mark.parametrize("on_ray", [False, True])
+def test_a_workers_error_is_raised_as_it_was(on_ray, cluster):
+    def task(job):
+        raise coughnet.InputError("No coughs are left.")
+
+    with pytest.raises(coughnet.InputError, match=r"^No coughs are left\.$"):
+        list((Workers(ray=cluster) if on_ray else Workers(2)).map(task, range(2)))
+
+
 def test_a_job_on_a_thread_ends_when_another_fails():
     begun = threading.Event()
 
