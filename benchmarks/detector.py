@@ -15,7 +15,7 @@ from scipy.stats import bootstrap, chi2
 import coughnet
 from coughnet.detection import gate
 from coughnet.detection.scan import Scanner
-from coughnet.metrics.events import concordance, spans_of, tally
+from coughnet.metrics.events import concordance, match_counts, spans_of
 from coughnet.models.checkpoint import checkpoint_path
 from coughnet.report.page import COLOURS, new_figure
 
@@ -36,7 +36,7 @@ def tallies(model: coughnet.CoughModel, clips: list[Clip]) -> pd.DataFrame:
         for threshold in {*THRESHOLDS, default}:
             spans = spans_of(sound for sound in sounds if sound.score >= threshold)
             rows.append(
-                tally(clip.coughs, spans, 0.25)[0]
+                match_counts(clip.coughs, spans, 0.25)[0]
                 | {"clips": 1, "clips_found": len(spans) > 0, "hours": found.seconds / 3600}
                 | {"threshold": threshold, "source": clip.source}
             )

@@ -12,7 +12,7 @@ from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, as_paths, safe_name
 from coughnet.common.hashing import digest
 from coughnet.common.runs import RunFolder
-from coughnet.common.settings import Settings, load_config, resolve, save_config
+from coughnet.common.settings import Settings, load_config, save_config, validate_config
 
 if TYPE_CHECKING:
     from coughnet.data.sources import Source
@@ -88,7 +88,7 @@ def sweep(
     if not config.sweep:
         raise InputError(f"{model} has no `sweep` section. See svm-table2 for an example.")
     shared = config.model_dump(mode="json", exclude={"sweep"})
-    entries = {name: resolve(shared, change, name) for name, change in config.sweep.items()}
+    entries = {name: validate_config(shared, change, name) for name, change in config.sweep.items()}
     run = RunFolder(out, "sweep", _OUTPUTS, overwrite, resumable=True)
 
     from coughnet.data.sources import open_manifest

@@ -9,7 +9,7 @@ from coughnet.commands.wording import GROUP_FILES, activation_lines, figure, gro
 from coughnet.common.errors import InputError, require_range
 from coughnet.common.files import StrPath, as_paths, as_texts
 from coughnet.common.runs import RunFolder, read_summary
-from coughnet.common.settings import Settings, only_sections, resolve
+from coughnet.common.settings import Settings, only_sections, validate_config
 
 _TABLES = ("events.csv", "bouts.csv", "hourly.csv", "recordings.csv", "uncertain.csv")
 _NIGHTS = ("nights.csv", "night_hours.csv", "uncorrected.csv", "snippets.csv")
@@ -204,7 +204,7 @@ def count(
     if method == "isa" and (checkpoint or operating_point):
         raise InputError("--method isa uses no model. Drop --checkpoint and --operating-point.")
     only_sections(settings, "compute")
-    compute = resolve({"model": {"name": ""}}, settings, "this command").compute
+    compute = validate_config({"model": {"name": ""}}, settings, "this command").compute
     outputs = [*_TABLES, *_NIGHTS, *_PAGES, *_ANALYSES, *_STUDY]
     run = RunFolder(out, "count", outputs, overwrite, resumable=True)
 

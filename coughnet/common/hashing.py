@@ -77,12 +77,6 @@ def derived_seed(*purpose: Any) -> int:
     return int(digest(*purpose)[:7], 16)
 
 
-text_mark = short_hash  # OLD NAME, until its callers are converted.
-
-
-file_mark = file_fingerprint  # OLD NAME, until its callers are converted.
-
-
 @functools.cache
 def code_fingerprint() -> str:
     """A hash of the parts of coughnet that compute results, and of their libraries' versions."""

@@ -85,6 +85,3 @@ def track_jobs(
         finally:
             stop.set()
             watcher.join()
-
-
-watch = track_jobs  # OLD NAME, until its callers are converted.

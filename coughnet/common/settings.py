@@ -188,6 +188,3 @@ def _with_absolute_paths(value: Any, folder: Path, name: str = "") -> Any:
         return value
     path = Path(_VARIABLE.sub(lambda m: os.environ.get(m[1]) or m[2] or "", value)).expanduser()
     return str((folder / path if (folder / path).exists() else path).resolve())
-
-
-resolve = validate_config  # OLD NAME, until its callers are converted.

@@ -168,6 +168,3 @@ def _processor_name() -> str:
             if line.startswith("model name"):
                 return line.partition(":")[2].strip()
     return platform.processor() or platform.machine()
-
-
-planned = plan_jobs  # OLD NAME, until its callers are converted.

@@ -105,6 +105,3 @@ def _until_cancelled(items: Iterable[Item]) -> Iterator[Item]:
         if cancelled.is_set():
             raise CancelledError
         yield item
-
-
-for_each = map_on_threads  # OLD NAME, until its callers are converted.

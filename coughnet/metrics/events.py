@@ -159,6 +159,3 @@ def bland_altman(reference: np.ndarray, measured: np.ndarray) -> tuple[float, fl
         float(difference.mean() - reach),
         float(difference.mean() + reach),
     )
-
-
-tally = match_counts  # OLD NAME, until its callers are converted.

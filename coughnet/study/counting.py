@@ -11,9 +11,9 @@ from coughnet.audio.folders import list_folder
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError, examples, grouped, listed
 from coughnet.common.files import remove, safe_name
-from coughnet.common.progress import watch
+from coughnet.common.progress import track_jobs
 from coughnet.common.runs import RunFolder
-from coughnet.compute.plans import Plan, planned
+from coughnet.compute.plans import Plan, plan_jobs
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording, gather_recordings
 from coughnet.formats.start_times.zones import Zones
 from coughnet.study import upgrade
@@ -204,7 +204,7 @@ class CountRun:
                 todo.setdefault((file.content, detector.id), (file, detector))
         finder = pairs[0][1].finder
         model = shared_model(finder) if todo and isinstance(finder, ModelMethod) else None
-        with planned(compute, model, len(todo), workers, ray if todo else None, False) as plan:
+        with plan_jobs(compute, model, len(todo), workers, ray if todo else None, False) as plan:
             failures = self._count_new(list(todo.values()), plan)
         if todo:  # A person may have saved a track in the meantime.
             self.corrections.collect()
@@ -224,7 +224,7 @@ class CountRun:
         if todo:
             plan.announce()
         cores, failures = plan.workers.cores_each(plan.compute.threads), {}
-        with watch("Counting", len(todo)) as progress:
+        with track_jobs("Counting", len(todo)) as progress:
             jobs = (
                 CountJob(file.recording.file.absolute(), detector.finder, plan.compute, bar, cores)
                 for (file, detector), bar in zip(todo, progress, strict=True)
