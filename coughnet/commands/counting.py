@@ -85,115 +85,6 @@ def count(
         ray: The address of a Ray cluster to count them on.
         overwrite: Replace the run in the folder.
         settings: Changes to the compute settings, by dotted key.
-
-    Notes:
-        ### Files and patients
-
-        A folder is searched with its subfolders and links. Hidden folders, recycle bins, backups,
-        unfinished copies and files of unknown format are listed under `passed_over` in
-        `summary.json`. A broken file is listed too, and the others are counted.
-
-        The first subfolder names the patient, unless it is named for a time (`2026-07-20`, `week
-        2`) or made by a recorder (`DATA`, `FOLDER01`). One like `card1` is passed over if a folder
-        below it has a number in its name. `p07` and `P07` are one patient.
-
-        ### Start times
-
-        `auto` takes the first of these that a file has: GUANO metadata, an AudioMoth's comment, its
-        name, and a Broadcast WAV's origination time. That comes last because editors write the time
-        of an export there. `time_source` in `recordings.csv` says which was used, and a warning
-        names sources that differ by over a minute. Modification times are never used, since copying
-        changes them, and neither is an MP4's creation time.
-
-        A name's time is used only if all of the name that looks like a date, a time or a zone is
-        accounted for. So `04-03-2026_2230`, `20260714_220000_IST` and `20260314_0007` give no time
-        by themselves, and nor does a date from a clock that was not set. An AudioMoth's `T.WAV`
-        must be expanded first. Parts that repeat one start follow each other if their names end
-        like `part2` or `_002`.
-
-        A pattern may use `%Y %y %m %d %H %I %p %M %S %z`, and may include folders. It goes before
-        the metadata, unless its time could be the file's number. Files that do not fit it are read
-        as with `auto`, which also fills a manifest's empty `recorded_at` cells.
-
-        Without `--timezone`, times stay as they are written. With it, a time that states its zone
-        is converted, and any other is taken as local, or as that of `--recorder-timezone`. A value
-        like `"always UTC+1"` there overrules what the files state. A file that starts in autumn's
-        repeated hour gets the start that overlaps the patient's other files least, or else the
-        first, with a warning. All patients of one count share one time zone.
-
-        ### Methods
-
-        The gate fits a fourth-order linear predictor to the quieter half of the surrounding 8 s,
-        and passes each 20 ms frame whose prediction error is 7 dB above the background's. A frame
-        detector skips only audio in which nothing rises by 3 dB.
-
-        - `model`, with a snippet model: each rise of 6 dB that passes the gate is a candidate, at
-          least 0.2 s after the last. Its score is the mean log-odds of four windows that have it in
-          their first half. It is dropped if it is 12 dB weaker than a cough within 1.5 s, or is the
-          voiced end of the cough before.
-        - `frames`: each unbroken run of cough frames that passes the gate counts once. For `knn`,
-          such a run is an explosive phase.
-        - `seconds`: windows overlap by half, and one is scored if the gate finds an event in its
-          first half. Each accepted window is a cough of 0.35 s at the sharpest rise there. This
-          cannot separate two coughs in half a second, and may count one twice.
-        - `isa`: the spectrogram's first 9 singular vectors are unmixed into independent components,
-          whose courses over time are the activations. These are ranked by kurtosis. Each peak of
-          the absolute value is a detection of 0.5 s, whose score is its height in standard
-          deviations. A day of audio needs 270 MB of temporary disk space.
-
-        ### Result tables
-
-        - `events.csv`: each cough's `path`, `start` and `end` in seconds, `score`, `peak_db`,
-          `energy`, `patient`, `clock` time, and `bout`, which is 0 if that began in the file
-          before. `peak_db` is the loudest 10 ms relative to full scale, and `energy` is the
-          integral of the squared signal. Except with `isa`, both are measured below 4 kHz.
-        - `bouts.csv`: each bout's `coughs`, levels, and whether it is a `fit`, which is a bout of
-          more than one cough.
-        - `hourly.csv`: `coughs`, `bouts`, `fits` and `cough_seconds` (seconds in which a cough
-          begins), by clock hour, or else by hour of the recording.
-        - `recordings.csv`: a recordings manifest with each file's totals, `gate_events`,
-          `events_per_night` (scaled to 8 hours), `threshold`, `audio_id`, `muted_hours`,
-          `overlap_s`, and whether it is `corrected` or `deleted`. Its `name` is the other tables'
-          `path`.
-        - `nights.csv` and `night_hours.csv`: the counts by night and by its hours. A bout counts
-          where it begins. `files`, `corrected_files` and `deleted_files` say what a night rests on.
-          If a patient's files overlap, the shared time counts once here, from the earlier file,
-          while the other tables keep both whole. An overlap of up to 5% of the shorter file, and at
-          most a minute, is taken for clock drift.
-        - `uncertain.csv`: up to 15 sounds on either side of the threshold, with their `margin`.
-        - `requirements.csv`: each patient's `events_per_night`, and the `required_specificity` for
-          20 false coughs a night.
-        - `activations.csv`, for `isa`: each peak of all three activations.
-        - `uncorrected.csv`, once a track is corrected: the coughs as the model found them.
-
-        With a checkpoint that tells a partner apart, `events.csv` lists both people's coughs, and
-        the partner's have no `bout`. The totals add `partner_coughs`, which they leave out, and
-        `unsure_coughs`, which they include. `other_homes` in `summary.json` names patients for whom
-        that checkpoint may not have been made.
-
-        ### The folder of a study
-
-        A recording is known by the SHA-256 of its file, which is read again only if its size,
-        times, inode or three sampled blocks have changed. `study.json` says where each was last
-        seen, and `findings/` holds the times, scores and levels of its sounds. Digital silence of
-        10 s or more is no recorded time. `summary.json` lists what needs a look, under keys such as
-        `refiled`, `no_longer_given`, `replaced`, `same_audio`, `muted` and `doubtful_times`. A
-        folder without `study.json` is in the first layout, and is taken over with its findings and
-        corrections. The digital silence of its old recordings stays recorded time.
-
-        A track is corrected if its events differ from the model's. Once its name fits two
-        recordings, both tracks get a suffix, and `labels` in `recordings.csv` says which is which.
-        Each correction is copied into `corrections/`, with its older versions in
-        `corrections/earlier/`. To go back to the model's coughs, delete both the track and that
-        copy. `--overwrite` refuses a folder with a corrected track.
-
-        Kept snippets are WAV files at 16 kHz in `snippets/`. They are a random sample of each
-        night's counted sounds, near misses and other rejected sounds, so keep at least three.
-        `snippets.csv` has the `stratum` of each, how many sounds it `stands_for`, and where it was
-        cut (`cut_from`, `cut_at`). A snippet stays if a review has asked about it or its recording
-        is gone, so a night may hold more than the number. A deleted recording keeps its patient and
-        start time, unless a manifest gives others. To take it out of the tables, delete its file in
-        `findings/`.
     """
     require_range("activation", activation, 1, 3)
     require_range("deviations", deviations, 0)
@@ -269,7 +160,7 @@ def score(
 ) -> Result:
     """Measure how well a count agrees with your own labels.
 
-    The figures cover single coughs, 50 ms frames, bouts (coughs less than 2 s apart), and the total
+    The metrics cover single coughs, 50 ms frames, bouts (coughs less than 2 s apart), and the total
     of each recording. A cough that is labelled as a partner's is neither right nor wrong. If the
     count attributes coughs, one of the patient's that it gave to the partner is a miss, and
     whose.csv says to whom each person's coughs went.
@@ -279,27 +170,10 @@ def score(
         recordings: A recordings manifest with a labels column.
         out: The folder to write into.
         tolerance_s: How many seconds a detected cough's onset may lie from the labelled one.
-        by: A column of the manifest, such as diagnosis. Each group in it gets its own figures.
+        by: A column of the manifest, such as diagnosis. Each group in it gets its own metrics.
         cough_labels: More labels that mean a cough in your files, such as C1.
         other_labels: Labels that look like a cough's but mean another sound.
         overwrite: Replace the run in the folder.
-
-    Notes:
-        Detections and labelled coughs are matched one to one, and detections of a partner's
-        labelled coughs are ignored. Corrections are not used. `summary.json` has these figures:
-
-        - `precision`, `recall`, `f1` and `false_coughs_per_hour`: single coughs, by their onsets.
-        - `true_positive_ratio` and `false_positives_per_minute`: by Leamy's rule, that the 500 ms
-          after the two onsets overlap by more than 30%.
-        - `frame_*`: frames that lie more than half inside a cough.
-        - `bout_*`: bouts that overlap a labelled one, with the mean and standard deviation of the
-          errors in their starts and ends. `fit_*`: the coughs within labelled fits.
-        - `concordance`, `bias` and `agreement_limits`: Lin's coefficient and the Bland–Altman
-          figures, for the counts per recording.
-        - `mean_peak_energy`: the mean square of each detected bout's loudest 10 ms, where full
-          scale is 1. It depends on the microphone's gain and distance.
-        - `activations`, for `isa`: each activation's figures by Leamy's rule, and the minutes of
-          its audio summary, as means over the recordings.
     """
     require_range("tolerance_s", tolerance_s, 0, 1)
     counted = read_summary(count_dir, ["count"])
@@ -332,7 +206,7 @@ def score(
     ]
     if summary["seen_in_training"]:
         lines.insert(
-            0, "The model was trained on some of these patients; the figures are optimistic."
+            0, "The model was trained on some of these patients; the metrics are optimistic."
         )
     return Result(run.path, run.finish(summary), "\n".join(lines), table)
 

@@ -1,4 +1,4 @@
-"""Figures in a sentence."""
+"""The lines in which several commands print their metrics."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ def cohort_line(summary: dict[str, Any]) -> str:
 
 
 def group_lines(summary: dict[str, Any], name: str, words: str) -> list[str]:
-    """A line for each group of `--by`, with the figure `name` and its interval."""
+    """A line for each group of `--by`, with the metric `name` and its interval."""
     lines = []
     for group in summary.get("groups", []):
         ends = figure(group[f"{name}_low"]), figure(group[f"{name}_high"])
@@ -68,7 +68,7 @@ def _auc_line(summary: dict[str, Any]) -> str:
 
 
 def amounts(overview: "pd.DataFrame", events: Sequence[Path]) -> tuple[dict[str, Any], list[str]]:
-    """The statistics over patients, by column, and the lines that show them."""
+    """den Brinker et al.'s Table I: statistics of how much data each patient has, and its lines."""
     import pandas as pd
 
     from coughnet.formats.event_counts import total_events
@@ -83,8 +83,8 @@ def amounts(overview: "pd.DataFrame", events: Sequence[Path]) -> tuple[dict[str,
         columns["events"] = totals.dropna()
         if missing := list(overview["patient"][totals.isna()]):
             lines.append(listed("The statistics of events leave out these patients:", missing))
-    figures = {n: cohort_statistics(x.to_numpy(float)) for n, x in columns.items() if len(x)}
-    if figures:
-        shown = pd.DataFrame(figures).map(lambda value: f"{value:,.1f}".removesuffix(".0"))
+    statistics = {n: cohort_statistics(x.to_numpy(float)) for n, x in columns.items() if len(x)}
+    if statistics:
+        shown = pd.DataFrame(statistics).map(lambda value: f"{value:,.1f}".removesuffix(".0"))
         lines.insert(0, f"Per patient:\n{shown.to_string()}")
-    return figures, lines
+    return statistics, lines

@@ -1,13 +1,11 @@
 """The report of `count`."""
 
-import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import soundfile
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -19,18 +17,59 @@ from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.report import page
 from coughnet.report.nights import night_blocks
 from coughnet.report.page import COLOURS, literal, new_figure, notices
-from coughnet.study.job import CLIP_RATE, clips
+from coughnet.study.job import clips
 from coughnet.study.notices import snippet_lines, warnings
+from coughnet.study.snippets import audible_wav
 from coughnet.study.tables import REQUIREMENTS, SPECIFICITIES
-from coughnet.study.timeline import WHOSE_COUNTS
+from coughnet.study.timeline import COUNTS, WHOSE_COUNTS
 
-_COUNTS = ["coughs", "bouts", "fits", "cough_seconds"]
 _MOST_TIMELINES, _MOST_HOURLY, _MOST_ROWS = 80, 12, 1000
 _WHOSE_COLOURS = {UNSURE: COLOURS[5], PARTNER: COLOURS[3]}
 
 
+def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) -> None:
+    """Write the page and its plots."""
+    recordings = read_result_table(
+        folder / "recordings.csv", [*COUNTS, "hours", "coughs_per_hour"], ["deleted"]
+    )
+    recordings = recordings.astype(dict.fromkeys(COUNTS, int))
+    uncertain = read_result_table(folder / "uncertain.csv", ["start", "score"], ["counted"])
+    uncertain["at"] = uncertain["start"].map(_elapsed)
+    totals = {name.replace("_", " ").capitalize(): f"{summary[name]:,}" for name in COUNTS}
+    if "partner_coughs" in summary:
+        totals["Unsure whose, included"] = f"{summary['unsure_coughs']:,}"
+        totals["Partner's, left out"] = f"{summary['partner_coughs']:,}"
+    hours = summary["hours"]
+    totals |= (
+        {"Recorded (h:mm:ss)": _elapsed(hours * 3600)[:-2]}
+        if hours < 100
+        else {"Hours recorded": f"{hours:,.0f}"}
+    )
+    blocks = [
+        *notices(summary),
+        *map(page.notice, warnings(summary, 2)),  # So that the cohort stays near the top.
+        page.tiles(totals),
+        page.paragraph(_method(summary)),
+        *night_blocks(folder, "partner_coughs" in summary),
+        *_recording_blocks(folder, recordings),
+        *_requirements_section(folder, summary),
+        page.heading("Least certain"),
+        page.table(
+            uncertain[
+                ["path", "at", *(["clock"] if uncertain["clock"].any() else []), "score", "counted"]
+            ],
+            "The sounds nearest to the threshold, on either side: check these first."
+            + ("" if with_clips else " With --clips they can be played here."),
+        ),
+    ]
+    if with_clips:
+        blocks.append(page.notice("This page holds audio from the recordings. Share it with care."))
+        blocks += _sounds(folder, recordings, uncertain)
+    page.write_page(folder / "report.html", "Cough count", blocks)
+
+
 def requirement_curves(patients: pd.DataFrame) -> Figure:
-    """From a row per patient with `events_per_night` and `required_specificity`."""
+    """den Brinker et al.'s Figures 3 and 4: each home's events, and the specificity they need."""
     figure, (events, required) = new_figure(1, 2, (9.6, 3.8))
     fractions = np.arange(1, len(patients) + 1) / len(patients)
     counts = np.sort(patients["events_per_night"]).clip(1)
@@ -46,8 +85,8 @@ def requirement_curves(patients: pd.DataFrame) -> Figure:
     return figure
 
 
-def requirements_section(folder: Path, summary: dict[str, Any]) -> list[page.Block]:
-    """Nothing for ISA, which uses no gate."""
+def _requirements_section(folder: Path, summary: dict[str, Any]) -> list[page.Block]:
+    """The section on what each home requires; none for ISA, which uses no gate."""
     if f"share_served_at_{SPECIFICITIES[0]}" not in summary:
         return []
     numeric = ["hours", "gate_events", "events_per_night", "required_specificity"]
@@ -59,7 +98,7 @@ def requirements_section(folder: Path, summary: dict[str, Any]) -> list[page.Blo
             "An event is a second with any sound above the room's steady background. The more "
             "events a home has, the higher the specificity that a classifier needs. A patient "
             f"counts as served if that specificity would give at most {FALSE_COUGHS_PER_NIGHT:g} "
-            f"false coughs in {NIGHT_HOURS} hours. These figures describe the homes, not the "
+            f"false coughs in {NIGHT_HOURS} hours. These numbers describe the homes, not the "
             "model that counted here."
         ),
         page.tiles({f"Served at specificity {s}": f"{share:.0%}" for s, share in served.items()}),
@@ -77,47 +116,6 @@ def requirements_section(folder: Path, summary: dict[str, Any]) -> list[page.Blo
     else:
         blocks.append(page.table(homes.round({"events_per_night": 0}), digits=4))
     return blocks
-
-
-def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) -> None:
-    """Write the page and its plots."""
-    recordings = read_result_table(
-        folder / "recordings.csv", [*_COUNTS, "hours", "coughs_per_hour"], ["deleted"]
-    )
-    recordings = recordings.astype(dict.fromkeys(_COUNTS, int))
-    uncertain = read_result_table(folder / "uncertain.csv", ["start", "score"], ["counted"])
-    uncertain["at"] = uncertain["start"].map(_elapsed)
-    totals = {name.replace("_", " ").capitalize(): f"{summary[name]:,}" for name in _COUNTS}
-    if "partner_coughs" in summary:
-        totals["Unsure whose, included"] = f"{summary['unsure_coughs']:,}"
-        totals["Partner's, left out"] = f"{summary['partner_coughs']:,}"
-    hours = summary["hours"]
-    totals |= (
-        {"Recorded (h:mm:ss)": _elapsed(hours * 3600)[:-2]}
-        if hours < 100
-        else {"Hours recorded": f"{hours:,.0f}"}
-    )
-    blocks = [
-        *notices(summary),
-        *map(page.notice, warnings(summary, 2)),  # So that the cohort stays near the top.
-        page.tiles(totals),
-        page.paragraph(_method(summary)),
-        *night_blocks(folder, "partner_coughs" in summary),
-        *_recording_blocks(folder, recordings),
-        *requirements_section(folder, summary),
-        page.heading("Least certain"),
-        page.table(
-            uncertain[
-                ["path", "at", *(["clock"] if uncertain["clock"].any() else []), "score", "counted"]
-            ],
-            "The sounds nearest to the threshold, on either side: check these first."
-            + ("" if with_clips else " With --clips they can be played here."),
-        ),
-    ]
-    if with_clips:
-        blocks.append(page.notice("This page holds audio from the recordings. Share it with care."))
-        blocks += _sounds(folder, recordings, uncertain)
-    page.write_page(folder / "report.html", "Cough count", blocks)
 
 
 def _method(summary: dict[str, Any]) -> str:
@@ -175,7 +173,7 @@ def _recording_blocks(folder: Path, recordings: pd.DataFrame) -> list[page.Block
         pictures, recordings = [page.heading("Recordings in no night")], recordings[~timed]
     if not len(recordings):
         return []
-    columns = ["name", "hours", *_COUNTS, *WHOSE_COUNTS, "coughs_per_hour", "events_per_night"]
+    columns = ["name", "hours", *COUNTS, *WHOSE_COUNTS, "coughs_per_hour", "events_per_night"]
     table = page.table(
         recordings.filter(columns).head(_MOST_ROWS).rename(columns={"name": "recording"}),
         "A bout is a run of coughs less than 2 s apart, and a fit is a bout of several coughs. "
@@ -245,11 +243,7 @@ def _sounds(folder: Path, recordings: pd.DataFrame, uncertain: pd.DataFrame) -> 
     for name, rows in uncertain[at_hand].sort_values("start").groupby("path"):
         cut = clips(local_path(files[name], folder), list(rows["start"]))
         for row, clip in zip(rows.itertuples(), cut, strict=True):
-            wav = io.BytesIO()
-            audible = 0.7 * clip / max(float(np.abs(clip).max()), 1e-6)
-            soundfile.write(wav, audible, CLIP_RATE, "PCM_16", format="WAV")
             verdict = "counted" if row.counted else "not counted"
-            blocks[row.Index] = page.sound(
-                wav.getvalue(), f"{name} at {row.at}: {row.score:.3f}, {verdict}"
-            )
+            caption = f"{name} at {row.at}: {row.score:.3f}, {verdict}"
+            blocks[row.Index] = page.sound(audible_wav(clip), caption)
     return [blocks[place] for place in sorted(blocks)]

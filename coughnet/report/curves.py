@@ -1,4 +1,4 @@
-"""Cohort curves, ROC curves and per-patient dot plots."""
+"""Results by patient: cohort curves, ROC curves, dot plots, and the section on subgroups."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,7 +21,7 @@ _MOST_SHOWN = 12
 
 
 def cohort_curves(aucs: Mapping[str, pd.Series], measure: str = "AUC") -> Figure:
-    """den Brinker's Figure 2, for each named set of per-patient AUCs or other figures."""
+    """den Brinker's Figure 2, for each named set of per-patient AUCs or other metrics."""
     figure, axes = new_figure(size=(6.4 if len(aucs) < 9 else 8.4, 4.2))
     lowest = min([0.9, *(values.min() for values in aucs.values() if values.notna().any())]) - 0.03
     for place, (name, values) in enumerate(aucs.items()):
@@ -104,7 +104,7 @@ def groups_section(folder: Path, groups: Subgroups | None) -> list[page.Block]:
 
 
 def _side_by_side(table: pd.DataFrame) -> pd.DataFrame:
-    """A column per group, and a row per figure with its interval."""
+    """A column per group, and a row per metric with its interval."""
     names = [name for name in table.columns[1:] if not name.endswith(("_low", "_high"))]
     groups = table.to_dict("records")
     rows = [[name.replace("_", " "), *(_cell(group, name) for group in groups)] for name in names]

@@ -35,7 +35,10 @@ _GAP_LEGEND = {_GAP: f"over {_LONGEST_GAP} nights not recorded"}
 
 @dataclass
 class Chart:
-    """A plot that is `width` by `height` units, counted from its top left corner.
+    """A plot of rectangles that the browser draws, so that hundreds are quick and fit any width.
+
+    It is `width` by `height` units, counted from its top left corner. The rectangles are stretched
+    SVG, and the labels are ordinary text, which keeps its size.
 
     Attributes:
         rem: Its height on the page, in lines of text.
@@ -64,7 +67,7 @@ class Chart:
 
 
 def night_blocks(folder: Path, attributed: bool) -> list[page.Block]:
-    """Nothing if no recording has a time."""
+    """The cohort's and each patient's sections; none if no recording has a start time."""
     whole = [*_WHOLE, *(WHOSE_COUNTS if attributed else ())]
     nights = read_result_table(folder / "nights.csv", ["hours", "coughs_per_hour", *whole])
     if not len(nights):
@@ -149,25 +152,25 @@ def _trend(columns: pd.DataFrame) -> Chart:
     long_enough = columns[(columns["status"] == FULL) | (columns["hours"] >= 1)]
     scaled, attributed = long_enough if len(long_enough) else columns, "partner_coughs" in columns
     rates = scaled.filter(["coughs", "partner_coughs"]).astype(float).max(axis=1) / scaled["hours"]
-    marks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
         0, np.fmax(rates[rates < np.inf].max(), 1)
     )
     span = f"{columns['night'].iloc[0]} to {columns['night'].iloc[-1]}"
     chart = _by_night(columns, f"Coughs per hour in each night, {span}", 100, 7)
-    chart.y_ticks = [(100 - 100 * mark / marks[-1], f"{mark:g}") for mark in marks]
+    chart.y_ticks = [(100 - 100 * tick / ticks[-1], f"{tick:g}") for tick in ticks]
     heard = columns[columns["status"].isin([FULL, PARTIAL])]
     for at, status in heard["status"].items():
         chart.add("blank" if status == FULL else "behind-partial", at, 0, 1, 100)
     for y, _ in chart.y_ticks[1:-1]:
         chart.add("rule", 0, y, chart.width, 0.9)
     for night in heard.itertuples():
-        height = min(max(100 * night.coughs_per_hour / marks[-1], 1.5), 100)
+        height = min(max(100 * night.coughs_per_hour / ticks[-1], 1.5), 100)
         chart.add(
             night.status, night.Index + 0.1, 100 - height, 0.55 if attributed else 0.8, height
         )
     for night in heard[heard["hours"] > 0].itertuples() if attributed else ():
         own, unsure, partner = (
-            min(100 * count / night.hours / marks[-1], 100)
+            min(100 * count / night.hours / ticks[-1], 100)
             for count in (night.coughs, night.unsure_coughs, night.partner_coughs)
         )
         chart.add("unsure", night.Index + 0.1, 100 - own, 0.55, unsure)

@@ -1,4 +1,8 @@
-"""Self-contained HTML pages, built from a few kinds of block. All text is escaped."""
+"""What all reports share: HTML pages built from blocks, the look of plots, and warnings.
+
+A page is one self-contained file, and all its text is escaped. Plots are made without pyplot, so
+no global state changes.
+"""
 
 import base64
 import io
@@ -25,8 +29,8 @@ _TEMPLATES = jinja2.Environment(
 # Okabe and Ito's palette, which readers with colour-blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 _LISTS = {
-    "seen_in_training": "The model was trained on these patients, so their figures are optimistic:",
-    "not_left_out": "The starting weights were trained on these patients, so they get no figures:",
+    "seen_in_training": "The model was trained on these patients, so their metrics are optimistic:",
+    "not_left_out": "The starting weights were trained on these patients, so they get no metrics:",
     "one_class_patients": "These patients have only one class, and so no AUC:",
     "skipped": "Left out because they could not be used:",
     "passed_over": "Passed over in the folders:",
@@ -64,9 +68,9 @@ def notice(text: str) -> Block:
     return Block("notice", text)
 
 
-def tiles(figures: dict[str, Any]) -> Block:
-    """Headline figures, by label."""
-    return Block("tiles", {label: cell(value) for label, value in figures.items()})
+def tiles(metrics: dict[str, Any]) -> Block:
+    """Headline metrics, by label."""
+    return Block("tiles", {label: cell(value) for label, value in metrics.items()})
 
 
 def table(
@@ -86,7 +90,7 @@ def table(
 
 
 def picture(figure: Figure, caption: str, save_as: Path | None = None) -> Block:
-    """A figure embedded in the page, and saved beside it if `save_as` is given."""
+    """A plot embedded in the page, and saved beside it if `save_as` is given."""
     png = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing")
@@ -144,19 +148,20 @@ def notices(summary: dict[str, Any]) -> list[Block]:
 
 
 def caveats(summary: dict[str, Any]) -> list[str]:
+    """The warnings that belong on top of a run's page, from its summary."""
     found = [listed(text, summary[name]) for name, text in _LISTS.items() if summary.get(name)]
     if summary.get("training_data") == "unknown":
         found.append(
             "Some of the model's training data is unknown. If these patients were among it, their "
-            "figures are optimistic."
+            "metrics are optimistic."
         )
     if summary.get("simulated"):
-        found.append("The audio is simulated. These figures say nothing about real patients.")
+        found.append("The audio is simulated. These metrics say nothing about real patients.")
     if summary.get("complete") is False:
         found.append("Only some folds have run. The same command without --patients runs the rest.")
     if summary.get("fold_by") == "snippet":
         found.append(
             "The test snippets are a random draw, so each patient is also in training. Use these "
-            "figures to choose between models, not to judge a model for a new patient."
+            "metrics to choose between models, not to judge a model for a new patient."
         )
     return found

@@ -1,4 +1,4 @@
-"""Each model's own section of a report."""
+"""Each model's own section of a report: the analyses of its paper, or of its `diagnose`."""
 
 from pathlib import Path
 from typing import Any

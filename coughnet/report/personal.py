@@ -111,7 +111,7 @@ def _requirements(
     caption = (
         f"The lightest option is the simplest one that finds {summary['least_sensitivity']:.0%} "
         "of the coughs at the required specificity, with a threshold that was set without the "
-        "test data. The figures are that option's, or the fine-tuned model's if no option is "
+        "test data. The metrics are that option's, or the fine-tuned model's if no option is "
         "good enough. The bound is the one-sided 95% lower confidence limit of the specificity, "
         "and 'at most' is the false coughs at that limit. Both numbers of false coughs assume "
         "that a night's events are as hard to classify as the labelled sounds."

@@ -1,7 +1,6 @@
 """The review page, and the report on what its random sample shows."""
 
 import base64
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -9,13 +8,13 @@ import pandas as pd
 from coughnet.common.files import write_text
 from coughnet.common.hashing import digest
 from coughnet.report import page
-from coughnet.reviewing.answers import Sheet
+from coughnet.reviewing.estimation import Estimate
+from coughnet.reviewing.review import Review
 
 
-def write_review_page(
-    path: Path, items: pd.DataFrame, clips: Sequence[bytes], sheet: Sheet
-) -> None:
-    """The page shows neither the model's suggestion nor an earlier label, which would sway."""
+def write_review_page(path: Path, review: Review) -> None:
+    """Write the page. It hides the model's suggestion and any label, as they would sway."""
+    items, clips, sheet = review.items, review.clips, review.sheet
     data = {
         # Under this the browser keeps the answers. Another folder may be another listener's.
         "id": digest(list(items["item"]), path.resolve()),
@@ -33,7 +32,7 @@ def write_review_page(
 
 
 def with_intervals(estimates: pd.DataFrame) -> pd.DataFrame:
-    """The table of estimates as a reader wants it, with each interval beside its figure."""
+    """The table of estimates as a reader wants it, with each interval beside its value."""
 
     def texts(name: str, digits: int) -> list[str]:
         values = estimates[[name, f"{name}_low", f"{name}_high"]].to_numpy(float).tolist()
@@ -45,9 +44,8 @@ def with_intervals(estimates: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def write_estimate_report(
-    folder: Path, estimates: pd.DataFrame, notices: Sequence[str], limits: Sequence[str]
-) -> None:
+def write_estimate_report(folder: Path, estimate: Estimate) -> None:
+    estimates = estimate.table
     groups = [
         f"{part}{name}" for name in ("counted", "left_out", "rejected") for part in ("", "heard_")
     ]
@@ -56,7 +54,7 @@ def write_estimate_report(
         "'partner counted' are the partner's in the patient's count. 'Corrected' allows for both."
     )
     blocks = [
-        *map(page.notice, notices),
+        *map(page.notice, estimate.notices),
         page.table(
             with_intervals(estimates),
             "The 95% intervals are in brackets. Precision is the share of the counted sounds "
@@ -66,7 +64,7 @@ def write_estimate_report(
             + (whose if "left_out" in estimates else ""),
         ),
         page.heading("What this cannot show"),
-        *map(page.paragraph, limits),
+        *map(page.paragraph, estimate.summary["limits"]),
         page.heading("The random sample"),
         page.table(
             estimates.filter(["patient", *groups, "partner", "unsure"]),

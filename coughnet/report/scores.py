@@ -78,7 +78,7 @@ def _whose(summary: dict[str, Any]) -> list[page.Block]:
     caption = (
         "To whom the count gave each person's labelled coughs, of those that it found. The share "
         f"that is right is {page.cell(summary['whose_accuracy'], 2)}, where unsure counts as half. "
-        "In the figures above, a patient's cough that went to the partner is a miss, and a "
+        "In the metrics above, a patient's cough that went to the partner is a miss, and a "
         "partner's cough is neither right nor wrong."
     )
     return [page.heading("Whose cough"), page.table(pd.DataFrame(summary["whose"]), caption)]
@@ -94,7 +94,7 @@ def _activations(scores: ActivationScores | None) -> list[page.Block]:
             "These are means over the recordings, by Leamy's overlap rule. The summary is the "
             "audio to listen to, with a second for each detection. 'best' takes the activation "
             "that found the most coughs in each recording. It is picked by comparing with the "
-            "labels, so its figures are optimistic.",
+            "labels, so its metrics are optimistic.",
             digits=2,
         ),
         page.table(scores.best, "Each recording's best activation.", digits=2),

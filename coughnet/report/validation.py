@@ -1,4 +1,4 @@
-"""The report of `lopo`, `evaluate` and a hold-out of `train`."""
+"""The reports of `lopo`, `evaluate` and a hold-out of `train`, and of `compare` and `sweep`."""
 
 from pathlib import Path
 
@@ -35,7 +35,7 @@ def write_validation_report(folder: Path, title: str, analysis: Analysis) -> Non
         page.paragraph(
             f"{summary['coughs']:,} coughs and {summary['others']:,} other sounds. The two "
             "sensitivities are for all patients' snippets together. A dash means that there are "
-            "too few sounds to measure a figure."
+            "too few sounds to measure a metric."
         ),
         page.heading("Cohort"),
         page.picture(

@@ -20,6 +20,8 @@ from coughnet.formats.tables import read_table, row_problems
 from coughnet.reviewing.manifests import read_snippets
 from coughnet.reviewing.pool import ReviewPool
 
+EARLIER_ANSWERS = "earlier_answers.csv"
+"""In a review's folder: the part of its random sample that earlier reviews have answered."""
 COUGH, OTHER, PARTNERS = "cough", "other", "partner"
 Sound = tuple[str, float]
 """A path and a start."""
@@ -42,15 +44,16 @@ class Sheet:
     slots: list[tuple[int, str, str]]
 
 
-def described(items: pd.DataFrame) -> pd.DataFrame:
-    """The items with the model's suggestion and an id, which a spreadsheet takes for no number.
+def with_item_ids(items: pd.DataFrame) -> pd.DataFrame:
+    """The items as `items.csv` has them: with their audio's id, a suggestion and an `item` id.
 
-    The id holds for this review alone: another one's choices must not enter its random sample.
+    That id holds for this review alone, so that another's answers cannot enter its random sample.
+    It begins with a letter, so that no spreadsheet takes it for a number.
     """
-    said = items.get(AUDIO_ID, pd.Series("", items.index))
-    lacking = items["path"][said == ""].unique()
+    known = items.get(AUDIO_ID, pd.Series("", items.index))
+    lacking = items["path"][known == ""].unique()
     ids = {path: ID_PREFIX + content_of(local_path(path, Path())) for path in lacking}
-    items = items.assign(**{AUDIO_ID: said.mask(said == "", items["path"].map(ids))})
+    items = items.assign(**{AUDIO_ID: known.mask(known == "", items["path"].map(ids))})
     review = digest(*(list(items[name]) for name in (AUDIO_ID, "start", "patient", "picked")))[:8]
     # The model's `whose` would overrule a listener's "cough" when the answers are read.
     own = ["counted", "margin", *(["whose"] if COUNT_FOLDER in items else [])]
@@ -68,13 +71,13 @@ def _line(cells: Iterable[object]) -> str:
 
 
 def answer_sheet(pool: ReviewPool, items: pd.DataFrame, earlier: pd.DataFrame) -> Sheet:
-    """All rows that have a label already, in their order, and a place for each described item.
+    """All rows that have a label already, in their order, and a place for each item.
 
     Args:
         earlier: The rows of earlier answers, which a new answer to the same sound replaces.
     """
     asked = items.drop(columns="stands_for").assign(reviewed="yes")
-    kept = pool.settled
+    kept = pool.other_rows
     if pool.labelled:
         asked["earlier_label"] = asked["label"]
         kept = pd.concat([kept, pool.sounds.drop(columns=[*_WORKING, "model_score"])]).sort_index()
@@ -106,33 +109,36 @@ def read_earlier(paths: Sequence[Path], pool: ReviewPool) -> tuple[pd.DataFrame,
     if not paths:
         return pd.DataFrame(), {}
     table = pd.concat(map(read_snippets, paths), ignore_index=True).fillna("")
-    table = _as_in(pool.sounds, table[table["label"] != ""])
+    table = _matched_to(pool.sounds, table[table["label"] != ""])
     table = table.drop_duplicates(["path", "start"], keep="last")
     return table, dict(zip(_sounds(table), map(_word, table["label"]), strict=True))
 
 
-def _as_in(sounds: pd.DataFrame, answers: pd.DataFrame) -> pd.DataFrame:
-    """Say of each answered sound what its count now says, after a move or a spreadsheet.
+def _matched_to(sounds: pd.DataFrame, answers: pd.DataFrame) -> pd.DataFrame:
+    """Give earlier answers the path, patient and session that their sounds have in the count now.
 
-    An answer from before there were ids is known by its file's name, its start and its score.
+    An answer is matched by its `audio_id` and start. Without an id, it is matched by its file's
+    name, its start and its score.
     """
     if COUNT_FOLDER not in sounds:
         return answers
-    said = ["path", "patient", "session", AUDIO_ID, COUNT_FOLDER]
-    answers = answers.assign(**{name: "" for name in [*said, "model_score"] if name not in answers})
+    columns = ["path", "patient", "session", AUDIO_ID, COUNT_FOLDER]
+    answers = answers.assign(
+        **{name: "" for name in [*columns, "model_score"] if name not in answers}
+    )
     near = sounds[sounds["start"].isin(answers["start"])]
     known: dict[Any, dict[str, Any]] = {}
     for sound in near.assign(model_score=near["model_score"].round(4)).to_dict("records"):
-        for mark in _marks(sound, sound["model_score"]):
-            known.setdefault(mark, {})[sound["patient"]] = [sound[name] for name in said]
+        for each in _keys(sound, sound["model_score"]):
+            known.setdefault(each, {})[sound["patient"]] = [sound[name] for name in columns]
     for row, answer in answers.to_dict("index").items():
-        by_id, by_name = _marks(answer, number(answer["model_score"]))
+        by_id, by_name = _keys(answer, number(answer["model_score"]))
         if same := known.get(by_id if answer[AUDIO_ID] else by_name):
-            answers.loc[row, said] = same.get(answer["patient"]) or next(iter(same.values()))
+            answers.loc[row, columns] = same.get(answer["patient"]) or next(iter(same.values()))
     return answers
 
 
-def _marks(sound: dict[str, Any], score: float | None) -> tuple[Any, Any]:
+def _keys(sound: dict[str, Any], score: float | None) -> tuple[Any, Any]:
     start = sound["start"]
     return (sound[AUDIO_ID], start), (PureWindowsPath(sound["path"]).name, start, score)
 

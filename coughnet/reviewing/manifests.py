@@ -1,4 +1,4 @@
-"""The snippets of a manifest, labelled or not, or of a run's predictions."""
+"""The pool of a review of a snippet manifest, labelled or not, or of a run's predictions."""
 
 import logging
 from collections.abc import Sequence
@@ -98,14 +98,14 @@ def snippet_pool(path: Path, patients: Sequence[str], checkpoint: StrPath | None
     sounds = sounds.assign(
         model_score=scores, counted=scores >= thresholds, margin=logit_margin(scores, thresholds)
     )
-    settled = table[~asked & (table["label"] != "")]
+    other_rows = table[~asked & (table["label"] != "")]
     sounds["stands_for"] = 1.0
     stale = [name for name in ("score", "score_before") if predicted and name in table]
-    return ReviewPool(sounds.drop(columns=stale), settled.drop(columns=stale))
+    return ReviewPool(sounds.drop(columns=stale), other_rows.drop(columns=stale))
 
 
 def _manifest_folder(run: Path) -> Path | None:
-    """Predictions repeat the paths of their manifest."""
+    """The folder of a run's manifest, where the paths in its predictions begin."""
     manifest = (
         read_summary(run, PREDICTING_RUNS).get("manifest") if (run / SUMMARY).exists() else ""
     )

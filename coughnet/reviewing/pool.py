@@ -1,4 +1,4 @@
-"""The sounds from which a review is drawn."""
+"""The pool of sounds from which a review is drawn, and how to get one from a count."""
 
 import logging
 import os
@@ -19,7 +19,7 @@ from coughnet.formats.paths import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_T
 from coughnet.models.speakers import PARTNER
 from coughnet.study.findings import FINDINGS, StoredFindings
 from coughnet.study.index import StudyIndex
-from coughnet.study.snippets import described, sounds_of
+from coughnet.study.snippets import sound_table, sounds_of
 from coughnet.study.upgrade import open_findings, open_index, open_recordings_table
 
 _COUNT_AGAIN = "Run `coughnet count` again with the same --out, which costs little."
@@ -36,14 +36,14 @@ class ReviewPool:
             is empty unless it has one, and `stands_for`: how many sounds it stands for, or 0 if it
             cannot be played. In the count of a model that attributes coughs, also `whose`. Any
             other columns go into the saved answers.
-        settled: Labelled rows that are not asked about, but go into the saved answers.
+        other_rows: Labelled rows that are not asked about, but go into the saved answers.
         known_coughs: By patient, the coughs of corrected tracks, whose sounds are not in the pool.
         has_rejected: Whether the sounds that stayed under the threshold are known.
         unheard: The files whose sounds cannot be played, though they should be there.
     """
 
     sounds: pd.DataFrame
-    settled: pd.DataFrame = field(default_factory=pd.DataFrame)
+    other_rows: pd.DataFrame = field(default_factory=pd.DataFrame)
     known_coughs: dict[str, int] = field(default_factory=dict)
     has_rejected: bool = True
     unheard: list[str] = field(default_factory=list)
@@ -60,7 +60,7 @@ def absolute(path: Path) -> str:
 
 
 def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
-    """The sounds of the given patients, or of all. Those without audio have no weight."""
+    """The counted and rejected sounds of a `count` run, for the given patients or for all."""
     summary, index = read_summary(folder, ["count"]), open_index(folder)
     recordings = open_recordings_table(folder)
     require_patients(patients, list(recordings["patient"].unique()), folder)
@@ -84,13 +84,13 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
         else:  # A folder without findings has the counted coughs alone.
             own = events[events["path"] == row.name].reset_index()
             onsets, scores = own[["start", "score"]].to_numpy().T
-            sounds = described(onsets, scores, np.ones(len(onsets), bool), row.threshold, by_isa)
+            sounds = sound_table(onsets, scores, np.ones(len(onsets), bool), row.threshold, by_isa)
             sounds = sounds.join(own.filter(["whose"]))
             audio_id = row.audio_id
         sounds = sounds[sounds["onset"] >= row.overlap_s].drop(columns="onset")
-        said = {"path": row.path, "patient": row.patient, "session": row.session}
+        known = {"path": row.path, "patient": row.patient, "session": row.session}
         parts.append(
-            pd.DataFrame(said, sounds.index, dtype=object)
+            pd.DataFrame(known, sounds.index, dtype=object)
             .join(sounds)
             .assign(**{AUDIO_ID: audio_id})
         )
@@ -114,8 +114,8 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
     paths = {path: absolute(local_path(path, folder)) for path in table["path"].unique()}
     table = table.assign(path=table["path"].map(paths), label="")
     table[COUNT_FOLDER] = absolute(Path(os.path.normpath(folder.absolute())))
-    known = _known_coughs(recordings, events)
-    return ReviewPool(table, known_coughs=known, has_rejected=found and not by_isa, unheard=gone)
+    coughs = _known_coughs(recordings, events)
+    return ReviewPool(table, known_coughs=coughs, has_rejected=found and not by_isa, unheard=gone)
 
 
 def _findings_of(folder: Path, row: Any, stems: dict[str, str]) -> StoredFindings:
@@ -160,7 +160,10 @@ def _from_recordings(
 
 
 def _from_snippets(folder: Path, sounds: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """Only kept snippets are asked about, so that the answers outlast the recordings."""
+    """Point each kept sound to its snippet, and name the snippets that are missing.
+
+    Only these are asked about, so that the answers outlast the recordings.
+    """
     kept = read_result_table(folder / SNIPPETS_TABLE, ["cut_at", "stands_for"])
     there = np.array([local_path(path, folder).is_file() for path in kept["path"]], bool)
     keys = ["patient", "session", "cut_from", "cut_at"]

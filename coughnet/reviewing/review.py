@@ -1,27 +1,38 @@
-"""Spend a budget of items: on a random sample, and on the model's least certain sounds."""
+"""Make a review: choose a random sample and the least certain sounds, and cut their clips."""
 
-import io
-from collections.abc import Collection
+import logging
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import soundfile
 
 from coughnet.audio.decode import AudioError
 from coughnet.common.errors import InputError, listed
+from coughnet.common.files import StrPath
 from coughnet.common.hashing import generator
+from coughnet.common.runs import SUMMARY, read_summary
 from coughnet.compute.threads import map_on_threads
 from coughnet.formats.manifest import class_of
-from coughnet.formats.paths import local_path
-from coughnet.reviewing.pool import ReviewPool
+from coughnet.formats.paths import audio_id_of, local_path
+from coughnet.reviewing.answers import (
+    EARLIER_ANSWERS,
+    Sheet,
+    answer_sheet,
+    read_earlier,
+    with_item_ids,
+)
+from coughnet.reviewing.manifests import PREDICTING_RUNS, PREDICTIONS, snippet_pool
+from coughnet.reviewing.pool import ReviewPool, count_pool
 from coughnet.study.snippets import (
-    RATE,
     STRATA,
     WHOSE_STRATA,
     WHOSE_UNSURE,
+    audible_wav,
     cut_seconds,
+    note_asked,
     share_out,
     strata_of,
     stratified,
@@ -33,7 +44,9 @@ UNCERTAIN, DISPUTED = "uncertain", "disputed"
 # Each further sound from one half minute counts as this much less uncertain, so that one barking
 # dog does not take the whole budget.
 _EPISODE_S, _EPISODE_LOGITS = 30, 0.2
-_PEAK, _MOST_GAIN = 0.7, 300.0
+_FEW_PER_PATIENT = 20
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -52,25 +65,104 @@ class Selection:
     answered: pd.DataFrame
 
 
+@dataclass(frozen=True)
+class Review:
+    """A review that is ready to be written.
+
+    Attributes:
+        items: What the listener is asked, as `items.csv` has it.
+        clips: A WAV file for each item.
+        sheet: The answers file that the page fills in.
+        tables: The CSV files of the review's folder, by name.
+    """
+
+    pool: ReviewPool
+    selection: Selection
+    items: pd.DataFrame
+    clips: list[bytes]
+    sheet: Sheet
+    tables: dict[str, pd.DataFrame]
+    summary: dict[str, Any]
+
+
+def make_review(
+    source: Path,
+    patients: Sequence[str],
+    checkpoint: StrPath | None,
+    answers: Sequence[Path],
+    size: int,
+    random_share: float,
+    seed: int,
+) -> Review:
+    """Choose `size` sounds of a count, a run or a manifest that have none of these `answers`."""
+    pool = _open_pool(source, patients, checkpoint)
+    earlier, answered = read_earlier(answers, pool)
+    if pool.labelled and answered:
+        raise InputError("To go on checking labels, review the saved file, and drop --answers.")
+    selection = select(pool, size, random_share, seed, answered)
+    if not len(selection.items):
+        raise InputError(f"Every sound of {source} has an answer already. Count more recordings.")
+    clips, items = cut_clips(selection.items), with_item_ids(selection.items)
+    if "cut_from" in items and source.is_dir():
+        note_asked(source, items["path"])
+    tables = {"items.csv": items} | ({} if pool.labelled else {"strata.csv": selection.strata})
+    if len(known := selection.answered):
+        words = [answered[sound] for sound in zip(known["path"], known["start"], strict=True)]
+        columns = ["path", "start", "patient", "picked", "stands_for", "place"]
+        tables[EARLIER_ANSWERS] = known[columns].assign(answer=words)
+    people, playable = pool.sounds["patient"].nunique(), (pool.sounds["stands_for"] > 0).sum()
+    if not pool.labelled and people > 1 and size < min(_FEW_PER_PATIENT * people, playable):
+        _log.warning(
+            "%d items among %d patients are too few to tune a model or judge a count for any of "
+            "them. Raise --items, or choose --patients.",
+            *(size, people),
+        )
+    summary = {
+        "items": len(items),
+        "random_items": int(items["picked"].isin(STRATA).sum()) + len(known),
+        "sounds": len(pool.sounds),
+        "unheard": pool.unheard,
+        "has_rejected": pool.has_rejected,
+        "known_coughs": pool.known_coughs,
+        "seed": seed,
+        "events_id": audio_id_of(source / "events.csv"),
+    }
+    sheet = answer_sheet(pool, items, earlier)
+    return Review(pool, selection, items, clips, sheet, tables, summary)
+
+
+def _open_pool(source: Path, patients: Sequence[str], checkpoint: StrPath | None) -> ReviewPool:
+    if source.is_dir() and not (source / SUMMARY).exists():
+        raise InputError(
+            f"{source} holds no finished run. Give the --out folder of `coughnet count` or of "
+            "`coughnet lopo`, or a snippet manifest."
+        )
+    if source.is_dir() and read_summary(source, ["count", *PREDICTING_RUNS])["kind"] == "count":
+        if checkpoint is not None:
+            raise InputError("A count has its own model's scores. Drop --checkpoint.")
+        return count_pool(source, patients)
+    return snippet_pool(source / PREDICTIONS if source.is_dir() else source, patients, checkpoint)
+
+
 def random_sample(
     sounds: pd.DataFrame, size: int, more_unsure: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """A sound's chance follows its weight, so that the sample's own weights are nearly equal."""
+    """A stratified sample. Chances follow `stands_for`, which evens out the sample's weights."""
     strata, weights = strata_of(sounds), sounds["stands_for"].to_numpy(float, copy=True)
     drawn = []
-    for members, n in stratified(strata, size, more_unsure):
-        if n and np.ptp(weights[members]):
-            chances = _chances(weights[members], n)
-            weights[members] /= chances
-            odds = np.maximum(1 - chances, 0) / chances * rng.pareto(1, len(members))
-            drawn.append(members[odds.argsort(kind="stable")[:n]])  # Rosén's Pareto sampling.
+    for rows, n in stratified(strata, size, more_unsure):
+        if n and np.ptp(weights[rows]):
+            chances = _chances(weights[rows], n)
+            weights[rows] /= chances
+            odds = np.maximum(1 - chances, 0) / chances * rng.pareto(1, len(rows))
+            drawn.append(rows[odds.argsort(kind="stable")[:n]])  # Rosén's Pareto sampling.
         else:
-            drawn.append(rng.choice(members, n, replace=False))
+            drawn.append(rng.choice(rows, n, replace=False))
     return sounds.assign(picked=strata, stands_for=weights).iloc[np.concatenate(drawn)]
 
 
 def _chances(weights: np.ndarray, size: int) -> np.ndarray:
-    """In proportion to the weights, as far as none exceeds 1, and adding up to `size`."""
+    """Chances of being drawn that follow the weights, are at most 1, and add up to `size`."""
     falling = np.sort(weights)[::-1]
     scales = (size - np.arange(size)) / falling[::-1].cumsum()[::-1][:size]
     return np.minimum(weights * scales.max(), 1)
@@ -103,7 +195,9 @@ def select(
     seed: int,
     answered: Collection[tuple[str, float]],
 ) -> Selection:
-    """Equal parts for the patients, each shuffled, so that stopping early leaves a random sample.
+    """Choose the items, equally many for each patient.
+
+    Each patient's are shuffled, so that a listener who stops early leaves a random sample.
 
     Args:
         answered: The path and start of sounds that are not asked again. The random sample may
@@ -138,7 +232,7 @@ def select(
 
 
 def _most_disputed(sounds: pd.DataFrame, size: int) -> pd.DataFrame:
-    """First the labels that the model contradicts most firmly, then those it only just shares."""
+    """First the labels that the model contradicts most firmly, then those it barely agrees with."""
     agrees = sounds["counted"] == (sounds["label"].map(class_of) == 1)
     order = np.where(agrees, sounds["margin"], -sounds["margin"]).argsort(kind="stable")
     return sounds.assign(picked=np.where(agrees, UNCERTAIN, DISPUTED)).iloc[order[:size]]
@@ -160,16 +254,8 @@ def cut_clips(items: pd.DataFrame) -> list[bytes]:
         if isinstance(outcome, AudioError):
             problems.append(f"{name} {outcome.reason}")
         else:
-            clips.update(zip(places[name], map(_wav, outcome), strict=True))
+            clips.update(zip(places[name], map(audible_wav, outcome), strict=True))
     if problems:
         cure = "Put the files back. A run's predictions can also be copied beside its manifest."
         raise InputError(listed("Some audio cannot be read:", problems, cure))
     return [clips[place] for place in range(len(items))]
-
-
-def _wav(clip: np.ndarray) -> bytes:
-    clip = np.nan_to_num(clip - clip.mean())
-    gain = _PEAK / max(float(np.abs(clip).max()), _PEAK / _MOST_GAIN)
-    wav = io.BytesIO()
-    soundfile.write(wav, gain * clip, RATE, "PCM_16", format="WAV")
-    return wav.getvalue()

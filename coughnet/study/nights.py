@@ -12,7 +12,7 @@ from coughnet.study.timeline import HOUR_S, LONGEST_PAUSE_DAYS, WHOSE_COUNTS, Fi
 
 FULL, PARTIAL, SILENT, MISSING = "full", "partial", "silent", "missing"
 LEAST_HOURS, LEAST_SHARE = 4.0, 0.75
-"""A full night has so many hours, and this share of the patient's median night."""
+"""A full night has at least these hours, and at least this share of the patient's median night."""
 
 _COUGHS = ["coughs", "bouts", *WHOSE_COUNTS]
 _COUNTS = [*_COUGHS, "gate_events"]
@@ -23,25 +23,29 @@ _ROUNDING_HOURS = 0.05
 
 
 def _pieces(counted: Sequence[FileCounts]) -> pd.DataFrame:
-    """A row for each recording's part of each hour of the clock. No moment is in two rows."""
+    """Cut the recordings at each full hour of the clock, and count in every piece.
+
+    No moment is in two pieces. The columns `_FILES` hold the number of the piece's file, so that a
+    night can count its distinct files.
+    """
     rows = []
-    for file, one in enumerate(counted):
-        if one.placed is None:
+    for number, one in enumerate(counted):
+        if one.began is None:
             continue
-        edges = np.maximum(one.hour_edges, one.placed.repeated_s)
-        member, hours = one.member, one.recorded_s(edges) / HOUR_S
-        tally = one.tally(edges) if one.repeated_s else one.by_hour
-        files = file, file if member.corrected else None, file if member.deleted else None
+        edges = np.maximum(one.hour_edges, one.overlap_s)
+        file, hours = one.file, one.recorded_s(edges) / HOUR_S
+        tally = one.tally(edges) if one.overlap_s else one.by_hour
+        files = number, number if file.corrected else None, number if file.deleted else None
         for at in np.flatnonzero(np.diff(edges)):
-            middle = later(one.placed.began, (edges[at] + edges[at + 1]) / 2)
-            where = member.recording.patient, night_of(middle).isoformat(), middle.hour, *files
+            middle = later(one.began, (edges[at] + edges[at + 1]) / 2)
+            where = file.recording.patient, night_of(middle).isoformat(), middle.hour, *files
             counts = (tally[name][at] for name in _COUNTS)
-            rows.append((*where, member.findings.gate is not None, hours[at], *counts))
+            rows.append((*where, file.findings.gate is not None, hours[at], *counts))
     return pd.DataFrame(rows, columns=_PIECE)
 
 
 def night_tables(counted: Sequence[FileCounts]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for every night from a patient's first to their last, and one per recorded hour."""
+    """`nights.csv`, from each patient's first night to their last, and `night_hours.csv`."""
     pieces = _pieces(counted)
     by_night = pieces.groupby(["patient", "night"])
     nights = by_night[["hours", *_COUNTS]].sum()
@@ -101,6 +105,7 @@ def _statuses(nights: pd.DataFrame) -> np.ndarray:
 
 
 def _with_missing(nights: pd.DataFrame) -> pd.DataFrame:
+    """Add an empty row for each night between two recorded ones, unless they are a year apart."""
     nights = nights.reset_index()
     every = []
     for patient, own in nights.groupby("patient")["night"]:

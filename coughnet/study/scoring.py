@@ -34,7 +34,7 @@ class Scores(NamedTuple):
 
     Attributes:
         table: A row per recording that was both counted and labelled.
-        summary: The pooled figures.
+        summary: The metrics of all recordings together.
     """
 
     table: pd.DataFrame
@@ -86,9 +86,9 @@ def score_count(
         name = recording.name
         tallies.append(Tally.of(name, recording.patient, row.hours, truth, found, tolerance_s))
         if peaks is not None:
-            marked = peaks[peaks["path"] == row.name]
-            figures = activation_figures(marked, truth, partner, row.hours, tolerance_s)
-            activations += [{"path": name, **each} for each in figures]
+            own_peaks = peaks[peaks["path"] == row.name]
+            metrics = activation_figures(own_peaks, truth, partner, row.hours, tolerance_s)
+            activations += [{"path": name, **each} for each in metrics]
     if problems:
         raise InputError(listed("Some label files cannot be used:", list(dict.fromkeys(problems))))
     if not tallies:
@@ -136,13 +136,13 @@ def _rows_of(recordings: list[Recording], counted: pd.DataFrame, folder: Path) -
 
 
 def _activation_peaks(folder: Path) -> pd.DataFrame | None:
-    """What a count by ISA stored of all three activations."""
+    """The peaks of all three activations, if the count was made by ISA."""
     path = folder / ACTIVATIONS_FILE
     return read_result_table(path, ["activation", "start"]) if path.exists() else None
 
 
 def _query_words(tracks: list[Track]) -> None:
-    """Name the words that occur only where no label means a cough, as one of them may."""
+    """Warn of labels that occur only in tracks without a cough, since one may mean a cough."""
     words = {event.label for track in tracks if not track.coughs for event in track.others}
     words -= {event.label for track in tracks if track.coughs for event in track.others}
     if words:

@@ -1,9 +1,10 @@
-"""Keep a few seconds of each night in `snippets/`, so that its recordings can be deleted.
+"""Sample one-second snippets of a study's sounds, for `review` and for `--keep-snippets`.
 
-Every sound has a fixed random rank, and a night keeps the first of each stratum. So the snippets
-are a random sample, and the same one in whatever order the night's files arrive.
+Every sound has a fixed random rank, and a night keeps the first of each stratum in `snippets/`.
+So they are a random sample, and the same one in whatever order the night's files arrive.
 """
 
+import io
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -30,40 +31,32 @@ RATE = 16000
 _SEEKABLE = (b"RIFF", b"RF64", b"fLaC")
 SNIPPET_S = 1.0
 STRATA = ("counted", "whose unsure", "left out", "near miss", "rejected")
-"""The groups that are sampled at random. Saved answers name them, and a manifest's row in which
-any cell says "partner" is a partner's cough. So the coughs given to the partner are "left out"."""
+"""The groups of sounds that are sampled separately. Saved answers hold these names. None may be
+"partner", since a manifest's row with that word in any cell is read as a partner's cough."""
 COUNTED, WHOSE_UNSURE, LEFT_OUT, NEAR_MISS, REJECTED = STRATA
 WHOSE_STRATA = {WHOSE_UNSURE: UNSURE, LEFT_OUT: PARTNER}
 _STRATUM_SHARES = (2, 1, 1, 1, 1)
 _NEAR_LOGITS = 2.0
 _SAMPLES = round(SNIPPET_S * RATE)
 _HALF_S = SNIPPET_S / 2
+# A sound's lead is the time from the start of its snippet to its onset.
 _USUAL_LEAD_S, _LEAD_LIMITS_S = (0.1, 0.35), (0.04, 0.46)
 _CLEARANCE_S = 0.08
+_PEAK, _MOST_GAIN = 0.7, 300.0
 _ASKED = "asked.txt"
-_COLUMNS = [
-    "path",
-    "patient",
-    "session",
-    "stratum",
-    "stands_for",
-    "cut_from",
-    "cut_at",
-]
+_COLUMNS = ["path", "patient", "session", "stratum", "stands_for", "cut_from", "cut_at"]
 
 
 def cut_seconds(file: Path, starts: np.ndarray) -> list[np.ndarray]:
-    """The second from each of the rising starts, at `RATE`."""
-    return _sought(file, starts) or _decoded(file, starts)
-
-
-def _decoded(file: Path, starts: np.ndarray) -> list[np.ndarray]:
+    """One second of audio at `RATE` from each of the starts, which must be in order."""
+    if clips := _cut_by_seeking(file, starts):
+        return clips
     firsts = (round(start * RATE) for start in starts)
     return [clip.copy() for clip in windows(stream(file, RATE), firsts, _SAMPLES)]
 
 
-def _sought(file: Path, starts: np.ndarray) -> list[np.ndarray] | None:
-    """Jump to each clip, which an undamaged WAV or FLAC file allows, and spare decoding a night."""
+def _cut_by_seeking(file: Path, starts: np.ndarray) -> list[np.ndarray] | None:
+    """Cut without decoding the whole night. None unless it is an undamaged WAV or FLAC file."""
     with open_audio(file) as decoder, file.open("rb") as content:
         if decoder.notes or content.read(4) not in _SEEKABLE:
             return None
@@ -81,17 +74,17 @@ def _sought(file: Path, starts: np.ndarray) -> list[np.ndarray] | None:
 
 
 def sounds_of(findings: StoredFindings, threshold: float) -> pd.DataFrame:
-    """A recording's counted and rejected sounds, as `described` gives them, and `whose`."""
+    """The `sound_table` of a recording's coughs and rejected sounds, with `whose` if known."""
     rows = np.concatenate([findings.coughs, findings.near_misses()])
     counted = np.arange(len(rows)) < len(findings.coughs)
-    sounds = described(rows[:, START], rows[:, SCORE], counted, threshold, findings.gate is None)
+    sounds = sound_table(rows[:, START], rows[:, SCORE], counted, threshold, findings.gate is None)
     return sounds.assign(whose=whose(rows)[sounds.index]) if findings.attributed else sounds
 
 
-def described(
+def sound_table(
     onsets: np.ndarray, scores: np.ndarray, counted: np.ndarray, threshold: float, by_isa: bool
 ) -> pd.DataFrame:
-    """The `start` of each sound's second, and its `margin` from the threshold."""
+    """A row per sound, with the `start` of its snippet and its `margin` from the threshold."""
     margins = np.abs(scores - threshold) if by_isa else logit_margin(scores, threshold)
     columns = {"start": snippet_starts(onsets, counted), "model_score": scores, "counted": counted}
     return pd.DataFrame(columns | {"margin": margins, "onset": onsets}).dropna(subset="start")
@@ -103,19 +96,19 @@ def logit_margin(scores: np.ndarray, threshold: float | np.ndarray) -> np.ndarra
 
 
 def strata_of(sounds: pd.DataFrame) -> np.ndarray:
-    """Most missed coughs lie among the near misses, so those are sampled apart from the rest."""
+    """Each sound's stratum. Near misses have their own, as most missed coughs are among them."""
     rules = {name: sounds["whose"] == w for name, w in WHOSE_STRATA.items() if "whose" in sounds}
     rules |= {COUNTED: sounds["counted"], NEAR_MISS: sounds["margin"] < _NEAR_LOGITS}
     return np.select(list(rules.values()), list(rules), REJECTED)
 
 
 def stratified(strata: np.ndarray, size: int, more_unsure: int = 0) -> list[tuple[np.ndarray, int]]:
-    """The places of each stratum's sounds, and how many of them a sample of this size takes."""
-    members = [np.flatnonzero(strata == name) for name in STRATA]
-    sizes = share_out(size, [len(each) for each in members], _STRATUM_SHARES)
+    """For each stratum: the indices of its sounds, and how many of them a sample takes."""
+    by_stratum = [np.flatnonzero(strata == name) for name in STRATA]
+    sizes = share_out(size, [len(each) for each in by_stratum], _STRATUM_SHARES)
     unsure = STRATA.index(WHOSE_UNSURE)
-    sizes[unsure] = min(sizes[unsure] + more_unsure, len(members[unsure]))
-    return list(zip(members, sizes.tolist(), strict=True))
+    sizes[unsure] = min(sizes[unsure] + more_unsure, len(by_stratum[unsure]))
+    return list(zip(by_stratum, sizes.tolist(), strict=True))
 
 
 def share_out(budget: int, limits: Sequence[int], weights: Sequence[int] = ()) -> np.ndarray:
@@ -131,10 +124,8 @@ def _lead_limits(onsets: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np
     around = np.concatenate([[-np.inf], others, [np.inf]])
     before = onsets - around[around.searchsorted(onsets, "left") - 1]
     after = around[around.searchsorted(onsets, "right")] - onsets
-    least, most = _LEAD_LIMITS_S
-    return np.maximum(_HALF_S + _CLEARANCE_S - after, least), np.minimum(
-        before - _CLEARANCE_S, most
-    )
+    least = np.maximum(_HALF_S + _CLEARANCE_S - after, _LEAD_LIMITS_S[0])
+    return least, np.minimum(before - _CLEARANCE_S, _LEAD_LIMITS_S[1])
 
 
 def snippet_starts(onsets: np.ndarray, counted: np.ndarray) -> np.ndarray:
@@ -157,9 +148,9 @@ def keep_snippets(folder: Path, counted: Sequence[FileCounts], per_night: int) -
     """Cut the snippets that are lacking, write their table, and return how many the folder has."""
     home = folder / SNIPPETS
     held = {file.name for file in home.glob("*.wav") if is_snippet(file)}
-    patients = pd.Series([one.member.recording.patient for one in counted])
+    patients = pd.Series([one.file.recording.patient for one in counted])
     table = pd.concat(
-        _drawn([counted[at] for at in places], held, per_night)
+        _sample([counted[at] for at in places], held, per_night)
         for places in patients.groupby(patients).indices.values()
     )
 
@@ -172,7 +163,7 @@ def keep_snippets(folder: Path, counted: Sequence[FileCounts], per_night: int) -
     new = table[~table["name"].isin(held)].drop_duplicates("name").sort_values("start")
     list(map_on_threads(cut, (rows for _, rows in new.groupby("cut_from")), "Cutting snippets"))
     # What a night no longer needs is deleted, unless it cannot be cut again or may have an answer.
-    present = {one.member.findings.content for one in counted if not one.member.deleted}
+    present = {one.file.content for one in counted if not one.file.deleted}
     needed = {*table["name"], *_asked(home)}
     spare = {name for name in held - needed if name.partition("-")[0] in present}
     for name in spare:
@@ -184,15 +175,15 @@ def keep_snippets(folder: Path, counted: Sequence[FileCounts], per_night: int) -
     return len(held) + len(new) - len(spare)
 
 
-def _drawn(counted: Sequence[FileCounts], held: set[str], per_night: int) -> pd.DataFrame:
+def _sample(counted: Sequence[FileCounts], held: set[str], per_night: int) -> pd.DataFrame:
     """One patient's snippets, each with the number of uncorrected sounds that it `stands_for`."""
     sounds = pd.concat(map(_sounds, counted), ignore_index=True)
     sounds["stratum"] = strata_of(sounds)
     at_hand = sounds[~sounds["deleted"] | sounds["name"].isin(held)].sort_values("rank")
     places = [
-        night.index[members[:size]]
+        night.index[rows[:size]]
         for _, night in at_hand.groupby("night")
-        for members, size in stratified(night["stratum"].to_numpy(), per_night)
+        for rows, size in stratified(night["stratum"].to_numpy(), per_night)
     ]
     sounds["kept"] = sounds.index.isin([place for some in places for place in some])
     groups = sounds.groupby(["night", "stratum", "corrected"])["kept"]
@@ -201,20 +192,20 @@ def _drawn(counted: Sequence[FileCounts], held: set[str], per_night: int) -> pd.
 
 
 def _sounds(one: FileCounts) -> pd.DataFrame:
-    """A recording that has no start time is a night of its own."""
-    member, content, began = one.member, one.member.findings.content, one.began
-    sounds = sounds_of(member.findings, member.threshold)
+    """A file's sounds with their night and rank. One without a start time is a night by itself."""
+    file, content, began = one.file, one.file.content, one.began
+    sounds = sounds_of(file.findings, file.threshold)
     sounds["rank"] = generator("snippets", content).random(len(sounds))
-    sounds = sounds[sounds["onset"] >= one.repeated_s]
+    sounds = sounds[sounds["onset"] >= one.overlap_s]
     return sounds.assign(
         night=[str(night_of(later(began, at))) if began else content for at in sounds["onset"]],
         name=[f"{content}-{round(start * 1000)}ms.wav" for start in sounds["start"]],
-        file=pd.Series(member.recording.file, sounds.index, object),
+        file=pd.Series(file.recording.file, sounds.index, object),
         cut_from=ID_PREFIX + content,
-        patient=member.recording.patient,
+        patient=file.recording.patient,
         session=one.session,
-        corrected=member.corrected,
-        deleted=member.deleted,
+        corrected=file.corrected,
+        deleted=file.deleted,
     )
 
 
@@ -226,3 +217,12 @@ def note_asked(folder: Path, paths: Iterable[str]) -> None:
     """Keep these snippets for good, since a person's answers will name them."""
     with (folder / SNIPPETS / _ASKED).open("a") as file:
         file.writelines(f"{Path(path).name}\n" for path in paths)
+
+
+def audible_wav(clip: np.ndarray) -> bytes:
+    """A clip at `RATE` as a WAV file, made loud enough to hear."""
+    clip = np.nan_to_num(clip - clip.mean())
+    gain = _PEAK / max(float(np.abs(clip).max()), _PEAK / _MOST_GAIN)
+    wav = io.BytesIO()
+    soundfile.write(wav, gain * clip, RATE, "PCM_16", format="WAV")
+    return wav.getvalue()

@@ -1,4 +1,4 @@
-"""From detections to the tables of a count: coughs, bouts, hours, recordings and homes."""
+"""Write the tables of a study. They follow from its counted files alone, whatever their history."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -28,20 +28,67 @@ from coughnet.study.timeline import (
     WHOSE_COUNTS,
     FileCounts,
     Timeline,
+    build_timeline,
     count_bouts,
-    schedule,
 )
 
 UNCORRECTED, REQUIREMENTS = "uncorrected.csv", "requirements.csv"
 SPECIFICITIES = (0.95, 0.99, 0.999)
 
 
+def write_tables(
+    folder: Path, files: Sequence[CountedFile], zones: Zones, snippets: int | None = None
+) -> dict[str, Any]:
+    """Write every table, keep so many snippets of each night, and return the summary's totals."""
+    times = build_timeline(files, zones)
+    counted = count_bouts(files, times)
+    totals = pd.DataFrame(map(_recording_row, counted)).astype({"events_per_night": "Int64"})
+    nights, by_hour = night_tables(counted)
+    bouts, corrected = _bouts_table(counted), sum(file.corrected for file in files)
+    tables = {
+        "events.csv": _events_table(counted),
+        "bouts.csv": bouts,
+        "hourly.csv": _hourly_table(counted),
+        "uncertain.csv": _uncertain_table(counted),
+        "recordings.csv": totals,
+        "nights.csv": nights,
+        "night_hours.csv": by_hour,
+    }
+    if corrected:
+        tables[UNCORRECTED] = _sounds_table(counted, [f.findings.coughs for f in files])
+    unused = [] if any(f.findings.attributed for f in files) else ["whose", *WHOSE_COUNTS]
+    for name, table in tables.items():
+        write_csv(folder / name, table.drop(columns=unused, errors="ignore"))
+    if not corrected:
+        remove(folder / UNCORRECTED)
+    statuses, silent = Counter(nights["status"]), nights[nights["status"] == SILENT]
+    by_isa = files[0].findings.gate is None
+    kept = None if snippets is None else keep_snippets(folder, counted, snippets)
+    return {
+        "recordings": len(totals),
+        **{name: totals[name].sum() for name in ("hours", *COUNTS)},
+        **{name: totals[name].sum() for name in WHOSE_COUNTS if name not in unused},
+        "mean_peak_energy": (10 ** (bouts["peak_db"] / 10)).mean(),
+        "corrected_tracks": corrected,
+        "nights": {status: statuses[status] for status in (FULL, PARTIAL, SILENT, MISSING)},
+        "keep_snippets": snippets,
+        "snippets": kept,
+        "deleted_recordings": sum(file.deleted for file in files),
+        "same_audio": same_audio(files),
+        "misplaced_tracks": misplaced_corrections(files),
+        "muted": [_muted_line(file) for file in files if file.findings.muted],
+        "silent_nights": [f"patient {row.patient}, {row.night}" for row in silent.itertuples()],
+        **_time_summary(files, times, zones),
+        **(_write_activations(folder, files) if by_isa else _write_requirements(folder, totals)),
+    }
+
+
 def _table(
     counted: Sequence[FileCounts], parts: Sequence[np.ndarray], columns: Iterable[str]
 ) -> pd.DataFrame:
-    """Each recording's rows, which begin with their start, under its name, patient and clock."""
+    """Stack each file's rows, whose first column is `start`, and add path, patient and clock."""
     table = pd.DataFrame(np.concatenate(parts), columns=list(columns))
-    owners = [one.member.recording for one, rows in zip(counted, parts, strict=True) for _ in rows]
+    owners = [one.file.recording for one, rows in zip(counted, parts, strict=True) for _ in rows]
     clocks = (one.clocks(rows[:, START]) for one, rows in zip(counted, parts, strict=True))
     table.insert(0, "path", [owner.name for owner in owners])
     return table.assign(
@@ -49,29 +96,29 @@ def _table(
     )
 
 
-def sounds_table(counted: Sequence[FileCounts], sounds: Sequence[np.ndarray]) -> pd.DataFrame:
+def _sounds_table(counted: Sequence[FileCounts], sounds: Sequence[np.ndarray]) -> pd.DataFrame:
     """A table of each recording's rows of `FIELDS`."""
     table = _table(counted, sounds, FIELDS).drop(columns="whose")
     return table.assign(whose=whose(np.concatenate(sounds)))
 
 
-def events_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
+def _events_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
     """Every cough. A partner's is in no bout."""
-    table = sounds_table(counted, [one.member.all_coughs for one in counted])
-    numbers = np.concatenate([one.numbers for one in counted])
-    bouts = pd.Series(numbers, table.index[table["whose"] != PARTNER], "Int64")
+    table = _sounds_table(counted, [one.file.all_coughs for one in counted])
+    bout_of_cough = np.concatenate([one.bout_of_cough for one in counted])
+    bouts = pd.Series(bout_of_cough, table.index[table["whose"] != PARTNER], "Int64")
     table.insert(table.columns.get_loc("whose"), "bout", bouts)
     return table
 
 
-def bouts_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
+def _bouts_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
     table = _table(counted, [one.bouts for one in counted], BOUT_FIELDS).astype({"coughs": int})
     table.insert(1, "bout", np.concatenate([np.arange(len(one.bouts)) + 1 for one in counted]))
     table.insert(table.columns.get_loc("patient"), "fit", table["coughs"] > 1)
     return table
 
 
-def hourly_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
+def _hourly_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
     parts = []
     for one in counted:
         edges, tally = one.hour_edges, one.by_hour
@@ -91,102 +138,53 @@ def requirements_table(recordings: pd.DataFrame) -> pd.DataFrame:
     return homes.assign(events_per_night=nightly, required_specificity=required)
 
 
-def write_tables(
-    folder: Path, members: Sequence[CountedFile], zones: Zones, snippets: int | None = None
-) -> dict[str, Any]:
-    """Write every table, and so many snippets of each night. Returns the summary's figures."""
-    times = schedule(members, zones)
-    counted = count_bouts(members, times.placed)
-    totals = pd.DataFrame(map(_recording_row, counted)).astype({"events_per_night": "Int64"})
-    nights, by_hour = night_tables(counted)
-    bouts, corrected = bouts_table(counted), sum(member.corrected for member in members)
-    files = {
-        "events.csv": events_table(counted),
-        "bouts.csv": bouts,
-        "hourly.csv": hourly_table(counted),
-        "uncertain.csv": _uncertain(counted),
-        "recordings.csv": totals,
-        "nights.csv": nights,
-        "night_hours.csv": by_hour,
-    }
-    if corrected:
-        files[UNCORRECTED] = sounds_table(counted, [m.findings.coughs for m in members])
-    unused = [] if any(m.findings.attributed for m in members) else ["whose", *WHOSE_COUNTS]
-    for name, table in files.items():
-        write_csv(folder / name, table.drop(columns=unused, errors="ignore"))
-    if not corrected:
-        remove(folder / UNCORRECTED)
-    statuses, silent = Counter(nights["status"]), nights[nights["status"] == SILENT]
-    kept = None if snippets is None else keep_snippets(folder, counted, snippets)
-    return {
-        "recordings": len(totals),
-        **{name: totals[name].sum() for name in ("hours", *COUNTS)},
-        **{name: totals[name].sum() for name in WHOSE_COUNTS if name not in unused},
-        "mean_peak_energy": (10 ** (bouts["peak_db"] / 10)).mean(),
-        "corrected_tracks": corrected,
-        "nights": {status: statuses[status] for status in (FULL, PARTIAL, SILENT, MISSING)},
-        "keep_snippets": snippets,
-        "snippets": kept,
-        "deleted_recordings": sum(member.deleted for member in members),
-        "same_audio": same_audio(members),
-        "misplaced_tracks": misplaced_corrections(members),
-        "muted": [_muting(member) for member in members if member.findings.muted],
-        "silent_nights": [f"patient {row.patient}, {row.night}" for row in silent.itertuples()],
-        **_time_facts(members, times, zones),
-        **(
-            _activations(folder, members)
-            if members[0].findings.gate is None
-            else _homes(folder, totals)
-        ),
-    }
-
-
 def _recording_row(one: FileCounts) -> dict[str, Any]:
-    member, recording, totals = one.member, one.member.recording, one.totals()
+    file, recording, totals = one.file, one.file.recording, one.totals()
     return {
-        "path": member.path,
+        "path": file.path,
         "patient": recording.patient,
         "session": one.session,
-        "labels": member.labels,
+        "labels": file.labels,
         "recorded_at": str(one.began or ""),
         "name": recording.name,
-        "threshold": member.threshold,
+        "threshold": file.threshold,
         **totals,
         "time_source": recording.time_source,
-        "corrected": member.corrected,
-        AUDIO_ID: ID_PREFIX + member.findings.content,
-        "muted_hours": member.findings.seconds / HOUR_S - totals["hours"],
-        "overlap_s": one.repeated_s,
-        "deleted": member.deleted,
+        "corrected": file.corrected,
+        AUDIO_ID: ID_PREFIX + file.content,
+        "muted_hours": file.findings.seconds / HOUR_S - totals["hours"],
+        "overlap_s": one.overlap_s,
+        "deleted": file.deleted,
     }
 
 
-def _muting(member: CountedFile) -> str:
-    spans = member.findings.muted
+def _muted_line(file: CountedFile) -> str:
+    spans = file.findings.muted
     lost, first = (timedelta(0, round(s)) for s in (sum(b - a for a, b in spans), spans[0][0]))
-    return f"{member.recording.name} has {lost} of it, first at {first}"
+    return f"{file.recording.name} has {lost} of it, first at {first}"
 
 
-def _uncertain(counted: Sequence[FileCounts]) -> pd.DataFrame:
+def _uncertain_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
     """The model's coughs and near misses that scored nearest to the threshold."""
     sides = []
     for is_cough in (True, False):
         nearest, margins = [], []
-        for member in (one.member for one in counted):
-            sounds = member.findings.coughs if is_cough else member.findings.nearest
-            margin = np.abs(sounds[:, SCORE] - member.threshold)
-            best = margin.argsort(kind="stable")[: 0 if member.corrected else NEAREST]
+        for file in (one.file for one in counted):
+            sounds = file.findings.coughs if is_cough else file.findings.nearest
+            margin = np.abs(sounds[:, SCORE] - file.threshold)
+            best = margin.argsort(kind="stable")[: 0 if file.corrected else NEAREST]
             nearest.append(sounds[best])
             margins.append(margin[best])
         limit = np.sort(np.concatenate(margins))[:NEAREST].max(initial=0)
         kept = [rows[margin <= limit] for rows, margin in zip(nearest, margins, strict=True)]
         near = np.concatenate([margin[margin <= limit] for margin in margins])
-        table = sounds_table(counted, kept).assign(counted=is_cough, margin=near)
+        table = _sounds_table(counted, kept).assign(counted=is_cough, margin=near)
         sides.append(table.sort_values("margin", kind="stable").head(NEAREST))
     return pd.concat(sides).sort_values("margin", kind="stable")
 
 
-def _homes(folder: Path, totals: pd.DataFrame) -> dict[str, Any]:
+def _write_requirements(folder: Path, totals: pd.DataFrame) -> dict[str, Any]:
+    """Write the specificity that each home needs, and return the share served at some levels."""
     write_csv(folder / REQUIREMENTS, homes := requirements_table(totals))
     nightly = homes["events_per_night"].to_numpy()
     return {
@@ -195,15 +193,15 @@ def _homes(folder: Path, totals: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _activations(folder: Path, members: Sequence[CountedFile]) -> dict[str, Any]:
-    """ISA has these in place of the gate's events."""
-    peaks = ((member.recording.name, member.findings.activation_peaks) for member in members)
+def _write_activations(folder: Path, files: Sequence[CountedFile]) -> dict[str, Any]:
+    """Write the peaks of ISA's activations, and return the length of its summary audio."""
+    peaks = ((file.recording.name, file.findings.activation_peaks) for file in files)
     write_csv(folder / ACTIVATIONS_FILE, peak_table(peaks))
-    return {"summary_minutes": summary_minutes(sum(len(m.findings.coughs) for m in members))}
+    return {"summary_minutes": summary_minutes(sum(len(f.findings.coughs) for f in files))}
 
 
-def _time_facts(members: Sequence[CountedFile], times: Timeline, zones: Zones) -> dict[str, Any]:
-    timed = [member.recording for member in members if member.recording.recorded_at]
+def _time_summary(files: Sequence[CountedFile], times: Timeline, zones: Zones) -> dict[str, Any]:
+    timed = [file.recording for file in files if file.recording.recorded_at]
     offsets = {each.recorded_at.utcoffset() for each in timed if each.recorded_at}
     return {
         "time_sources": dict(Counter(each.time_source for each in timed)),

@@ -1,6 +1,5 @@
 """Counting a folder again, whatever has happened to its cards."""
 
-import json
 import shutil
 import threading
 from pathlib import Path
@@ -11,11 +10,10 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.common import files
 from coughnet.detection.scan import Scanner
 from coughnet.formats.recordings import gather_recordings
 from coughnet.report.counts import write_count_report
-from coughnet.study import counting, findings, index, upgrade
+from coughnet.study import counting, index
 
 NIGHT, NEXT = "20260714_220000.wav", "20260715_220000.wav"
 
@@ -137,26 +135,6 @@ def test_nothing_is_mixed_or_replaced_unasked(cards):
     assert len(list(cards.out.glob("labels/*"))) == 1
 
 
-def test_a_study_goes_on_with_the_shipped_model_that_began_it(cards, monkeypatch):
-    (package := cards.top / "package" / "checkpoints").mkdir(parents=True)
-    shutil.copytree(files.shipped("configs"), package.with_name("configs"))
-    monkeypatch.setattr(files, "_PACKAGE", package.parent)
-    shutil.copy(cards.model, package / "detector.ckpt")
-    cards.record(f"007/{NIGHT}")
-    cards.count(checkpoint=None)
-    (package / "detector.ckpt").rename(package / "detector-1.ckpt")
-    shutil.copy(cards.model.parents[3] / "generic.ckpt", package / "detector.ckpt")
-    cards.record(f"007/{NEXT}", 2)
-    result = coughnet.count(cards.cards, recorded_at="auto", workers=1, out=cards.out)
-    assert "the shipped detector-1.ckpt" in result.message
-    assert (result.summary["newly_counted"], cards.coughs()) == (1, [4, 2])
-    assert cards.count(checkpoint=package / "detector.ckpt")["newly_counted"] == 0
-    with pytest.raises(coughnet.InputError, match=r"another model.* code was edited"):
-        cards.count(checkpoint=None, operating_point="0.9")
-    anew = cards.count(checkpoint=None, overwrite=True)
-    assert (anew["shipped_checkpoint"], anew["model"]) == ("detector.ckpt", "generic")
-
-
 def test_two_spellings_are_one_patient_in_every_table(cards):
     cards.record(f"p07/{NIGHT}")
     (other := cards.top / "more" / "P07").mkdir(parents=True)
@@ -197,24 +175,6 @@ def test_a_dead_input_does_not_hide_the_live_one(count_of, tmp_path):
     assert list(pd.read_csv(tmp_path / "nights.csv")["coughs"]) == [2]
 
 
-def test_a_newer_or_damaged_index_is_refused(cards):
-    cards.record(f"007/{NIGHT}")
-    cards.count()
-    for text, message in ((json.dumps({"format_version": 3}), "newer"), ("{", "damaged")):
-        (cards.out / "study.json").write_text(text)
-        with pytest.raises(coughnet.InputError, match=message):
-            cards.count()
-
-
-def test_a_study_goes_on_after_its_index_was_deleted(cards):
-    cards.record(f"007/{NIGHT}")
-    cards.count()
-    cards.correct(f"007/{NIGHT}")
-    cards.count()
-    (cards.out / "study.json").unlink()
-    assert cards.count()["newly_counted"] == 0 and cards.coughs() == [1]
-
-
 @pytest.mark.parametrize(
     ("folders", "named"),
     [(["Leeds/011", "Leeds/012"], True), (["20 July/011/DATA", "20 July/012/DATA"], True)]
@@ -226,15 +186,6 @@ def test_a_folder_that_may_hold_several_patients_is_named(cards, caplog, folders
         cards.record(f"{folder}/{NIGHT}")
     gather_recordings([cards.cards], None, "auto")
     assert ("but has the subfolders 011" in caplog.text) == named == bool(caplog.text)
-
-
-def test_findings_open_after_a_field_is_added(cards, monkeypatch):
-    cards.record(f"007/{NIGHT}")
-    cards.count()
-    monkeypatch.setattr(findings, "FIELDS", (*findings.FIELDS, "added"))
-    (entry,) = upgrade.open_findings(cards.out)
-    assert entry.coughs.shape == (4, len(findings.FIELDS))
-    assert np.isnan(entry.near_misses()[:, -1]).all()
 
 
 def test_a_score_is_the_same_after_a_spreadsheet_saved_the_events(cards):

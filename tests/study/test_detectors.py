@@ -1,10 +1,15 @@
-"""A study that is counted with a user's own class."""
+"""A study keeps its detector, whether that is shipped or a user's own class."""
+
+import shutil
 
 import pytest
 import torch
 from torch import nn
 
 import coughnet
+from coughnet.common import files
+
+NIGHT, NEXT = "20260714_220000.wav", "20260715_220000.wav"
 
 
 class Own(coughnet.MelNetwork):
@@ -24,7 +29,7 @@ class Own(coughnet.MelNetwork):
 def own(cards):
     cards.model = cards.top / "own.ckpt"
     coughnet.save_model(coughnet.new_model("study-own"), cards.model)
-    cards.record("007/20260714_220000.wav")
+    cards.record(f"007/{NIGHT}")
     return cards
 
 
@@ -50,3 +55,23 @@ def test_other_weights_are_refused(own):
 def test_a_model_with_random_output_goes_on(own, monkeypatch):
     monkeypatch.setattr(Own, "noise", 1.0)
     assert [own.count()["newly_counted"] for _ in range(2)] == [1, 0]
+
+
+def test_a_study_goes_on_with_the_shipped_model_that_began_it(cards, monkeypatch):
+    (package := cards.top / "package" / "checkpoints").mkdir(parents=True)
+    shutil.copytree(files.shipped("configs"), package.with_name("configs"))
+    monkeypatch.setattr(files, "_PACKAGE", package.parent)
+    shutil.copy(cards.model, package / "detector.ckpt")
+    cards.record(f"007/{NIGHT}")
+    cards.count(checkpoint=None)
+    (package / "detector.ckpt").rename(package / "detector-1.ckpt")
+    shutil.copy(cards.model.parents[3] / "generic.ckpt", package / "detector.ckpt")
+    cards.record(f"007/{NEXT}", 2)
+    result = coughnet.count(cards.cards, recorded_at="auto", workers=1, out=cards.out)
+    assert "the shipped detector-1.ckpt" in result.message
+    assert (result.summary["newly_counted"], cards.coughs()) == (1, [4, 2])
+    assert cards.count(checkpoint=package / "detector.ckpt")["newly_counted"] == 0
+    with pytest.raises(coughnet.InputError, match=r"another model.* code was edited"):
+        cards.count(checkpoint=None, operating_point="0.9")
+    anew = cards.count(checkpoint=None, overwrite=True)
+    assert (anew["shipped_checkpoint"], anew["model"]) == ("detector.ckpt", "generic")

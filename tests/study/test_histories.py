@@ -125,7 +125,7 @@ def test_any_history_gives_the_tables_of_a_fresh_count(cards, monkeypatch):
         return found.get(content) or found.setdefault(content, scan(job))
 
     monkeypatch.setattr(counting, "count_recording", remembered)
-    for module in ("study.detectors", "detection.counting"):
+    for module in ("study.detectors", "study.job"):
         monkeypatch.setattr(f"coughnet.{module}.load_model", lambda _: model)
     monkeypatch.setattr(os, "fsync", lambda _: None)
     run_state_machine_as_test(
