@@ -11,7 +11,8 @@ import soundfile
 import soxr
 from measure import DATA, checkouts, coughnet_of, run
 
-from coughnet.audio.stream import audio_files, read
+from coughnet.audio.folders import audio_files
+from coughnet.audio.stream import read
 
 RATE = 16000
 SOUND_EVERY_S = 300

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from coughnet.audio.stream import audio_files, read
+from coughnet.audio.folders import audio_files
+from coughnet.audio.stream import read
 from coughnet.common.errors import InputError
 
 RESPONSE_S = 0.7

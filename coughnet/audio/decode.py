@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import soundfile
 
-from coughnet.audio.repair.headers import HeaderCheck, after_id3, check_header, mended_streams
+from coughnet.audio.repair.headers import HeaderCheck, after_id3, check_header, flac_streams
 from coughnet.audio.repair.packets import PacketClock
 from coughnet.audio.repair.samples import to_mono, without_offset
 from coughnet.common.errors import InputError
@@ -51,7 +51,7 @@ class Decoder:
         seconds: The length that the header states, if it states one.
         notes: What was wrong with the file but did not stop it from being read.
         created: The creation time in the container's tags, as it is written.
-        bounded: Whether the samples are whole numbers, which need no check for NaN.
+        integer_samples: Whether they are whole numbers, which need no check for NaN.
     """
 
     path: Path
@@ -61,7 +61,7 @@ class Decoder:
     _blocks: Iterator[np.ndarray]
     notes: list[str] = field(default_factory=list)
     created: str = ""
-    bounded: bool = False
+    integer_samples: bool = False
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Mono float32 blocks at the file's own rate, free of DC. Can be run through once."""
@@ -71,7 +71,7 @@ class Decoder:
     def _checked(self) -> Iterator[np.ndarray]:
         frames = 0
         for block in self._blocks:
-            if not self.bounded and not np.abs(block).max(initial=0) <= _LOUDEST:
+            if not self.integer_samples and not np.abs(block).max(initial=0) <= _LOUDEST:
                 near = frames / self.sample_rate
                 raise AudioError(self.path, f"has NaN or infinite samples after {near:.0f} s")
             frames += len(block)
@@ -95,17 +95,17 @@ class Decoder:
             raise AudioError(self.path, f"is longer than {MOST_HOURS} hours and must be split")
 
 
-class Facts(NamedTuple):
+class HeaderFacts(NamedTuple):
     seconds: float | None = None
     created: str = ""
     sample_rate: int | None = None
 
 
-def container_facts(path: Path) -> Facts:
+def container_facts(path: Path) -> HeaderFacts:
     """What a file's header says, if it can be read. No audio is decoded or searched."""
     with suppress(AudioError), open_audio(path, mend_flac=False) as decoder:
-        return Facts(decoder.seconds, decoder.created, decoder.sample_rate)
-    return Facts()
+        return HeaderFacts(decoder.seconds, decoder.created, decoder.sample_rate)
+    return HeaderFacts()
 
 
 @contextmanager
@@ -120,38 +120,38 @@ def open_audio(path: Path, mend_flac: bool = True) -> Iterator[Decoder]:
             first = after_id3(file)
             file.seek(first)
             magic = file.read(64)
-            layout = check_header(file, first, size)
+            check = check_header(file, first, size)
             flac = mend_flac and magic.startswith(b"fLaC")
-            streams = mended_streams(file, first, size) if flac else []
+            streams = flac_streams(file, first, size) if flac else []
         except OSError as error:
             raise AudioError(path, f"cannot be opened ({error.strerror})") from error
         if not size:
             raise AudioError(path, "is empty")
         plain = magic.startswith(_SOUNDFILE_MAGIC) and b"OpusHead" not in magic
-        layout = streams[0] if streams else layout
-        if layout.header:
-            content = _Content(file, layout.audio, layout.header)
+        check = streams[0] if streams else check
+        if check.header:
+            content = _FileView(file, check.audio, check.header)
         else:
-            content = _Content(file, range(first if plain else 0, size))
-        notes = [layout.note] if layout.note else []
+            content = _FileView(file, range(first if plain else 0, size))
+        notes = [check.note] if check.note else []
         decoder = None
-        if plain and not layout.irregular:
+        if plain and not check.irregular:
             decoder = _with_soundfile(path, content, stack, notes)
         decoder = decoder or _with_av(path, content, stack, notes)
         decoder.check_limits()
         if streams[1:]:
             notes.append(f"holds {len(streams)} FLAC files joined end to end; read them all")
-            following = _following(path, file, streams[1:], decoder.sample_rate, notes)
+            following = _joined_blocks(path, file, streams[1:], decoder.sample_rate, notes)
             decoder.seconds, decoder._blocks = None, chain(decoder._blocks, following)
         yield decoder
 
 
-def _following(
+def _joined_blocks(
     path: Path, file: BufferedReader, streams: list[HeaderCheck], rate: int, notes: list[str]
 ) -> Iterator[np.ndarray]:
-    """The blocks of the files that were joined to the first."""
+    """The blocks of the further FLAC streams that were appended to a file's first."""
     for number, stream in enumerate(streams, 2):
-        content, own = _Content(file, stream.audio, stream.header), [stream.note]
+        content, own = _FileView(file, stream.audio, stream.header), [stream.note]
         with ExitStack() as stack:
             part = _with_soundfile(path, content, stack, own) or _with_av(path, content, stack, own)
             part.check_limits()
@@ -161,18 +161,22 @@ def _following(
         notes += [f"has a part {number} that {note}" for note in own if note]
 
 
-class _Forward(soundfile.SoundFile):
-    """soundfile seeks after every read of a seekable file, which decodes parts of a FLAC twice."""
+class _ReadOnce(soundfile.SoundFile):
+    """A sound file that says it cannot seek.
+
+    soundfile seeks after every read of one that can, which decodes parts of a FLAC twice.
+    """
 
     def seekable(self) -> bool:
         return False
 
 
 def _with_soundfile(
-    path: Path, content: "_Content", stack: ExitStack, notes: list[str]
+    path: Path, content: "_FileView", stack: ExitStack, notes: list[str]
 ) -> Decoder | None:
+    """A decoder that uses libsndfile, or None if that cannot read the file."""
     try:
-        sound = stack.enter_context(_Forward(content.direct() or content))
+        sound = stack.enter_context(_ReadOnce(content.direct() or content))
     except soundfile.SoundFileError:
         return None
     if sound.frames >= 1 << 62:  # No length is stated, as in a stream that was cut off.
@@ -196,15 +200,18 @@ def _with_soundfile(
             if sound.format == "FLAC" and done < sound.frames:
                 notes.append(_ends_early(done / sound.samplerate, seconds))
 
-    bounded = sound.subtype.startswith("PCM")
-    return Decoder(path, sound.samplerate, sound.channels, seconds, blocks(), notes, "", bounded)
+    integer_samples = sound.subtype.startswith("PCM")
+    return Decoder(
+        path, sound.samplerate, sound.channels, seconds, blocks(), notes, "", integer_samples
+    )
 
 
 def _ends_early(seconds: float, stated: float) -> str:
     return f"ends early, at {seconds:.2f} s of {stated:.2f} s; read what is there"
 
 
-def _with_av(path: Path, content: "_Content", stack: ExitStack, notes: list[str]) -> Decoder:
+def _with_av(path: Path, content: "_FileView", stack: ExitStack, notes: list[str]) -> Decoder:
+    """A decoder that uses FFmpeg. Raises `AudioError` if that cannot read the file."""
     import av
 
     options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
@@ -227,7 +234,7 @@ def _with_av(path: Path, content: "_Content", stack: ExitStack, notes: list[str]
     origin = None if container.start_time is None else container.start_time / av.time_base
     seconds = container.duration / av.time_base if container.duration else None
     kind = container.format.name.split(",")[0]
-    clock = PacketClock(origin, bare=kind in ("mp3", "aac", "ac3"))
+    clock = PacketClock(origin, no_timestamps=kind in ("mp3", "aac", "ac3"))
     if kind in ("mov", "matroska") and origin and origin > 1:
         notes.append(f"has timestamps that begin at {origin:.1f} s; times are counted from there")
 
@@ -272,7 +279,7 @@ def _silence(path: Path, seconds: float, rate: int) -> Iterator[np.ndarray]:
         yield np.zeros((min(left, _BLOCK_FRAMES), 1), np.float32)
 
 
-class _Content:
+class _FileView:
     """A header and a range of a file's bytes, as one file with no name to guess a format from."""
 
     def __init__(self, file: BufferedReader, body: range, header: bytes = b"") -> None:

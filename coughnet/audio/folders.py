@@ -1,10 +1,14 @@
 """Find the recordings in a folder, and account for everything else in it."""
 
+import logging
 import os
 import re
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass, field
 from pathlib import Path
+
+from coughnet.common.errors import examples, grouped, listed
+from coughnet.common.text import encodable
 
 _AUDIO_SUFFIX = re.compile(
     r"\.(3g2|3ga|3gpp?|aac|ac3|adts|aif[cf]?|amr|asf|au|avi|awb|bwf|caf|flac|m2ts|m4[abrv]|mk[av]"
@@ -33,6 +37,8 @@ _SYSTEM_FOLDER = re.compile(
     re.IGNORECASE,
 )
 _SYSTEM_FILE = re.compile(r"\._.*|thumbs\.db|desktop\.ini|~\$.*", re.IGNORECASE | re.DOTALL)
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -75,7 +81,7 @@ def list_folder(top: Path) -> Listing:
             path = folder / entry.name
             try:
                 if not entry.is_dir():
-                    _sort_file(path, found)
+                    _classify_file(path, found)
                 elif _SYSTEM_FOLDER.fullmatch(entry.name):
                     found.skipped.append((path, "is a hidden or system folder"))
                 elif entry.is_symlink():  # Links come last, so that a folder keeps its own name.
@@ -87,7 +93,28 @@ def list_folder(top: Path) -> Listing:
     return Listing(sorted(found.audio), sorted(found.documents), sorted(found.skipped))
 
 
-def _sort_file(path: Path, found: Listing) -> None:
+def audio_files(folder: Path, passed_over: list[str] | None = None) -> list[Path]:
+    """The audio files below a folder, in a fixed order, with a warning of what is passed over.
+
+    Args:
+        passed_over: A list to add all of that to, since the warning shortens a long one.
+    """
+    found = list_folder(folder)
+    if found.skipped:
+        _log.warning(listed(f"Passed over in {folder}:", grouped(found.skipped)))
+    if passed_over is not None:
+        passed_over += [encodable(f"{path} {reason}") for path, reason in found.skipped]
+    stems = Counter(file.with_suffix("") for file in found.audio if has_audio_suffix(file.name))
+    if twins := [f"{stem}.*" for stem, files in stems.items() if files > 1]:
+        _log.warning(
+            "Some recordings differ only in their extension, and each is used: %s. If they hold "
+            "the same sound, like a video and its audio, move one of them away.",
+            examples(twins),
+        )
+    return found.audio
+
+
+def _classify_file(path: Path, found: Listing) -> None:
     name = path.name
     if _SYSTEM_FILE.fullmatch(name):
         return

@@ -74,14 +74,14 @@ def find_sounds(level: np.ndarray, rise_db: float = 9.0, gap_s: float = 0.2) -> 
 
 
 def _duration_steps(level: np.ndarray, floor_db: float) -> int:
-    """Until the level has stayed under the floor for a while: a cough dips before its voice."""
+    """The steps until the level stays under the floor. A cough dips briefly before its voice."""
     under = (level < floor_db).astype(float)
     quiet = scipy.ndimage.uniform_filter1d(under, 7, origin=-3, mode="nearest") > 0.99
     quiet[:_RISE_STEPS] = False
     return int(quiet.argmax()) if quiet.any() else len(level)
 
 
-def without_overlap(sounds: list[Sound]) -> list[Sound]:
+def _without_overlap(sounds: list[Sound]) -> list[Sound]:
     """End each sound no later than the next begins."""
     limits = [sound.start for sound in sounds[1:]] + [np.inf]
     return [
@@ -98,7 +98,7 @@ def find_coughs(level: np.ndarray, within_db: float = 15.0) -> list[Sound]:
 
 
 def explosions(sounds: list[Sound]) -> list[Sound]:
-    """Drop bursts that are the voiced end of the cough before them: close to it, and weaker."""
+    """Join to each cough the burst that is its voiced end: close behind it, and weaker."""
     kept: list[Sound] = []
     for sound in sounds:
         if kept and sound.start - kept[-1].start < 0.35 and sound.peak_db < kept[-1].peak_db - 8:
@@ -106,11 +106,11 @@ def explosions(sounds: list[Sound]) -> list[Sound]:
             kept[-1] = Sound(last.start, max(last.end, sound.end), last.peak_db, last.rise_db)
         else:
             kept.append(sound)
-    return without_overlap(kept)
+    return _without_overlap(kept)
 
 
 def sharpest_onset_s(level: np.ndarray, first_s: float, last_s: float) -> float:
-    """Where the most marked burst between two times begins; their middle if there is none."""
+    """Where the loudest, sharpest burst between two times begins; their middle if there is none."""
     inside = [s for s in find_sounds(level, 6.0, 0.1) if first_s - 0.03 <= s.start <= last_s]
     if not inside:
         return (first_s + last_s) / 2

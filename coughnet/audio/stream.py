@@ -1,8 +1,6 @@
-"""Resample and cut decoded audio in bounded memory."""
+"""Resample decoded audio, cut it into windows and find its digital silence, in bounded memory."""
 
-import logging
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -11,61 +9,10 @@ import numpy as np
 import soxr
 
 from coughnet.audio.decode import open_audio
-from coughnet.audio.folders import has_audio_suffix, list_folder
-from coughnet.common.errors import examples, grouped, listed
-from coughnet.common.text import encodable
 
 LEAST_MUTED_S = 10
 
 _NOTHING = 1e-8  # Below the last bit of 24, but above what the removal of an offset leaves.
-
-_log = logging.getLogger(__name__)
-
-
-def noting_muted(
-    blocks: Iterable[np.ndarray], rate: int, spans: list[tuple[float, float]]
-) -> Iterator[np.ndarray]:
-    """Pass blocks on, and add each silence of `LEAST_MUTED_S` or more, in whole seconds of it."""
-    since = done = 0
-
-    def note(end_s: float) -> None:
-        if end_s - (start_s := math.ceil(since / rate)) >= LEAST_MUTED_S:
-            spans.append((float(start_s), float(end_s)))
-
-    for block in blocks:
-        # No such silence fits inside a part, so only the ends of each need a look.
-        for first in range(0, len(block), size := (LEAST_MUTED_S - 1) * rate):
-            part = block[first : first + size]
-            if min(abs(part[0]), abs(part[-1])) >= _NOTHING:
-                note(done // rate)
-                since = done + len(part)
-            elif (heard := np.abs(part) >= _NOTHING).any():
-                note((done + int(heard.argmax())) // rate)
-                since = done + len(part) - int(heard[::-1].argmax())
-            done += len(part)
-        yield block
-    note(done / rate)
-
-
-def audio_files(folder: Path, passed_over: list[str] | None = None) -> list[Path]:
-    """The audio files below a folder, in a fixed order, with a warning of what is passed over.
-
-    Args:
-        passed_over: A list to add all of that to, since the warning shortens a long one.
-    """
-    found = list_folder(folder)
-    if found.skipped:
-        _log.warning(listed(f"Passed over in {folder}:", grouped(found.skipped)))
-    if passed_over is not None:
-        passed_over += [encodable(f"{path} {reason}") for path, reason in found.skipped]
-    stems = Counter(file.with_suffix("") for file in found.audio if has_audio_suffix(file.name))
-    if twins := [f"{stem}.*" for stem, files in stems.items() if files > 1]:
-        _log.warning(
-            "Some recordings differ only in their extension, and each is used: %s. If they hold "
-            "the same sound, like a video and its audio, move one of them away.",
-            examples(twins),
-        )
-    return found.audio
 
 
 def stream(
@@ -96,7 +43,7 @@ def stream(
 
 
 def read(path: Path, sample_rate: int) -> np.ndarray:
-    """A whole file; for clips, not for nights."""
+    """All of a file's samples at once. That suits clips; use `stream` for nights."""
     return np.concatenate(list(stream(path, sample_rate)))
 
 
@@ -134,8 +81,8 @@ class Segment(NamedTuple):
 
     Attributes:
         first: Its first sample's place in the stream.
-        size: How many samples are its own: the grid's length, but for the last.
-        samples: The grid's length with a margin on either side, and zeros outside the audio.
+        size: How many samples are its own. Only the last segment has fewer than `length`.
+        samples: `length` samples with a margin on either side, and zeros outside the audio.
         after: How much of the margin after it is audio.
     """
 
@@ -162,3 +109,28 @@ def segments(blocks: Iterable[np.ndarray], length: int, margin: int) -> Iterator
             return
         size = min(length, total - first)
         yield Segment(first, size, window, min(margin, total - first - size))
+
+
+def noting_muted(
+    blocks: Iterable[np.ndarray], rate: int, spans: list[tuple[float, float]]
+) -> Iterator[np.ndarray]:
+    """Pass the blocks on, and add each digital silence of 10 s or more to `spans`, in seconds."""
+    since = done = 0
+
+    def note(end_s: float) -> None:
+        if end_s - (start_s := math.ceil(since / rate)) >= LEAST_MUTED_S:
+            spans.append((float(start_s), float(end_s)))
+
+    for block in blocks:
+        # No such silence fits inside a part, so only the ends of each need a look.
+        for first in range(0, len(block), size := (LEAST_MUTED_S - 1) * rate):
+            part = block[first : first + size]
+            if min(abs(part[0]), abs(part[-1])) >= _NOTHING:
+                note(done // rate)
+                since = done + len(part)
+            elif (heard := np.abs(part) >= _NOTHING).any():
+                note((done + int(heard.argmax())) // rate)
+                since = done + len(part) - int(heard[::-1].argmax())
+            done += len(part)
+        yield block
+    note(done / rate)

@@ -1,4 +1,4 @@
-"""The layouts by name."""
+"""Make snippets from audio as it is arranged on disk, with one recipe for each layout."""
 
 import re
 from collections.abc import Callable
@@ -53,6 +53,7 @@ def clips(source: Path, options: Options) -> FoundSnippets:
 
 
 def coswara(source: Path, options: Options) -> FoundSnippets:
+    """Coswara: `Extracted_data/date/subject/sound.wav`, with quality labels in `annotations/`."""
     if not (source / "Extracted_data").is_dir():
         raise InputError(f"{source} has no Extracted_data folder. Give Coswara's top folder.")
     quality: dict[str, float | None] = {}
@@ -73,6 +74,7 @@ def coswara(source: Path, options: Options) -> FoundSnippets:
 
 
 def esc50(source: Path, options: Options) -> FoundSnippets:
+    """ESC-50: `audio/` and `meta/esc50.csv`. The clips of one source recording are one patient."""
     meta = read_table(source / "meta" / "esc50.csv", ["filename", "category", "src_file"])
     if "licence" not in meta:
         meta["licence"] = _licences(source, list(meta["filename"]))
@@ -91,7 +93,7 @@ def esc50(source: Path, options: Options) -> FoundSnippets:
 
 
 def _licences(source: Path, names: list[str]) -> list[str]:
-    """As published, the corpus gives each clip's licence in its credits."""
+    """Each clip's licence, from the credits that are published with ESC-50."""
     credits = read_text(source / "LICENSE") if (source / "LICENSE").is_file() else ""
     known = dict(re.findall(r"^- \[(\d-\d+-\w)\.\w+\].*\[([^\]]+)\]\s*$", credits, re.MULTILINE))
     return [known.get(name.rsplit("-", 1)[0], "") for name in names]
@@ -103,7 +105,7 @@ _RECIPES: dict[str, Callable[[Path, Options], FoundSnippets]] = {
 
 
 def find_snippets(layout: str, source: Path, options: Options) -> FoundSnippets:
-    """The snippets of a corpus; at least one."""
+    """The snippets of a corpus in one of the layouts. Raises `InputError` if there are none."""
     if layout not in _RECIPES:
         raise InputError(f"There is no layout '{layout}'. {suggestion(layout, _RECIPES)}")
     if not (source.is_dir() or (layout == "labelled" and source.exists())):

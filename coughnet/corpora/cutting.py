@@ -18,8 +18,6 @@ from coughnet.compute.threads import map_on_threads
 from coughnet.formats.labels import Event
 from coughnet.formats.manifest import CLIP_COLUMN
 
-Row = dict[str, Any]
-
 Item = TypeVar("Item")
 AUDIBLE_DB = -85.0
 _RATE = 8000
@@ -27,37 +25,9 @@ _LEAD_S = (0.05, 0.45)
 _READY_CUT_S = 1.05
 
 
-def lengthened(
-    rows: list[Row],
-    audio_s: float,
-    duration_s: float,
-    coughs: Sequence[Event] = (),
-    partner: Sequence[Event] = (),
-) -> list[Row]:
-    """Turn one file's one-second snippets into clips of `duration_s` that do not overlap.
-
-    A clip near the end of the file begins earlier, since padding would be a clue to its class.
-    Where two clips overlap, a cough stays, and otherwise the earlier one.
-    """
-    if duration_s == 1:
-        return rows
-    kept: dict[float, Row] = {}
-    taken: list[float] = []
-    for row in sorted(rows, key=lambda row: (-row["label"], row["start"])):
-        start = round(max(min(row["start"], audio_s - duration_s), 0.0), 3)
-        place = bisect.bisect(taken, start)
-        if any(abs(start - other) < duration_s for other in taken[max(place - 1, 0) : place + 1]):
-            continue
-        avoid = partner if row["label"] else (*coughs, *partner)
-        if not any(start < event.end and event.start < start + duration_s for event in avoid):
-            taken.insert(place, start)
-            kept[start] = row | {"start": start, CLIP_COLUMN: duration_s}
-    return [kept[start] for start in taken]
-
-
 @dataclass(frozen=True)
 class Options:
-    """What `coughnet prepare` lets a user choose; see there."""
+    """The flags of `coughnet prepare`, which explains them."""
 
     label: str | None = None
     licences: Sequence[str] = ()
@@ -125,12 +95,12 @@ def file_envelope(path: Path) -> np.ndarray:
 
 
 def window_start(onset: float, rng: np.random.Generator) -> float:
-    """The paper's rule: the sound begins in the first half of the second."""
+    """A random start for a snippet, such that the sound begins in its first half."""
     return round(max(onset - rng.uniform(*_LEAD_S), 0.0), 3)
 
 
 def sharpest(sounds: Sequence[Sound], most: int) -> list[Sound]:
-    """The most marked audible sounds that are a second apart."""
+    """The loudest, sharpest audible sounds that are a second apart."""
     chosen: list[Sound] = []
     for sound in sorted(sounds, key=lambda s: s.peak_db + min(s.rise_db, 30.0), reverse=True):
         apart = all(abs(sound.start - other.start) >= 1.0 for other in chosen)
@@ -142,7 +112,7 @@ def sharpest(sounds: Sequence[Sound], most: int) -> list[Sound]:
 
 
 def cut_clip(clip: Clip, options: Options) -> FoundSnippets:
-    """A snippet for each cough of a cough clip, or for the most marked sounds of any other."""
+    """A snippet for each cough of a cough clip, or for the sharpest sounds of any other."""
     level = file_envelope(clip.file)
     if level.max(initial=AUDIBLE_DB) <= AUDIBLE_DB:
         return FoundSnippets(skipped=[(clip.file, "is silent")])
@@ -173,3 +143,32 @@ def cut_clips(
     clips: Sequence[Clip], options: Options, skipped: list[tuple[Path, str]]
 ) -> FoundSnippets:
     return FoundSnippets(skipped=skipped).gather(lambda clip: cut_clip(clip, options), clips)
+
+
+def lengthened(
+    rows: list[dict[str, Any]],
+    audio_s: float,
+    duration_s: float,
+    coughs: Sequence[Event] = (),
+    partner: Sequence[Event] = (),
+) -> list[dict[str, Any]]:
+    """Turn one file's one-second snippets into clips of `duration_s` that do not overlap.
+
+    A clip is a cough if it holds one anywhere, as in Chen et al. One near the end of the file
+    begins earlier, since padding would be a clue to its class. Of two that overlap, a cough stays,
+    and otherwise the earlier one.
+    """
+    if duration_s == 1:
+        return rows
+    kept: dict[float, dict[str, Any]] = {}
+    taken: list[float] = []
+    for row in sorted(rows, key=lambda row: (-row["label"], row["start"])):
+        start = round(max(min(row["start"], audio_s - duration_s), 0.0), 3)
+        place = bisect.bisect(taken, start)
+        if any(abs(start - other) < duration_s for other in taken[max(place - 1, 0) : place + 1]):
+            continue
+        avoid = partner if row["label"] else (*coughs, *partner)
+        if not any(start < event.end and event.start < start + duration_s for event in avoid):
+            taken.insert(place, start)
+            kept[start] = row | {"start": start, CLIP_COLUMN: duration_s}
+    return [kept[start] for start in taken]

@@ -148,6 +148,7 @@ class _Spans:
 
 
 def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options) -> FoundSnippets:
+    """A recording's snippets: one for each cough, and some of its other sounds."""
     rng = generator(options.seed, recording.patient, tidy(recording.file.name))
     partner, any_cough = _Spans(track.partner), _Spans(track.coughs + track.partner)
     wanted = [(event, 1, "label") for event in track.coughs]
@@ -183,7 +184,7 @@ def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options
 
 
 def _other_sounds(level: np.ndarray, track: Track, options: Options) -> list[tuple[Event, str]]:
-    """The most marked onsets inside each labelled sound, and outside all labels."""
+    """The sharpest onsets inside each labelled sound, and outside all labels."""
     sounds = find_sounds(level)
     starts = [sound.start for sound in sounds]
 

@@ -1,4 +1,4 @@
-"""The reference labels of a study's recordings, checked against each other and their audio."""
+"""Read the reference labels of recordings, and check them against the audio."""
 
 import logging
 from collections.abc import Sequence
@@ -8,15 +8,14 @@ from statistics import median
 import numpy as np
 
 from coughnet.audio.decode import AudioError
-from coughnet.audio.onsets import SILENCE_DB, STEP_S, envelope_db
-from coughnet.audio.stream import segments, stream
+from coughnet.audio.onsets import SILENCE_DB, STEP_S
 from coughnet.common.errors import InputError, examples
+from coughnet.corpora.cutting import file_envelope
 from coughnet.formats.columns import are_day_fractions
 from coughnet.formats.labels import open_labels
 from coughnet.formats.labels.vocabulary import Track, Vocabulary, read_track
 from coughnet.formats.recordings import Recording
 
-_RATE = 8000
 _LENGTHS_WITHIN_S = 1.0
 _LEAST_CORRELATION = 0.9
 _PEAKS_WITHIN_DB = 6.0
@@ -30,35 +29,8 @@ _SHORTEST_COUGH_S = 0.02
 _log = logging.getLogger(__name__)
 
 
-def same_sounds(files: Sequence[Path], onsets: Sequence[float]) -> bool:
-    """Whether the files' levels rise and fall together, both overall and at each of the onsets."""
-    first = _levels(files[0])
-    return all(_agree(first, _levels(file), onsets) for file in files[1:])
-
-
-def _levels(file: Path) -> np.ndarray:
-    parts = segments(stream(file, _RATE), 60 * _RATE, 0)
-    return np.concatenate([np.empty(0), *(envelope_db(p.samples[: p.size], _RATE) for p in parts)])
-
-
-def _agree(first: np.ndarray, second: np.ndarray, onsets: Sequence[float]) -> bool:
-    if abs(len(first) - len(second)) * STEP_S > _LENGTHS_WITHIN_S:
-        return False
-    length = min(len(first), len(second))
-    pair = np.stack([first[:length], second[:length]])
-    heard = pair[:, pair.min(axis=0) > SILENCE_DB]  # One of them may have gaps.
-    if not heard.size or not heard.std(axis=1).all():
-        return False
-    steps = (round(min(onset / STEP_S, length)) for onset in onsets)
-    peaks = (pair[:, at : at + round(_PEAK_S / STEP_S)].max(1, initial=SILENCE_DB) for at in steps)
-    gain = np.median(heard[0] - heard[1])
-    return np.corrcoef(heard)[0, 1] >= _LEAST_CORRELATION and all(
-        abs(one - other - gain) <= _PEAKS_WITHIN_DB for one, other in peaks
-    )
-
-
 class References:
-    """Reads the track of each of a study's recordings, which may share their label files."""
+    """Reads the label track of each of some recordings, which may share a label file."""
 
     def __init__(self, recordings: Sequence[Recording], vocabulary: Vocabulary) -> None:
         self._vocabulary = vocabulary
@@ -78,18 +50,20 @@ class References:
                     "used for: %s.",
                     *(labels, len(unclaimed), examples(unclaimed)),
                 )
-            if self._sharers[real][1:] and _fits_all(labels, self._sharers[real]):
+            if self._sharers[real][1:] and _fits_all_files(labels, self._sharers[real]):
                 self._sharers[real] = []
         return read_track(labels, audio, self._vocabulary, self._sharers[real])
 
 
-def _fits_all(labels: Path, files: list[Path]) -> bool:
-    """Whether labels that name no file are right for all the files, which are then one take."""
+def _fits_all_files(labels: Path, files: list[Path]) -> bool:
+    """Whether labels that name no file suit all the files, as these hold the same sounds."""
     by_file = open_labels(labels).by_file
     if set(by_file) != {""} or not by_file[""]:
         return False
+    onsets = [event.start for event in by_file[""]]
     try:
-        if not same_sounds(files, [event.start for event in by_file[""]]):
+        first = file_envelope(files[0])
+        if not all(_same_sounds(first, file_envelope(file), onsets) for file in files[1:]):
             return False
     except AudioError:
         return False
@@ -126,4 +100,21 @@ def require_fit(track: Track, audio_s: float, recording: Recording) -> None:
     raise InputError(
         f"{recording.labels}: the labels run to {last:g} s, and {recording.name} is "
         f"{round(audio_s, 2):g} s long. Are they {guess}? Give seconds from the start of the file."
+    )
+
+
+def _same_sounds(first: np.ndarray, second: np.ndarray, onsets: Sequence[float]) -> bool:
+    """Whether two envelopes rise and fall together, both overall and at each of the onsets."""
+    if abs(len(first) - len(second)) * STEP_S > _LENGTHS_WITHIN_S:
+        return False
+    length = min(len(first), len(second))
+    pair = np.stack([first[:length], second[:length]])
+    heard = pair[:, pair.min(axis=0) > SILENCE_DB]  # One of them may have gaps.
+    if not heard.size or not heard.std(axis=1).all():
+        return False
+    steps = (round(min(onset / STEP_S, length)) for onset in onsets)
+    peaks = (pair[:, at : at + round(_PEAK_S / STEP_S)].max(1, initial=SILENCE_DB) for at in steps)
+    gain = np.median(heard[0] - heard[1])
+    return np.corrcoef(heard)[0, 1] >= _LEAST_CORRELATION and all(
+        abs(one - other - gain) <= _PEAKS_WITHIN_DB for one, other in peaks
     )

@@ -63,6 +63,7 @@ def open_manifest(path: StrPath, skip_bad: bool = False) -> Source:
 
 
 def open_source(extra: Extra, skip_bad: bool = False) -> Source:
+    """Open a manifest or a corpus, less the patients that it is to be `without`."""
     if extra.layout == "labelled" and extra.source.is_dir():
         source = Source(_prepared(extra, _files_below(extra.source)))
     elif extra.layout not in (None, "labelled"):
@@ -117,24 +118,25 @@ def _prepared(extra: Extra, files: Sequence[Path]) -> Cohort:
 
 
 def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
-    listed_in = read_recordings(extra.source, need_labels=True)
-    said = read_table(extra.source, [], ["corrected"])
-    _require_same_audio(listed_in, said.get(AUDIO_ID, ()), extra.source)
-    marks = said.get("corrected", ())
-    if untouched := sum(TRUTHS.get(key(mark)) is False for mark in marks):
+    """The snippets of a recordings manifest, together with its recordings."""
+    recordings = read_recordings(extra.source, need_labels=True)
+    table_as_given = read_table(extra.source, [], ["corrected"])
+    _require_same_audio(recordings, table_as_given.get(AUDIO_ID, ()), extra.source)
+    corrected = table_as_given.get("corrected", ())
+    if untouched := sum(TRUTHS.get(key(cell)) is False for cell in corrected):
         _log.warning(
             "%d recording(s) of %s have the track that `count` wrote, with no correction. The "
             "model's guesses in them will be taken as true labels, so remove the rows of the "
             "recordings that you did not check.",
             *(untouched, extra.source),
         )
-    files = [file for each in listed_in for file in (each.file, each.labels) if file]
+    files = [file for each in recordings for file in (each.file, each.labels) if file]
     cohort = _prepared(extra, [extra.source, *files])
-    names = {recording.file.resolve(): recording.name for recording in listed_in}
+    names = {recording.file.resolve(): recording.name for recording in recordings}
     resolved = {file: Path(file).resolve() for file in cohort.rows["file"].unique()}
     cut, usable, skipped = set(resolved.values()), [], []
-    for recording in listed_in:
-        if recording.file.resolve() not in cut and (problem := _problem(recording)):
+    for recording in recordings:
+        if recording.file.resolve() not in cut and (problem := _why_unusable(recording)):
             skipped.append(f"{recording.name} {problem}")
         else:
             usable.append(recording)
@@ -150,7 +152,7 @@ def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
 
 
 def _require_same_audio(recordings: Sequence[Recording], ids: Iterable[str], table: Path) -> None:
-    """A count's table says which audio each of its tracks describes."""
+    """Refuse a count's table if a file no longer holds the audio that its track describes."""
     if replaced := [
         f"{each.name} holds other audio than {each.labels} describes"
         for each, audio_id in zip(recordings, ids, strict=False)
@@ -160,7 +162,7 @@ def _require_same_audio(recordings: Sequence[Recording], ids: Iterable[str], tab
         raise InputError(listed(f"{table} is out of date:", replaced, cure))
 
 
-def _problem(recording: Recording) -> str:
+def _why_unusable(recording: Recording) -> str:
     """Why a recording gave no snippet; empty if it is merely silent."""
     if recording.labels is None:
         return "has no label file"

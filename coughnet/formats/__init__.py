@@ -1,1 +1,1 @@
-"""Read what users bring: tables, manifests, label files, ids and times."""
+"""Read what users bring, without decoding audio: tables, manifests, labels, ids and times."""

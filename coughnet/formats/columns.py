@@ -1,4 +1,4 @@
-"""The names that people and their tools give to our columns."""
+"""What a table's headers and cells mean: columns' other names, units, times and numbers."""
 
 import functools
 import re
@@ -99,7 +99,7 @@ def heading(cell: str) -> Heading:
 
 
 def candidates(header: Sequence[str], column: str, taken: Collection[str] = ()) -> list[int]:
-    """The places of the cells that name a column: by its own name, or else by another.
+    """The places in a header that may be `column`: those of that name, or else of an alias.
 
     Args:
         taken: Names that are columns of their own, and so stand for no other.
@@ -182,7 +182,7 @@ def seconds_column(cells: pd.Series, header: str, problems: dict[int, str]) -> p
 
 
 def are_day_fractions(times: Sequence[float], audio_s: float) -> bool:
-    """Whether times all lie so near 0 that they are fractions of a day, as Excel keeps them."""
+    """Whether times all lie so near 0 that they must be Excel's fractions of a day."""
     return 0 < max(times, default=0) * DAY_S <= audio_s * 1.01 + 1
 
 

@@ -33,11 +33,11 @@ _DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
 _MONTH = rf"(?P<m>{'|'.join(sorted(_MONTH_OF, key=len, reverse=True))})"
 _GAP = r"[-_., /]{0,2}"
 _PART = r"\d\d|(?<=\D)\d(?=\D|$)"
-_YEAR_LAST = rf"(?P<d>\d\d|\d(?=\D))(?P<mark>[-_./ ]?)(?P<m>{_PART})(?P=mark)(?P<Y>20\d\d)(?!\d)"
+_YEAR_LAST = rf"(?P<d>\d\d|\d(?=\D))(?P<sep>[-_./ ]?)(?P<m>{_PART})(?P=sep)(?P<Y>20\d\d)(?!\d)"
 _DATES = [
     re.compile(rf"(?<!\d)(?=(?P<all>{form}))", re.IGNORECASE)
     for form in (
-        rf"{_YEAR}(?P<mark>[-_./: ]?)(?P<m>{_PART})(?P=mark)(?P<d>{_PART})",
+        rf"{_YEAR}(?P<sep>[-_./: ]?)(?P<m>{_PART})(?P=sep)(?P<d>{_PART})",
         rf"{_YEAR}[年년] ?(?P<m>\d\d?)[月월] ?(?P<d>\d\d?)[日일]",
         _YEAR_LAST,
         rf"{_DAY}{_GAP}(?:of |de )?{_MONTH}{_GAP}(?:de )?{_YEAR}(?!\d)",
@@ -48,8 +48,8 @@ _DATES = [
 BEFORE_CLOCK = r"(?:[ _$,:@-]{0,3}(?:(?:at|um|om|à)[ _-]|[hT])?)"
 HALF_DAY = r"(?P<p>[ap](?:m|\.\s?m\.?))(?![a-z])"
 CLOCK = re.compile(
-    r"(?P<H>\d\d|\d(?=\D))(?:(?P<mark>[-_.:h]?)(?P<M>\d\d)"
-    r"(?:(?:(?P=mark)|m)(?P<S>\d\d)s?(?:[.,](?P<f>\d{1,9})|\d{3})?)?|(?= ?[ap]m\b))"
+    r"(?P<H>\d\d|\d(?=\D))(?:(?P<sep>[-_.:h]?)(?P<M>\d\d)"
+    r"(?:(?:(?P=sep)|m)(?P<S>\d\d)s?(?:[.,](?P<f>\d{1,9})|\d{3})?)?|(?= ?[ap]m\b))"
     rf"(?:[ _\u202f-]?{HALF_DAY})?(?!\d)",
     re.IGNORECASE,
 )
@@ -77,7 +77,7 @@ _EXCEL_EPOCH = datetime(1899, 12, 30)
 
 
 @dataclass(frozen=True)
-class Day:
+class DateMatch:
     """Something in a text that is shaped like a date.
 
     Attributes:
@@ -91,14 +91,14 @@ class Day:
     dotted: bool
 
 
-def days_in(text: str) -> list[Day]:
-    """From left to right, those that overlap included."""
+def dates_in(text: str) -> list[DateMatch]:
+    """Everything in a text that is shaped like a date, from left to right. They may overlap."""
     found = []
     for match in (match for form in _DATES for match in form.finditer(text)):
         month, day = _MONTH_OF.get(match["m"].lower()) or int(match["m"]), int(match["d"])
         swaps = match["m"].isdigit() and match.start("Y") > match.start("d")
         readings = tuple(dict.fromkeys(_possible(int(match["Y"]), month, day, swaps)))
-        found.append(Day(*match.span("all"), readings, swaps and match["mark"] == "."))
+        found.append(DateMatch(*match.span("all"), readings, swaps and match["sep"] == "."))
     return sorted(found, key=lambda each: each.start)
 
 
@@ -108,7 +108,8 @@ def _possible(year: int, month: int, day: int, swaps: bool) -> Iterator[date]:
             yield date(year, *order)
 
 
-def clock_after(text: str, day: Day) -> re.Match[str] | None:
+def clock_after(text: str, day: DateMatch) -> re.Match[str] | None:
+    """The time of day that follows a date in a text, if one does."""
     between = re.match(BEFORE_CLOCK, text[day.end :], re.IGNORECASE)
     assert between
     return CLOCK.match(text, day.end + between.end())
@@ -142,7 +143,7 @@ def zone_of(text: str) -> timezone | None:
 def is_date(text: str) -> bool:
     """Whether a cell holds a date alone."""
     text = _plain(text + " ")
-    return any((day.start, day.end) == (0, len(text)) for day in days_in(text) if day.readings)
+    return any((day.start, day.end) == (0, len(text)) for day in dates_in(text) if day.readings)
 
 
 def has_date_and_time(text: str) -> bool:
@@ -150,7 +151,7 @@ def has_date_and_time(text: str) -> bool:
     text = _plain(text)
     if serial := _SERIAL.fullmatch(text):
         return bool(serial[2])
-    return any(clock_after(text, day) for day in days_in(text))
+    return any(clock_after(text, day) for day in dates_in(text))
 
 
 def parse_time(text: str) -> datetime:
@@ -161,7 +162,7 @@ def parse_time(text: str) -> datetime:
         if len(serial[2]) > 3 or (len(serial[2]) > 1 and not seconds % 900) or serial[2] == "5":
             return _EXCEL_EPOCH + timedelta(days=int(serial[1]), seconds=seconds)
         problem = "is an Excel date with too few decimals to give the minute"
-    for day in (day for day in days_in(plain) if not day.start and day.readings):
+    for day in (day for day in dates_in(plain) if not day.start and day.readings):
         if not (match := clock_after(plain, day)) or (clock := clock_time(match)) is None:
             continue
         rest = plain[match.end() :].removesuffix(" Uhr")
@@ -176,5 +177,6 @@ def parse_time(text: str) -> datetime:
 
 
 def _plain(text: str) -> str:
+    """A cell's date without its weekday, and with a year of four digits before the time."""
     text = _SHORT_YEAR.sub(r"\g<1>20", _WEEKDAY.sub("", re.sub(r"\s+", " ", text)))
     return _YEAR_AFTER_CLOCK.sub(r"\1 \3\2", text).strip()

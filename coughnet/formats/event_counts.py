@@ -27,11 +27,11 @@ def total_events(sources: Sequence[Path]) -> dict[str, float]:
 
 
 def _totals(sources: Sequence[Path]) -> pd.DataFrame:
-    nights = pd.concat([_counted(s) if s.is_dir() else _typed(s) for s in sources])
+    nights = pd.concat([_from_count(s) if s.is_dir() else _from_table(s) for s in sources])
     return nights.groupby(nights["patient"].map(folded))[["events", "nights"]].sum()
 
 
-def _counted(folder: Path) -> pd.DataFrame:
+def _from_count(folder: Path) -> pd.DataFrame:
     if read_summary(folder, ["count"])["method"] == "isa":
         raise InputError(
             f"{folder} was counted without the event gate, so it has no number of sound events. "
@@ -41,7 +41,7 @@ def _counted(folder: Path) -> pd.DataFrame:
     return table.assign(events=table["gate_events"], nights=table["hours"] / NIGHT_HOURS)
 
 
-def _typed(path: Path) -> pd.DataFrame:
+def _from_table(path: Path) -> pd.DataFrame:
     table = read_table(path, ["patient", "events"])
     problems: dict[int, str] = {}
     check_ids(table, problems)

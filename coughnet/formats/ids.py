@@ -1,4 +1,4 @@
-"""Patient ids: when two are the same, and how a checkpoint remembers them."""
+"""Patient ids: when two are the same, how checkpoints store them, and which folders are ids."""
 
 import logging
 import re
@@ -11,7 +11,7 @@ import pandas as pd
 from coughnet.common.errors import InputError, suggestion
 from coughnet.common.hashing import digest
 from coughnet.common.text import tidy
-from coughnet.formats.dates import days_in, is_date
+from coughnet.formats.dates import dates_in, is_date
 
 _RECORDERS_FOLDER = re.compile(
     r"data\d?|dcim|private|sony|rec_file|mic|line|stereo|multi|[46]ch|mtr|music|audio|sounds?|wav"
@@ -36,12 +36,12 @@ _log = logging.getLogger(__name__)
 
 
 def folded(patient: str) -> str:
-    """The form in which ids from different files are compared."""
+    """An id without differences of case and spacing, for comparing those of different files."""
     return " ".join(tidy(patient).casefold().split())
 
 
 def hashed(patient: str) -> str:
-    """A pseudonym. Whoever can guess an id can confirm it, so it is no anonymisation."""
+    """An id's pseudonym in checkpoints. Whoever can guess the id can confirm it."""
     return digest("patient", folded(patient))[:12]
 
 
@@ -111,12 +111,12 @@ def is_own_folder(folders: Sequence[str], at: int) -> bool:
 
 def may_name_no_one(folder: str) -> bool:
     """Whether a folder could as well be a card, a batch or a site, like `card1` or `2026-07`."""
-    dated = any(day.readings for day in days_in(folder))
+    dated = any(day.readings for day in dates_in(folder))
     return bool(dated or _BATCH_FOLDER.fullmatch(folder) or _RECORDERS_FOLDER.fullmatch(folder))
 
 
 def id_digits(folder: str) -> int:
-    """How much a folder's name looks like an id: the digits it ends in, unless they are a year."""
+    """How many digits a folder's name ends in, as an id would; 0 for a year or a batch."""
     if may_name_no_one(folder) or re.fullmatch(r"20\d\d", folder):
         return 0
     return len(folder) - len(folder.rstrip("0123456789"))

@@ -39,14 +39,14 @@ def class_of(text: str) -> int | None:
 
 @dataclass(frozen=True)
 class Manifest:
-    """A manifest whose text is sound. Its audio has not been opened yet.
+    """A manifest whose text is valid. Its audio has not been opened yet.
 
     Attributes:
         table: The user's columns, indexed by row number, with `label` and `start` as numbers.
         files: Each row's audio file.
         problems: What is wrong with rows that are not in `table`, by row number.
         partner: The rows of a partner's coughs, which belong to neither class, with their `file`.
-        replaced: Likewise the rows of `table` whose file holds other audio than they describe.
+        replaced: A problem for each row of `table` whose file no longer holds the audio it names.
     """
 
     path: Path
@@ -64,10 +64,10 @@ def read_manifest(path: Path) -> Manifest:
     further = [name for name in table if name not in (*_REQUIRED, *_OPTIONAL, *headers.values())]
     problems: dict[int, str] = {}
     files = resolve_files(table["path"], path.absolute().parent, problems)
-    several = files.duplicated(keep=False) & (table["path"] != "")
+    shares_file = files.duplicated(keep=False) & (table["path"] != "")
     replaced = follow_audio(table, files, path)
     if "start" in table:
-        blank = table.index[(table["start"] == "") & several]
+        blank = table.index[(table["start"] == "") & shares_file]
         problems.update(
             dict.fromkeys(
                 blank,
@@ -76,8 +76,8 @@ def read_manifest(path: Path) -> Manifest:
         )
         table["start"] = seconds_column(table["start"], headers.get("start", "start"), problems)
     else:
-        _query_missing_start(path, further, table["path"][several])
-    _query_lengths(path, table, further)
+        _check_missing_start(path, further, table["path"][shares_file])
+    _warn_of_unused_lengths(path, table, further)
     labels = table["label"].map({text: class_of(text) for text in table["label"].unique()})
     unsure = table["label"].isin([text for text in table["label"].unique() if key(text) == UNSURE])
     if unsure.any():
@@ -91,23 +91,23 @@ def read_manifest(path: Path) -> Manifest:
     partner = labels == PARTNER
     for name in further:
         words = [cell for cell in table[name].unique() if names_partner(name, cell)]
-        marked = table[name].isin(words)
-        if words and not _describes_patients(path, table, name, marked):
-            partner |= (labels == 1) & marked
-    sound = ~table.index.isin(list(problems))
-    theirs = table.assign(
+        flagged = table[name].isin(words)
+        if words and not _describes_patients(path, table, name, flagged):
+            partner |= (labels == 1) & flagged
+    usable = ~table.index.isin(list(problems))
+    partner_rows = table.assign(
         file=files, start=table.get("start", 0.0), session=table.get("session", "")
     )
-    theirs = theirs[partner & sound & ~table.index.isin(list(replaced))]
-    kept = ~partner & ~unsure & sound
+    partner_rows = partner_rows[partner & usable & ~table.index.isin(list(replaced))]
+    kept = ~partner & ~unsure & usable
     table = table[kept].assign(label=labels[kept].astype("int8"))
     replaced = {row: problem for row, problem in replaced.items() if kept[row]}
-    return Manifest(path, table, files[kept], problems, theirs, replaced)
+    return Manifest(path, table, files[kept], problems, partner_rows, replaced)
 
 
-def _describes_patients(path: Path, table: pd.DataFrame, name: str, marked: pd.Series) -> bool:
+def _describes_patients(path: Path, table: pd.DataFrame, name: str, flagged: pd.Series) -> bool:
     """Whether a column like `partner` says who has one, and not whose each sound is."""
-    by_patient = marked.groupby(table["patient"])
+    by_patient = flagged.groupby(table["patient"])
     whole = by_patient.all() & (by_patient.size() > 1)
     if heading(name).means("tier") or not whole[by_patient.any()].all():
         _log.info("Took the column '%s' of %s to say which coughs are a partner's.", name, path)
@@ -120,8 +120,8 @@ def _describes_patients(path: Path, table: pd.DataFrame, name: str, marked: pd.S
     return True
 
 
-def _query_missing_start(path: Path, further: list[str], repeated: pd.Series) -> None:
-    """Without a start every snippet begins at 0 s, which is right only for ready-cut clips."""
+def _check_missing_start(path: Path, further: list[str], repeated: pd.Series) -> None:
+    """Refuse or warn of a missing `start`, which is right only for clips that are ready cut."""
     near = [
         name
         for name in further
@@ -137,7 +137,7 @@ def _query_missing_start(path: Path, further: list[str], repeated: pd.Series) ->
         _log.warning("%s has no column 'start', so every snippet begins at 0 s. %s", path, cure)
 
 
-def _query_lengths(path: Path, table: pd.DataFrame, further: list[str]) -> None:
+def _warn_of_unused_lengths(path: Path, table: pd.DataFrame, further: list[str]) -> None:
     """Warn of an end or a duration by which the user may expect snippets of another length."""
     for name in further:
         column = heading(name)

@@ -1,4 +1,4 @@
-"""Find the local file that a table's cell names."""
+"""Find the file that a table's row names: as it is spelled, or by its audio if it has moved."""
 
 import logging
 import os
@@ -19,17 +19,20 @@ from coughnet.common.text import encodable
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
-AUDIO_ID, COUNT_FOLDER, SNIPPETS_TABLE = "audio_id", "count_folder", "snippets.csv"
+AUDIO_ID, COUNT_FOLDER = "audio_id", "count_folder"
+"""The columns in which a count or a review says which audio a row describes, and who knows it."""
+SNIPPETS_TABLE = "snippets.csv"
 ID_PREFIX, CONTENT_DIGITS = "sha256:", 16
-"""An `AUDIO_ID` is a file's content, in a form that a spreadsheet takes for no number."""
+"""An audio id is the prefix and a file's hash. The prefix keeps Excel from making it a number."""
 KEPT_SNIPPET = r"([0-9a-f]{16})-(\d+)ms\.wav"
-"""The name of a second that `count` kept: the content of its recording, and its start there."""
-_ITEM = r"r[0-9a-f]{8}-\d+"  # The id of a review's question.
+"""The name of a second that `count` kept: the hash of its recording, and its start there."""
+_REVIEW_ITEM = r"r[0-9a-f]{8}-\d+"
 
 _log = logging.getLogger(__name__)
 
 
 def exists(path: Path) -> bool:
+    """Like `Path.exists`, but False too for a name that the system refuses."""
     try:
         return path.exists()
     except (OSError, ValueError):
@@ -72,12 +75,12 @@ def resolve_files(cells: pd.Series, folder: Path, problems: dict[int, str]) -> p
 
 
 def content_of(file: Path) -> str:
-    """What a recording is known by, wherever it lies."""
+    """The hash of a file's bytes, by which a recording is known wherever it lies."""
     return file_sha256(file)[:CONTENT_DIGITS]
 
 
 def audio_id_of(file: Path) -> str | None:
-    """None if the file cannot be read."""
+    """A file's audio id, or None if it cannot be read."""
     with suppress(OSError, ValueError):
         return ID_PREFIX + content_of(file) if file.is_file() else None
     return None
@@ -88,21 +91,21 @@ def follow_audio(table: pd.DataFrame, files: pd.Series, path: Path) -> dict[int,
 
     Returns a problem for each row whose audio is nowhere, while its file holds other audio.
     """
-    said = table.reindex(columns=[AUDIO_ID, COUNT_FOLDER, "path", "patient"], fill_value="")
-    with_id = said[AUDIO_ID].astype(str).str.startswith(ID_PREFIX)
-    if "item" in table and table["item"][~with_id].str.fullmatch(_ITEM).any():
+    claims = table.reindex(columns=[AUDIO_ID, COUNT_FOLDER, "path", "patient"], fill_value="")
+    with_id = claims[AUDIO_ID].astype(str).str.startswith(ID_PREFIX)
+    if "item" in table and table["item"][~with_id].str.fullmatch(_REVIEW_ITEM).any():
         _log.warning(
             "%s has answers with no %s, which are matched to their audio by path alone. If a file "
             "has since been replaced, remove its rows. To have them follow their audio, give them "
             "to `coughnet review` with --answers, and save from that page.",
             *(path, AUDIO_ID),
         )
-    said = said[with_id]
-    counts = {name: _counted_files(name, path) for name in said[COUNT_FOLDER].unique()}
+    claims = claims[with_id]
+    counts = {name: _counted_files(name, path) for name in claims[COUNT_FOLDER].unique()}
     replaced, refiled, lost, id_of = {}, {}, set(), cache(audio_id_of)
-    for (audio_id, count, text, patient), rows in said.groupby(list(said)).groups.items():
+    for (audio_id, count, text, patient), rows in claims.groupby(list(claims)).groups.items():
         counted, file = counts[count].get(audio_id, {}), files[rows[0]]
-        places = chain([file], counted, _moved(text, path))
+        places = chain([file], counted, _moved_paths(text, path))
         if (found := next((each for each in places if id_of(each) == audio_id), None)) is None:
             if count and not counts[count]:
                 lost.add(count)
@@ -128,15 +131,15 @@ def follow_audio(table: pd.DataFrame, files: pd.Series, path: Path) -> dict[int,
     return replaced
 
 
-def _moved(text: str, table: Path) -> Iterator[Path]:
+def _moved_paths(text: str, table: Path) -> Iterator[Path]:
     """Where a path may lead after a folder above it has moved, with the table or the user."""
     parts, tops = PureWindowsPath(text).parts, [*table.absolute().parents, Path.cwd()]
     return (local_path("/".join(parts[at:]), top) for at in range(1, len(parts)) for top in tops)
 
 
 def _counted_files(count: str, table: Path) -> dict[str, dict[Path, str]]:
-    """By `AUDIO_ID`: the files that a count last knew, with their patients."""
-    places = chain([local_path(count, table.parent)], _moved(count, table)) if count else ()
+    """For each audio id in a count's tables: the files that held it, with their patients."""
+    places = chain([local_path(count, table.parent)], _moved_paths(count, table)) if count else ()
     known: dict[str, dict[Path, str]] = {}
     if folder := next((each for each in places if exists(each / "recordings.csv")), None):
         for name in ("recordings.csv", SNIPPETS_TABLE):

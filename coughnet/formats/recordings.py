@@ -1,4 +1,4 @@
-"""Recordings manifests: long recordings, whose they are, and their label files."""
+"""Long recordings with their patients, start times and label files, from manifests or folders."""
 
 import logging
 import os
@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
-from coughnet.audio.stream import audio_files
+from coughnet.audio.folders import audio_files
 from coughnet.common.errors import InputError, examples
 from coughnet.common.text import encodable, tidy
 from coughnet.formats import ids
 from coughnet.formats.dates import parse_time
 from coughnet.formats.paths import AUDIO_ID, local_path, resolve_files
-from coughnet.formats.start_times import Clues, read_clues, settle
+from coughnet.formats.start_times import TimeClues, read_clues, start_times
 from coughnet.formats.start_times.names import name_pattern
 from coughnet.formats.tables import read_table, row_problems
 
@@ -51,6 +51,7 @@ class Recording:
 
 
 def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
+    """The rows of a recordings manifest. Raises `InputError` with the problems of all rows."""
     required = ["path", "patient", *(["labels"] if need_labels else [])]
     table = read_table(path, required, ["session", "labels", "recorded_at"])
     folder = path.absolute().parent
@@ -71,27 +72,27 @@ def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
             continue
         labels = local_path(cells["labels"], folder) if cells.get("labels") else None
         session, source = cells.get("session", ""), "manifest" if when else ""
-        said = cells["path"], cells["patient"], session, labels, when, source
-        recordings.append(Recording(files[row], *said, audio_id=audio_id))
+        fields = cells["path"], cells["patient"], session, labels, when, source
+        recordings.append(Recording(files[row], *fields, audio_id=audio_id))
     if problems:
         raise row_problems(path, problems)
     return recordings
 
 
-def _loose(
-    source: Path, patient: str | None, by_night: bool, passed_over: list[str] | None
+def _without_manifest(
+    source: Path, patient: str | None, find_times: bool, passed_over: list[str] | None
 ) -> list[Recording]:
-    """One audio file, or those of a folder, without the summaries of earlier counts.
+    """The recordings of one audio file or of a folder, without the summaries of earlier counts.
 
     Args:
-        by_night: A file's own name is no patient then, and neither is a folder named for a time or
-            made by a recorder. Such files get no patient yet.
+        find_times: Files are named for their times, so neither their names nor folders that are
+            named for a time or made by a recorder give a patient. Such files get none yet.
     """
     if not source.is_dir():
-        return [Recording(source, str(source), patient or ("" if by_night else source.stem))]
+        return [Recording(source, str(source), patient or ("" if find_times else source.stem))]
 
     def owner(name: Path) -> str:
-        if by_night and not patient:
+        if find_times and not patient:
             return tidy(ids.patient_folder(name.parts[:-1]) or "")
         return patient or ids.patient_from_path(name)
 
@@ -103,8 +104,8 @@ def _loose(
     ]
 
 
-def _named_for_their_folder(
-    recordings: list[Recording], clues: dict[Path, Clues]
+def _with_folder_as_patient(
+    recordings: list[Recording], clues: dict[Path, TimeClues]
 ) -> list[Recording]:
     """Give the files without a patient to their folder, if they can all be one person's."""
     owners, beginnings = {}, dict[Path, dict[str, str]]()
@@ -127,7 +128,7 @@ def _named_for_their_folder(
     return [replace(each, patient=owners.get(each.file, each.patient)) for each in recordings]
 
 
-def _spelled_alike(recordings: list[Recording]) -> list[Recording]:
+def _with_one_spelling(recordings: list[Recording]) -> list[Recording]:
     """One spelling for ids that differ only in case or spacing, whatever the order of the files."""
     spellings: dict[str, str] = {}
     for name in sorted({each.patient for each in recordings}):
@@ -139,7 +140,7 @@ def _spelled_alike(recordings: list[Recording]) -> list[Recording]:
     return [replace(each, patient=spellings[ids.folded(each.patient)]) for each in recordings]
 
 
-def _query_folders(sources: dict[str, set[Path]]) -> None:
+def _warn_of_doubtful_folders(sources: dict[str, set[Path]]) -> None:
     """Warn of patients whose names were taken from folders that may not be theirs."""
     if joined := [name for name, places in sources.items() if len(places) > 1]:
         _log.warning(
@@ -157,7 +158,7 @@ def _query_folders(sources: dict[str, set[Path]]) -> None:
     ids.warn_of_padding(sources)
 
 
-def _query_subfolders(source: Path, recordings: Sequence[Recording]) -> None:
+def _warn_of_subfolders(source: Path, recordings: Sequence[Recording]) -> None:
     """Warn of a folder like `Leeds`, whose own subfolders look more like ids than it does."""
     inner: dict[str, set[str]] = {}
     for each in recordings:
@@ -175,13 +176,13 @@ def _query_subfolders(source: Path, recordings: Sequence[Recording]) -> None:
         )
 
 
-def _timed(recordings: list[Recording], clues: dict[Path, Clues]) -> list[Recording]:
+def _with_start_times(recordings: list[Recording], clues: dict[Path, TimeClues]) -> list[Recording]:
     untimed = [each for each in recordings if each.file in clues]
-    found = settle([clues[each.file] for each in untimed], [each.patient for each in untimed])
-    stamps = {each.file: stamp for each, stamp in zip(untimed, found, strict=True)}
+    found = start_times([clues[each.file] for each in untimed], [each.patient for each in untimed])
+    starts = {each.file: start for each, start in zip(untimed, found, strict=True)}
     return [
-        replace(each, recorded_at=stamp.when, time_source=stamp.source, time_note=stamp.note)
-        if (stamp := stamps.get(each.file))
+        replace(each, recorded_at=start.when, time_source=start.source, time_note=start.note)
+        if (start := starts.get(each.file))
         else each
         for each in recordings
     ]
@@ -205,8 +206,8 @@ def gather_recordings(
         passed_over: A list to add what is passed over in folders to.
     """
     pattern = name_pattern(recorded_at) if recorded_at and "%" in recorded_at else None
-    by_night = pattern is not None or (recorded_at or "").lower() == "auto"
-    typed = None if by_night else recorded_at
+    find_times = pattern is not None or (recorded_at or "").lower() == "auto"
+    typed = None if find_times else recorded_at
     tables = [source for source in sources if source.suffix.lower() in _TABLE_SUFFIXES]
     if tables and (patient or typed):
         raise InputError(f"Put the patient and the time into {tables[0]}, not on the command line.")
@@ -221,10 +222,10 @@ def gather_recordings(
         own = (
             read_recordings(source)
             if source in tables
-            else _loose(source, patient, by_night, passed_over)
+            else _without_manifest(source, patient, find_times, passed_over)
         )
         if by_subfolder:
-            _query_subfolders(source, own)
+            _warn_of_subfolders(source, own)
         for recording in own:
             same = found.setdefault(recording.file.resolve(), [])
             if not all(_are_other_audio(recording, each) for each in same):
@@ -233,7 +234,7 @@ def gather_recordings(
             if by_subfolder and recording.patient:
                 site = ids.site_of(recording.file.relative_to(source), recording.patient)
                 folders.setdefault(recording.patient, set()).add(source / site)
-    _query_folders(folders)
+    _warn_of_doubtful_folders(folders)
     if not found:
         raise InputError("There is no audio file to count. Check the paths.")
     if when and len(found) > 1:
@@ -250,7 +251,7 @@ def gather_recordings(
     ]
     if when:
         return [replace(recordings[0], recorded_at=when, time_source="--recorded-at")]
-    if not by_night:
-        return _spelled_alike(recordings)
+    if not find_times:
+        return _with_one_spelling(recordings)
     clues = {r.file: read_clues(r.file, pattern) for r in recordings if not r.recorded_at}
-    return _timed(_spelled_alike(_named_for_their_folder(recordings, clues)), clues)
+    return _with_start_times(_with_one_spelling(_with_folder_as_patient(recordings, clues)), clues)

@@ -49,15 +49,16 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     data = read_bytes(path)
     workbook = is_workbook(data, path)
     if workbook:
-        readings = sheets(data, path)
+        attempts = sheets(data, path)
     else:
         text = decode(data, path)
         check_length(text, path)
-        readings = [records(text, delimiter, path) for delimiter in _DELIMITERS]
+        attempts = [records(text, delimiter, path) for delimiter in _DELIMITERS]
     known = [*required, *optional]
+    # Of the sheets or the delimiters, the right one is that which gives the required columns.
     tables, failure = [], None
     closest: list[str] = []
-    for rows in readings:
+    for rows in attempts:
         try:
             for _, cells in islice((row for row in rows if any(row[1])), HEADER_WITHIN):
                 found = [name for name in required if candidates(cells, name, known)]
@@ -77,7 +78,7 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     if len(tables) > 1 and workbook:
         raise InputError(f"{path} has several sheets with such a table. Keep one of them.")
     header, rows = max(tables, key=lambda table: len(table[0]))
-    table = _frame(path, header, rows, known)
+    table = _data_frame(path, header, rows, known)
     table.attrs["headers"] = _adopt_aliases(table, path, required, known)
     return table
 
@@ -94,7 +95,7 @@ def _adopt_aliases(
             if (joined := _date_with_time(table, found, path)) is not None:
                 table[name] = joined
                 continue
-            found = _dated(table, found, path)
+            found = _with_date_and_time(table, found, path)
         if found[1:]:
             choices = " and ".join(f"'{column}'" for column in found)
             raise InputError(
@@ -112,7 +113,7 @@ def _adopt_aliases(
 
 
 def _date_with_time(table: pd.DataFrame, found: list[str], path: Path) -> pd.Series | None:
-    """The two columns as one, if they are a column of dates and a column of clock times."""
+    """A column of dates joined with one of clock times, if `found` is just those two."""
     days = [each for each in found if _holds_days(each, table[each])]
     clocks = [each for each in found if any(map(_CLOCK.fullmatch, table[each]))]
     if not (len(days) == len(clocks) == 1 and len(found) == 2):
@@ -121,7 +122,7 @@ def _date_with_time(table: pd.DataFrame, found: list[str], path: Path) -> pd.Ser
     return (table[days[0]].str.removesuffix(_MIDNIGHT) + " " + table[clocks[0]]).str.strip()
 
 
-def _dated(table: pd.DataFrame, found: list[str], path: Path) -> list[str]:
+def _with_date_and_time(table: pd.DataFrame, found: list[str], path: Path) -> list[str]:
     """Those of the columns that give a date with a time, with a warning if none does."""
     timed = (each for each in found if _holds_times(table[each]))
     dated = [each for each in timed if not _holds_days(each, table[each])]
@@ -251,7 +252,9 @@ def _clock_text(value: datetime.timedelta, number_format: str) -> str:
     return f"{text}:{rest.total_seconds():09.6f}".rstrip("0").rstrip(".")
 
 
-def _frame(path: Path, header: list[str], rows: Iterable[Row], known: list[str]) -> pd.DataFrame:
+def _data_frame(
+    path: Path, header: list[str], rows: Iterable[Row], known: list[str]
+) -> pd.DataFrame:
     names = [key(cell) if key(cell) in known else cell for cell in header]
     while not names[-1]:
         names.pop()

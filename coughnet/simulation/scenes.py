@@ -31,6 +31,8 @@ _BLOCK_S = 60
 
 @dataclass(frozen=True)
 class Palette:
+    """The sounds, backgrounds and rooms from which scenes are mixed."""
+
     coughs: list[Take]
     others: list[Take]
     backgrounds: list[np.ndarray]
@@ -84,8 +86,8 @@ def write_scenes(palette: Palette, design: Scenes, folder: Path) -> pd.DataFrame
     return table
 
 
-def _share(takes: list[Take], session: int, sessions: int) -> list[Take]:
-    """One session's part, so that sessions repeat no take where there are enough."""
+def _session_takes(takes: list[Take], session: int, sessions: int) -> list[Take]:
+    """The takes for one session, so that no two sessions have the same if there are enough."""
     origins = sorted({take.origin for take in takes})
     if len(origins) >= sessions:
         own = set(origins[session::sessions])
@@ -99,6 +101,7 @@ def _shuffled_forever(takes: list[Take], rng: np.random.Generator) -> Iterator[T
 
 
 def _bouts(takes: Iterator[Take], coughs: int, rate: int) -> Iterator[Take]:
+    """Takes with exactly this many coughs in all. The last one may be cut short."""
     while coughs > 0:
         take = next(takes)
         if len(take.spans) > coughs:
@@ -116,12 +119,13 @@ def _household(palette: Palette, design: Scenes, person: str, session: int) -> l
     own = {kind: [take for take in takes if take.person == person] for kind, takes in kinds.items()}
     ranked = sorted(kinds, key=lambda kind: (not own[kind], digest(design.seed, person, kind)))
     chosen = ranked[: design.kinds_per_home]
-    return [_share(own[kind] or kinds[kind], session, design.sessions) for kind in chosen]
+    return [_session_takes(own[kind] or kinds[kind], session, design.sessions) for kind in chosen]
 
 
 def _scene(
     palette: Palette, design: Scenes, person: str, session: int
 ) -> tuple[list[Event], Iterator[np.ndarray]]:
+    """One night of one person: its labels, and its audio in blocks."""
     rate, seconds = design.sample_rate, design.minutes * 60
     home, rng = generator(design.seed, "home", person), generator(design.seed, person, session)
     rooms = palette.rooms or [synthetic_room(home, rate)]
@@ -132,7 +136,9 @@ def _scene(
         noise = resample_poly(noise, 500 + session, 500)
     noise = noise / noise.std() * _COUGH_RMS * 10 ** (-home.uniform(*design.snr_db) / 20)
 
-    own = _share([t for t in palette.coughs if t.person == person], session, design.sessions)
+    own = _session_takes(
+        [t for t in palette.coughs if t.person == person], session, design.sessions
+    )
     takes = list(_bouts(_shuffled_forever(own, rng), design.coughs, rate))
     levels_db = list(rng.uniform(-3, 3, len(takes)))
     kinds = [_shuffled_forever(kind, rng) for kind in _household(palette, design, person, session)]

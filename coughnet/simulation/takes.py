@@ -1,4 +1,7 @@
-"""The sounds that scenes are built from, cut out of users' recordings."""
+"""The sounds that scenes are built from: cut out of users' recordings, or synthesised.
+
+Synthetic sounds are for trying out the software, and not for judging a classifier.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -65,7 +68,7 @@ def read_takes(source: Path, label: int, sample_rate: int) -> list[Take]:
 
 
 def _spans(file: Path, rows: pd.DataFrame, rate: int) -> list[tuple[float, float, str]]:
-    """Each row's sound: as the manifest gives it, or else the most marked in its first half."""
+    """Each row's sound: as the manifest gives it, or else the sharpest in its first half."""
     if rows[["onset", "offset"]].notna().to_numpy().all():
         return sorted(zip(rows["onset"], rows["offset"], rows["sound"], strict=True))
     firsts = [round((start - 0.2) * rate) for start in rows["start"]]
@@ -83,7 +86,7 @@ def _spans(file: Path, rows: pd.DataFrame, rate: int) -> list[tuple[float, float
 
 
 def _cut(file: Path, rows: pd.DataFrame, stops: np.ndarray, label: int, rate: int) -> list[Take]:
-    """`stops` are the starts of the other class's snippets, which no take may run into."""
+    """One file's takes. None runs into `stops`, the starts of the other class's snippets."""
     groups: list[list[tuple[float, float, str]]] = []
     for start, end, sound in _spans(file, rows, rate):
         if groups and start - groups[-1][-1][0] < (0.1 if label else _OTHER_S):

@@ -5,8 +5,7 @@ import pytest
 import soundfile
 
 import coughnet
-from coughnet.audio.folders import list_folder
-from coughnet.audio.stream import audio_files
+from coughnet.audio.folders import audio_files, list_folder
 
 
 def make(top, *names, data=b""):

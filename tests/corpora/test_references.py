@@ -36,7 +36,9 @@ def study(folder, labels, names=("a.wav",), seconds=10):
     (folder / "l.txt").write_text(labels)
     table = pd.DataFrame({"path": names, "patient": names, "labels": "l.txt"})
     table.to_csv(folder / "r.csv", index=False)
-    table.assign(name=names, hours=seconds / 3600).to_csv(folder / "recordings.csv", index=False)
+    table.assign(name=names, threshold=0.5, hours=seconds / 3600).to_csv(
+        folder / "recordings.csv", index=False
+    )
     found = [(name, at, at + 0.3) for name in names for at in ONSETS]
     pd.DataFrame(found, columns=["path", "start", "end"]).to_csv(folder / "events.csv", index=False)
 

@@ -1,4 +1,4 @@
-"""Keep a container's audio at the times where a player puts it."""
+"""Decode a container's packets, and find the gaps that silence must fill to keep times true."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -27,7 +27,7 @@ class PacketClock:
         late: The seconds before the audio's first sample.
         gaps: The start and length of each later gap in the timestamps.
         damaged: How many packets could not be decoded.
-        bare: Whether the file has no timestamps, as in MP3, so that only its bytes show a gap.
+        no_timestamps: True for MP3 and its like, in which only the bytes show a gap.
         estimated_s: The seconds of damage that were worked out from the bytes, in such a file.
         end: Where the last packet of such a file ends, by the demuxer's count of bytes.
     """
@@ -37,7 +37,7 @@ class PacketClock:
     late: float = 0.0
     gaps: list[tuple[float, float]] = field(default_factory=list)
     damaged: int = 0
-    bare: bool = False
+    no_timestamps: bool = False
     estimated_s: float = 0.0
     end: int = 0
 
@@ -68,7 +68,7 @@ class PacketClock:
             except FFmpegError:
                 self.damaged += 1
                 decoded, lost = [], lost + length_s
-            if self.bare and packet.pos is not None:
+            if self.no_timestamps and packet.pos is not None:
                 # A demuxer skips bytes that are not audio, or puts them before the next frame.
                 size = packet.pos + packet.size - (self.end or packet.pos)
                 self.end = packet.pos + packet.size
@@ -82,6 +82,7 @@ class PacketClock:
                 lost = stray = 0.0
 
     def _gap(self, time: float, next_time: float | None) -> float:
+        """The seconds of silence that must go before a frame with this timestamp."""
         if self.origin is None:
             self.origin = time - self.seconds
         ahead = time - self.origin - self.seconds

@@ -1,4 +1,7 @@
-"""Mix channels down to mono, without letting one cancel or drown the others."""
+"""Mend decoded samples: channels that would spoil the mix to mono, and a DC offset.
+
+Audio that has neither passes through unchanged. Each fault that is mended is added to `notes`.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
@@ -6,21 +9,21 @@ from itertools import chain, pairwise
 import numpy as np
 import scipy
 
-_FRAME_S = 0.1
+_MIX_FRAME_S = 0.1
 _PROBE_RATE = 4000
 # How many times more power the mix must gain for channels to be inverted. Spaced microphones are
 # out of phase now and then, so more is asked of channels that have been heard in phase.
 _GAIN, _GAIN_ONCE_IN_PHASE = 8.0, 200.0
-_CLEARLY = 1.3
+_CLEARLY_LOUDER = 1.3
 _SOUND_OVER_BACKGROUND = 1.5
 # The squared mean of the magnitude over the power: 0.64 for noise, 0.81 for a hum, 1 for pulses.
-_SQUARE, _LEAST_PULSE = 0.85, 0.003
+_PULSE_SQUARENESS, _LEAST_PULSE = 0.85, 0.003
 _PULSE_PROBE = 2048
 _LEAST_FLIPS_PER_S = 1000
 
 _OFFSET_FRAME_S = 0.25
 _FRAMES_PER_SPAN = 32
-_SMALLEST, _LARGE = 1e-3, 1e-2
+_SMALLEST_OFFSET, _LARGE_OFFSET = 1e-3, 1e-2
 _LASTING_FRAMES, _EDGE_FRAMES = 24, 8
 _LEAST_SHARE = 0.25
 _CUTOFF_HZ = 8.0
@@ -29,12 +32,11 @@ _SETTLING_S = 0.02
 
 def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterator[np.ndarray]:
     """The mean of the channels of `(frames, channels)` blocks, inverting those that cancel."""
-    signs, heard, in_phase, noted = np.ones(0, np.float32), False, False, False
+    signs, heard, in_phase = np.ones(0, np.float32), False, False
     for block in blocks:
         if block.shape[1] > 1 and 0 < (coded := _time_code(block, rate)).sum() < len(coded):
             block = block[:, ~coded]
-            note = f"has time code on channel {coded.argmax() + 1}; left that channel out"
-            notes += [note] * (note not in notes)
+            _note(notes, f"has time code on channel {coded.argmax() + 1}; left that channel out")
         channels = block.shape[1]
         if channels == 1:
             yield block[:, 0]
@@ -43,37 +45,43 @@ def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterat
         signs = signs if len(signs) == channels else plain
         covariance, sounding = _loud_covariance(block, rate)
         aligned = np.where(covariance[covariance.diagonal().argmax()] < 0, -plain, plain)
+        # The power of the mix with the present signs, with the best ones, and with no inversion.
         now, at_best, unchanged = (each @ covariance @ each for each in (signs, aligned, plain))
         separate = covariance.trace()
         # Hum and hiss may be in phase where the sounds are not, so they count only until a sound.
         if sounding or not heard:
             gain = _GAIN_ONCE_IN_PHASE if in_phase else _GAIN
-            if unchanged > _CLEARLY * max(now, separate):
+            if unchanged > _CLEARLY_LOUDER * max(now, separate):
                 signs = plain
             elif at_best > gain * max(now, 1e-6 * separate):
                 signs = aligned * aligned[0]
         heard = heard or sounding
-        in_phase = in_phase or (sounding and unchanged > _CLEARLY * separate)
+        in_phase = in_phase or (sounding and unchanged > _CLEARLY_LOUDER * separate)
         if signs.min() < 0:
             block = block * signs
-            if not noted:
-                notes.append("has channels that cancel each other; mixed them in phase")
-                noted = True
+            _note(notes, "has channels that cancel each other; mixed them in phase")
         if channels == 2:  # The same values as `mean`, which is slow along so short an axis.
             yield (block[:, 0] + block[:, 1]) / np.float32(2)
         else:
             yield block.mean(axis=1, dtype=np.float32)
 
 
+def _note(notes: list[str], note: str) -> None:
+    if note not in notes:
+        notes.append(note)
+
+
 def _time_code(block: np.ndarray, rate: int) -> np.ndarray:
-    """Which channels hold fast pulses of one height at both ends of a block, as no sound does."""
+    """Which channels hold time code: fast pulses of one height at both ends of the block."""
     coded = np.ones(block.shape[1], bool)
     for probe in (block[:_PULSE_PROBE].T.copy(), block[-_PULSE_PROBE:].T.copy()):
         if not coded.any() or probe.shape[1] < 2:
             return coded & False
         height = np.abs(probe).mean(axis=1)
         flips_per_s = np.diff(probe > 0).mean(axis=1) * rate
-        coded &= (height > _LEAST_PULSE) & (height**2 > _SQUARE * np.square(probe).mean(axis=1))
+        coded &= (height > _LEAST_PULSE) & (
+            height**2 > _PULSE_SQUARENESS * np.square(probe).mean(axis=1)
+        )
         coded &= flips_per_s > _LEAST_FLIPS_PER_S
     return coded
 
@@ -84,7 +92,7 @@ def _loud_covariance(block: np.ndarray, rate: int) -> tuple[np.ndarray, bool]:
     The covariance of a sound is given without that of the steady background.
     """
     step = max(rate // _PROBE_RATE, 1)
-    size, channels = round(_FRAME_S * rate / step), block.shape[1]
+    size, channels = round(_MIX_FRAME_S * rate / step), block.shape[1]
     probe = block[::step]
     if len(probe) < size:
         return np.zeros((channels, channels)), False
@@ -109,9 +117,9 @@ def without_offset(
 ) -> Iterator[np.ndarray]:
     """Mono blocks, high-pass filtered over those eight-second spans that have an offset."""
     frame = round(_OFFSET_FRAME_S * rate)
-    high_pass, noted = None, False
+    high_pass = None
     spans = enumerate(_spans(blocks, frame * _FRAMES_PER_SPAN))
-    judged = ((span, *_judge(span, frame, not number)) for number, span in spans)
+    judged = ((span, *_has_offset(span, frame, not number)) for number, span in spans)
     pairs = pairwise(chain(judged, [(np.empty(0), False, False)]))
     for number, ((span, certain, possible), (_, coming, _)) in enumerate(pairs):
         before = high_pass is not None
@@ -126,9 +134,7 @@ def without_offset(
             filtered = span + (share if wanted else 1 - share) * (filtered - span)
         if not wanted:
             high_pass = None
-        if not noted:
-            notes.append("has a DC offset; removed it")
-            noted = True
+        _note(notes, "has a DC offset; removed it")
         yield filtered
 
 
@@ -146,7 +152,7 @@ def _spans(blocks: Iterable[np.ndarray], length: int) -> Iterator[np.ndarray]:
         yield np.concatenate(held)
 
 
-def _judge(span: np.ndarray, frame: int, opening: bool) -> tuple[bool, bool]:
+def _has_offset(span: np.ndarray, frame: int, opening: bool) -> tuple[bool, bool]:
     """Whether a span surely has an offset, and whether an earlier one may still be there.
 
     An offset often outweighs the sound around it. Unlike the pressure of a passing sound, it
@@ -157,14 +163,14 @@ def _judge(span: np.ndarray, frame: int, opening: bool) -> tuple[bool, bool]:
     frames = span[: len(span) // frame * frame].reshape(-1, frame)
     signed = np.einsum("fi->f", frames) / frame
     means = np.abs(signed)
-    raised = means > _SMALLEST
+    raised = means > _SMALLEST_OFFSET
     possible = bool(raised.mean() > _LEAST_SHARE)
     sides = np.sign(signed) * raised
     from_start = opening and abs(sides[:_EDGE_FRAMES].mean()) > 0.7
     to_end = len(frames) < _FRAMES_PER_SPAN and abs(sides[-_EDGE_FRAMES:].sum()) == _EDGE_FRAMES
     if raised.sum() < _LASTING_FRAMES and not from_start and not to_end:
         return False, possible
-    outweighs = raised & (means > frames.std(axis=1) / np.where(means > _LARGE, 4, 1))
+    outweighs = raised & (means > frames.std(axis=1) / np.where(means > _LARGE_OFFSET, 4, 1))
     return bool(outweighs.mean() >= _LEAST_SHARE), possible
 
 

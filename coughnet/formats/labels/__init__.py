@@ -1,4 +1,8 @@
-"""Read label files, with one module for each kind. The content decides the format."""
+"""Read label files, in whichever format their content shows.
+
+`events` is what they all become, and `vocabulary` says what the events' words mean. `documents` and
+`label_studio` read the tools' own files. `rows` reads tables, whose columns `layouts` works out.
+"""
 
 import re
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""Parse users' XML and JSON within limits, and without expanding entities."""
+"""The tools' own files: ELAN's .eaf, Praat's TextGrid and Sonic Visualiser's .svl."""
 
 import io
 import json
@@ -17,7 +17,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from coughnet.common.errors import InputError
 from coughnet.common.text import tidy
 from coughnet.formats.columns import names_partner, says_partner
-from coughnet.formats.labels.events import Event, LabelFile, checked
+from coughnet.formats.labels.events import Event, LabelFile, checked_event
 from coughnet.formats.manifest import class_of
 from coughnet.formats.tables import MOST_ROWS
 
@@ -27,7 +27,7 @@ MOST_DEPTH = 64
 _EXPONENT = re.compile(r'"[^"]*"|(?<![\w.])(-?\d+\.?\d*[eE][-+]?\d{1,3})(?!\w)')
 
 
-def _check(path: Path, depth: int, items: int) -> None:
+def _check_limits(path: Path, depth: int, items: int) -> None:
     if depth > MOST_DEPTH:
         raise InputError(f"{path} is nested more than {MOST_DEPTH} levels deep. Export it again.")
     if items > MOST_ROWS:
@@ -35,13 +35,13 @@ def _check(path: Path, depth: int, items: int) -> None:
 
 
 def parse_xml(text: str, path: Path) -> Element:
-    """The root element."""
+    """The root element of a user's XML, within the limits and without expanding entities."""
     depth = items = 0
     try:
         for event, element in ElementTree.iterparse(io.StringIO(text.lstrip()), ("start", "end")):
             depth += 1 if event == "start" else -1
             items += event == "start"
-            _check(path, depth, items)
+            _check_limits(path, depth, items)
             root = element
     except DefusedXmlException as error:
         raise InputError(
@@ -53,23 +53,23 @@ def parse_xml(text: str, path: Path) -> Element:
 
 
 def parse_json(text: str, path: Path) -> Any:
-    """The value."""
+    """The value of a user's JSON, within the limits."""
     try:
         value = json.loads(text)
     except RecursionError:
-        _check(path, MOST_DEPTH + 1, 0)
+        _check_limits(path, MOST_DEPTH + 1, 0)
     except ValueError as error:
         raise InputError(f"{path} is not whole JSON ({error}). Export it again.") from error
     level, depth, items = [value], 0, 0
     while level := [each for each in level if isinstance(each, dict | list)]:
         depth, items = depth + 1, items + len(level)
-        _check(path, depth, items)
+        _check_limits(path, depth, items)
         level = [part for one in level for part in (one.values() if isinstance(one, dict) else one)]
     return value
 
 
 def read_eaf(root: Element, path: Path) -> LabelFile:
-    """The annotations of all tiers, under the name of each linked media file."""
+    """The annotations of all an ELAN file's tiers, under the name of each linked media file."""
     try:
         events = _annotations(root)
         by_file = {}
@@ -86,7 +86,7 @@ def read_eaf(root: Element, path: Path) -> LabelFile:
 
 def _in_seconds(event: Event, origin: int) -> Event:
     start, end = ((time + origin) / 1000 for time in (event.start, event.end))
-    return checked(start, end, event.label, event.tier)
+    return checked_event(start, end, event.label, event.tier)
 
 
 def _annotations(root: Element) -> list[Event]:
@@ -97,17 +97,17 @@ def _annotations(root: Element) -> list[Event]:
     }
     events: dict[str, Event] = {}
     dependents: dict[str, dict[str, list[Element]]] = {}
-    theirs = _partner_tiers(root)
+    partner_tiers = _partner_tiers(root)
     for tier in root.iterfind("TIER"):
         name = tier.attrib["TIER_ID"]
-        owner = "partner" if name in theirs else name
+        owner = "partner" if name in partner_tiers else name
         spans = [
             (each, each.attrib["TIME_SLOT_REF1"], each.attrib["TIME_SLOT_REF2"])
             for each in tier.iterfind("ANNOTATION/ALIGNABLE_ANNOTATION")
         ]
         _spread_unaligned(list(dict.fromkeys(slot for _, *ends in spans for slot in ends)), times)
         for each, first, last in spans:
-            event = checked(times[first], times[last], _value(each), owner)
+            event = checked_event(times[first], times[last], _value(each), owner)
             events[each.attrib["ANNOTATION_ID"]] = event
         for each in tier.iterfind("ANNOTATION/REF_ANNOTATION"):
             dependents.setdefault(each.attrib["ANNOTATION_REF"], {}).setdefault(name, []).append(
@@ -121,7 +121,7 @@ def _annotations(root: Element) -> list[Event]:
             event = replace(event, tier="partner")
         parts: list[tuple[str, Event]] = []
         for name, annotations in tiers.items():
-            parent = replace(event, tier="partner") if name in theirs else event
+            parent = replace(event, tier="partner") if name in partner_tiers else event
             parts += _parts(parent, name, annotations)
         todo += parts
         # An empty annotation may only mark out the stretch that a dependent tier names.
@@ -172,6 +172,7 @@ def _spread_unaligned(slots: list[str], times: dict[str, float]) -> None:
 
 
 def read_textgrid(text: str, path: Path) -> LabelFile:
+    """The labelled intervals and points of a TextGrid, in its long or its short form."""
     from praatio.utilities.textgrid_io import parseTextgridStr
 
     text = re.sub(r"[ \t]+$", "", text, flags=re.MULTILINE) + "\n"
@@ -189,7 +190,7 @@ def read_textgrid(text: str, path: Path) -> LabelFile:
         for tier in tiers:
             for *times, label in tier["entries"]:
                 start, end = (float(str(times[at]).replace(",", ".")) for at in (0, -1))
-                event = checked(start, end, label, tier["name"])
+                event = checked_event(start, end, label, tier["name"])
                 # Empty intervals fill the gaps of a tier, but every point was set by someone.
                 if event.label or (len(times) == 1 and class_of(event.tier)):
                     events.append(event)
@@ -199,7 +200,7 @@ def read_textgrid(text: str, path: Path) -> LabelFile:
 
 
 def read_layer(root: Element, path: Path) -> LabelFile:
-    """The regions or time instants of a layer, whose times are in sample frames."""
+    """The regions or instants of a Sonic Visualiser layer, whose times are in sample frames."""
     events = []
     try:
         models = {model.get("dataset"): model for model in root.iterfind("data/model")}
@@ -211,7 +212,9 @@ def read_layer(root: Element, path: Path) -> LabelFile:
             for point in dataset.iterfind("point"):
                 first = int(point.attrib["frame"])
                 last = first + int(point.get("duration", 0))
-                events.append(checked(first / rate, last / rate, point.get("label", ""), tier))
+                events.append(
+                    checked_event(first / rate, last / rate, point.get("label", ""), tier)
+                )
     except (KeyError, ValueError, ArithmeticError) as error:
         raise InputError(
             f"{path} is not a whole layer. Export it again from Sonic Visualiser."

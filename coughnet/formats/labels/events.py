@@ -68,7 +68,7 @@ class LabelFile:
         return index
 
     def unclaimed(self, sharers: Sequence[Path]) -> list[str]:
-        """The files with events that are none of the recordings, where some others are."""
+        """The names with events that match none of the recordings, unless no name matches any."""
         if self.one_recording:
             return []
         namesakes: dict[str, list[Path]] = {}
@@ -98,6 +98,7 @@ class LabelFile:
         return []
 
     def _names_of(self, audio: Path, sharers: Sequence[Path]) -> list[str]:
+        """The names whose events belong to a recording. Raises `InputError` if that is unclear."""
         shared = len(sharers) > 1
         if set(self.by_file) <= {""}:
             if shared and any(self.by_file.values()):
@@ -149,7 +150,7 @@ def _stems(name: str) -> set[str]:
 
 
 def _likeness(name: str, audio: Path) -> tuple[bool, int, bool]:
-    """Whether the stems are the very same, how many folders are, and whether the extension is."""
+    """A score for a name as that of `audio`: equal stems, shared folders, equal extensions."""
     file, stem = PureWindowsPath(name), tidy(audio.stem)
     agree = [a == b for a, b in zip(_folders(file), _folders(audio), strict=False)]
     exact = stem in (file.name, file.stem) or file.stem.endswith(f"-{stem}")
@@ -167,7 +168,7 @@ def _closest(choices: Sequence[Choice], likeness: list[tuple[bool, int, bool]]) 
     return choices[likeness.index(max(likeness))]
 
 
-def checked(start: float, end: float, label: str, tier: str = "") -> Event:
+def checked_event(start: float, end: float, label: str, tier: str = "") -> Event:
     """An event from a file. Raises ValueError for times that no recording has."""
     if not 0 <= start <= end < math.inf:
         raise ValueError(f"runs from {start:g} to {end:g} s")

@@ -14,7 +14,7 @@ from coughnet.common.errors import InputError
 from coughnet.common.text import key, tidy
 from coughnet.formats.columns import heading, names_partner
 from coughnet.formats.labels.documents import parse_json
-from coughnet.formats.labels.events import Event, LabelFile, checked, unknown_format
+from coughnet.formats.labels.events import Event, LabelFile, checked_event, unknown_format
 from coughnet.formats.tables import clean_cell, records
 
 _REGIONS_IN_CELL = re.compile(r'\[\{[^{}\n]{0,400}"start"+ ?:')
@@ -100,20 +100,21 @@ def _differ(*annotations: list[Event]) -> bool:
 
 
 def _annotations(task: dict[str, Any]) -> list[_Annotation]:
+    """A task's finished annotations, or only its ground truth if it has one."""
     if "result" in task:
         data = task["task"].get("data", {}) if isinstance(task.get("task"), dict) else {}
         task = {"data": data, "annotations": [task]}
     if not isinstance(task.get("data"), dict):
-        return [_flat(task)]
+        return [_flat_annotation(task)]
     name = _audio_name(task["data"])
     done = task["annotations"] if "annotations" in task else task["completions"]
     done = [each for each in done if not (each.get("was_cancelled") or each.get("skipped"))]
     done = [each for each in done if each.get("ground_truth")] or done
-    return [(name, _results(each["result"] or [])) for each in done] or [(name, _UNLABELLED)]
+    return [(name, _result_events(each["result"] or [])) for each in done] or [(name, _UNLABELLED)]
 
 
-def _flat(task: dict[str, Any]) -> _Annotation:
-    """JSON-MIN and CSV have each labelling control's regions under the control's name."""
+def _flat_annotation(task: dict[str, Any]) -> _Annotation:
+    """A task of JSON-MIN or CSV, which has each control's regions under the control's name."""
     regions = [
         (control, region)
         for control, value in task.items()
@@ -153,7 +154,7 @@ def _words(value: Any) -> Iterator[str]:
         yield from _words([value.get(kind) for kind in _REMARKS])
 
 
-def _results(results: list[dict[str, Any]]) -> list[Event] | str:
+def _result_events(results: list[dict[str, Any]]) -> list[Event] | str:
     values = [(each.get("from_name", ""), each.get("value", {})) for each in results]
     regions = [(control, value) for control, value in values if "start" in value]
     if any("ranges" in value for _, value in values):
@@ -168,7 +169,7 @@ def _says_cough(control: str, word: str) -> bool:
 
 
 def _events(regions: Iterable[tuple[str, dict[str, Any]]]) -> list[Event]:
-    """A region comes once with its labels, and once more for each choice made about it."""
+    """The events of regions. Each comes once with its labels, and again for each choice on it."""
     spans: dict[tuple[float, float], tuple[list[tuple[str, str]], list[tuple[str, str]]]] = {}
     for control, region in regions:
         span = float(region["start"]), float(region["end"])
@@ -177,13 +178,13 @@ def _events(regions: Iterable[tuple[str, dict[str, Any]]]) -> list[Event]:
         choices += [(word, control) for kind in _REMARKS for word in _words(region.get(kind))]
     events = []
     for span, (labels, choices) in spans.items():
-        theirs = [pair for pair in labels + choices if names_partner(pair[1], pair[0])]
-        sounds = [pair for pair in labels or choices if pair not in theirs]
+        partner_words = [pair for pair in labels + choices if names_partner(pair[1], pair[0])]
+        sounds = [pair for pair in labels or choices if pair not in partner_words]
         if not any("cough" in key(word) for word, _ in sounds):  # The label may say only who.
             coughs = [(word, at) for word, at in choices if _says_cough("", word)]
             sounds = coughs[:1] or sounds
-        for label, control in sounds or theirs or [("", "")]:
-            events.append(checked(*span, label, "partner" if theirs else control))
+        for label, control in sounds or partner_words or [("", "")]:
+            events.append(checked_event(*span, label, "partner" if partner_words else control))
     return sorted(events)
 
 

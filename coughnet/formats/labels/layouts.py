@@ -85,16 +85,16 @@ def _is_eaf(cell: str) -> bool:
     return cell.lower().endswith(".eaf")
 
 
-def _meaning(header: list[str], column: str) -> list[int]:
-    """The columns with a meaning, and first those that give seconds."""
+def _columns_meaning(header: list[str], column: str) -> list[int]:
+    """The places of the headers that stand for `column`, those in seconds first."""
     places = [place for place, cell in enumerate(header) if heading(cell).means(column)]
     return sorted(places, key=lambda place: heading(header[place]).scale != 1)
 
 
 def is_header(cells: list[str]) -> bool:
-    timed = _meaning(cells, "start") or _meaning(cells, "time")
+    timed = _columns_meaning(cells, "start") or _columns_meaning(cells, "time")
     named = any(key(cell) in _LABEL_NAMES + _MORE_LABEL_NAMES for cell in cells)
-    spanned = _meaning(cells, "end") or _meaning(cells, "duration")
+    spanned = _columns_meaning(cells, "end") or _columns_meaning(cells, "duration")
     return bool(timed and (named or spanned)) and not any(map(is_time, cells))
 
 
@@ -114,20 +114,22 @@ class _Table:
 
     def layout(self) -> RowLayout:
         header = self.header
-        starts = self._rivals(_START_NAMES, "start")
-        start = self._time_column(starts or _meaning(header, "time"), "start")
-        ends = [at for at in self._rivals(_END_NAMES, "end") if at != start]
+        starts = self._candidates(_START_NAMES, "start")
+        start = self._time_column(starts or _columns_meaning(header, "time"), "start")
+        ends = [at for at in self._candidates(_END_NAMES, "end") if at != start]
         end = self._time_column(ends, "end") if ends else None
-        durations = [] if ends else _meaning(header, "duration")
+        durations = [] if ends else _columns_meaning(header, "duration")
         duration = self._time_column(durations, "duration") if durations else None
         offsets = ("file_offset_s", "file_offset")[: 1 + (self.names[start] == "begin_time_s")]
         offset = next((at for at in self._named(offsets) if at != start), None)
         file = self._file_column(offset is not None)
-        tiers = sorted(_meaning(header, "tier"), key=lambda at: "tier" not in self.names[at])
+        tiers = sorted(
+            _columns_meaning(header, "tier"), key=lambda at: "tier" not in self.names[at]
+        )
         layout = RowLayout(start, end, duration, (), file, offset, tuple(tiers), tuple(header))
         meanings = ("start", "end", "duration", "time", "path")
         taken = {file, *self._named(_FILE_NAMES), *self._elan_files()}
-        taken.update(*(_meaning(header, meaning) for meaning in meanings))
+        taken.update(*(_columns_meaning(header, meaning) for meaning in meanings))
         spare = [at for at, name in enumerate(self.names) if name and at not in taken]
         if _ELAN_TIME.search(header[start]) and spare and "tier" not in self.names:
             return replace(layout, labels=tuple(spare), column_per_tier=True)
@@ -140,7 +142,7 @@ class _Table:
                     *(self.path, header[place]),
                 )
         for place in spare if file is None else []:
-            self._query_several_recordings(place)
+            self._warn_of_several_recordings(place)
         return replace(layout, labels=self._label_column(spare, tiers))
 
     def _has_fractions(self, place: int) -> bool:
@@ -149,7 +151,7 @@ class _Table:
         timely = all(map(is_time, cells)) and not all(map(str.isdigit, cells))
         return timely and not re.search("score|conf|prob|value|_hz|_db", self.names[place])
 
-    def _query_several_recordings(self, place: int) -> None:
+    def _warn_of_several_recordings(self, place: int) -> None:
         column = heading(self.header[place])
         if column.means("patient") or column.means("session"):
             values = sorted({cell for cell in self._cells(place) if not says_partner(cell)})
@@ -166,7 +168,7 @@ class _Table:
     def _named(self, choices: tuple[str, ...]) -> list[int]:
         return [self.names.index(name) for name in choices if name in self.names]
 
-    def _rivals(self, names: tuple[str, ...], meaning: str) -> list[int]:
+    def _candidates(self, names: tuple[str, ...], meaning: str) -> list[int]:
         """All columns that could have a meaning, the likeliest first.
 
         Raven's further columns, such as its clock time, are known to mean something else.
@@ -174,10 +176,10 @@ class _Table:
         named = self._named(names)[:1]
         if names[0] in self.names:
             return named
-        return [*named, *(at for at in _meaning(self.header, meaning) if at not in named)]
+        return [*named, *(at for at in _columns_meaning(self.header, meaning) if at not in named)]
 
     def _time_column(self, places: list[int], meaning: str) -> int:
-        """The first that can be read of the columns, which must agree with each other."""
+        """The first of the columns whose times can be read. Any other such must agree with it."""
         if not places[1:]:
             return places[0]
         readable = {}
@@ -196,7 +198,7 @@ class _Table:
 
     def _file_column(self, has_file_offset: bool) -> int | None:
         """A column of audio files' names, whatever its header; or else one that is named so."""
-        named = [*self._named(_FILE_NAMES), *_meaning(self.header, "path")]
+        named = [*self._named(_FILE_NAMES), *_columns_meaning(self.header, "path")]
         named += [
             place
             for place, cell in enumerate(self.header)
@@ -252,7 +254,7 @@ def without_header(rows: list[Row], path: Path) -> list[tuple[int, list[str], Ro
     table = [cells for _, cells in rows]
     if not table:
         return []
-    layout = _sonic_visualiser(table) or _elan(table) or _regions(table, path)
+    layout = _sonic_visualiser(table) or _elan(table) or _resaved_regions(table, path)
     # A label's description, which only some have, stands before ELAN's file name and path.
     files = [[at for at, cell in enumerate(cells) if at and _is_eaf(cell)] for cells in table]
     if layout and all(files):
@@ -260,10 +262,10 @@ def without_header(rows: list[Row], path: Path) -> list[tuple[int, list[str], Ro
             (*row, replace(layout, file=places[-1], file_or_tier=False))
             for row, places in zip(rows, files, strict=True)
         ]
-    return [(at, cells, layout or _plain(cells)) for at, cells in rows]
+    return [(at, cells, layout or _audacity_or_dcase(cells)) for at, cells in rows]
 
 
-def _plain(cells: list[str]) -> RowLayout:
+def _audacity_or_dcase(cells: list[str]) -> RowLayout:
     """A start, an end and a label. DCASE lists may put a file name, and a scene, before them."""
     lead = next((place for place, cell in enumerate(cells[:3]) if is_time(cell)), None)
     if lead is None:
@@ -283,7 +285,9 @@ def _elan(table: list[list[str]]) -> RowLayout | None:
     Each time can be there in up to four notations side by side.
     """
     forms = [(lead, n, k) for n in (4, 3, 2, 1) for k in (3, 2) for lead in (2, 1, 0)]
-    found = next((form for form in forms if all(_fits(row, *form) for row in table)), None)
+    found = next(
+        (form for form in forms if all(_has_elan_times(row, *form) for row in table)), None
+    )
     if found is None:
         return None
     lead, notations, times = found
@@ -303,7 +307,7 @@ def _elan(table: list[list[str]]) -> RowLayout | None:
     return layout if surely else replace(layout, file=0, file_or_tier=True)
 
 
-def _fits(row: list[str], lead: int, notations: int, times: int) -> bool:
+def _has_elan_times(row: list[str], lead: int, notations: int, times: int) -> bool:
     """Whether a row has `times` times from `lead` on, each in so many notations."""
     cells = row[lead : lead + notations * times]
     if len(cells) < notations * times or not all(map(is_time, cells)) or (lead and is_time(row[0])):
@@ -345,7 +349,7 @@ def _sonic_visualiser(table: list[list[str]]) -> RowLayout | None:
     return RowLayout(0, labels=(2,))  # Time values and text: a time, and a value or a height.
 
 
-def _regions(table: list[list[str]], path: Path) -> RowLayout | None:
+def _resaved_regions(table: list[list[str]], path: Path) -> RowLayout | None:
     """Sonic Visualiser's regions after a spreadsheet saved them: time, value, duration, label."""
     if not any(row[3:] and row[3] and not is_time(row[3]) for row in table):
         return None

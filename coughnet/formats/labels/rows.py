@@ -1,4 +1,4 @@
-"""Label files that hold an event in each row, as text or in a workbook."""
+"""Label files with an event in each row, as text or in a workbook. ELAN's export is one."""
 
 import csv
 import logging
@@ -12,7 +12,7 @@ from pathlib import Path, PureWindowsPath
 from coughnet.common.errors import InputError, listed
 from coughnet.common.text import key, tidy
 from coughnet.formats.columns import seconds, why_no_time
-from coughnet.formats.labels.events import Event, LabelFile, checked, unknown_format
+from coughnet.formats.labels.events import Event, LabelFile, checked_event, unknown_format
 from coughnet.formats.labels.layouts import (
     RowLayout,
     from_header,
@@ -23,10 +23,10 @@ from coughnet.formats.labels.layouts import (
 from coughnet.formats.manifest import class_of
 from coughnet.formats.tables import HEADER_WITHIN, Row, clean_cell, records
 
-_NAME = re.compile(r'"?#(\S[^\t"]*\.eaf)"?[\t,;]*', re.IGNORECASE)
-# Below a header of its own, ELAN may leave out the mark before a name.
-_BARE_NAME = re.compile(r'"?([^\t,;"]+\.eaf)"?[\t,;]*', re.IGNORECASE)
-_MEDIA = re.compile(r'"?#.* -- offset: (-?\d+)')
+_ELAN_FILE = re.compile(r'"?#(\S[^\t"]*\.eaf)"?[\t,;]*', re.IGNORECASE)
+# Below a header of its own, ELAN may leave out the # before a name.
+_ELAN_BARE_FILE = re.compile(r'"?([^\t,;"]+\.eaf)"?[\t,;]*', re.IGNORECASE)
+_ELAN_MEDIA = re.compile(r'"?#.* -- offset: (-?\d+)')
 _WITH_ID = re.compile(r"(.*?) ?\[(a\d+)\]")
 _COUGH = re.compile(r"cough(s|ing)?(_\d+)?")
 _SLICED = (
@@ -43,8 +43,8 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass
-class Sections:
-    """The lines with which an export of several files says whose rows follow.
+class _ElanSections:
+    """The lines with which ELAN's export of several files says whose rows follow.
 
     Attributes:
         lines: The line numbers of `names`, rising.
@@ -68,77 +68,13 @@ class Sections:
             )
 
 
-def take_sections(lines: list[str], path: Path) -> Sections:
-    """Find ELAN's lines on its files, and leave empty lines in their place."""
-    sections, offsets = Sections(), []
-    headed = re.search(r" - (hh:mm:ss\.ms|ss\.msec|msec)", lines[0])
-    for at, line in enumerate(lines, 1):
-        if media := _MEDIA.match(line):
-            sections.media.append(at)
-            offsets.append(int(media[1][:15]))
-        elif match := _NAME.fullmatch(line) or (_BARE_NAME.fullmatch(line) if headed else None):
-            name = tidy(match[1])
-            if sections.lines[-1:] == [at - 1] and sections.names[-1] == PureWindowsPath(name).name:
-                del sections.lines[-1], sections.names[-1]  # The same file again, with its folder.
-            sections.lines.append(at)
-            sections.names.append(name)
-        else:
-            continue
-        lines[at - 1] = ""
-    if any(offsets):
-        _log.warning(
-            "%s was made with a media offset of %g s, and does not say whether its times include "
-            "that. They were taken as they are. The .eaf file leaves no doubt, so use it instead.",
-            *(path, next(filter(None, offsets)) / 1000),
-        )
-    return sections
-
-
-def join_repeats(found: LabelFile) -> None:
-    """With a column for each tier, ELAN can repeat a value in each row that it spans."""
-    for name, events in found.by_file.items():
-        numbered = all(_WITH_ID.fullmatch(event.label) for event in events)
-        found.by_file[name] = events = _by_id(events) if numbered else _outermost(events)
-        if not numbered and (time := _doubtful_border(events)) is not None:
-            found.unusable[name] = _SLICED.format(time)
-
-
-def _by_id(events: list[Event]) -> list[Event]:
-    whole: dict[str, Event] = {}
-    for event in sorted(events):
-        first = whole.setdefault(event.label, event)
-        whole[event.label] = replace(first, end=max(first.end, event.end))
-    return [replace(event, label=_WITH_ID.sub(r"\1", event.label)) for event in whole.values()]
-
-
-def _outermost(events: list[Event]) -> list[Event]:
-    """A tier's annotations never overlap, so one that lies within its like is a repeat."""
-    kept, reach = [], dict[tuple[str, str], float]()
-    for event in sorted(events, key=lambda event: (event.start, -event.end)):
-        if event.end > reach.get((event.tier, event.label), -1):
-            reach[event.tier, event.label] = event.end
-            kept.append(event)
-    return kept
-
-
-def _doubtful_border(events: list[Event]) -> float | None:
-    """A time at which one cough may have been cut in two, as another tier changes there."""
-    ending: dict[float, set[tuple[str, str]]] = {}
-    beginning: dict[float, set[tuple[str, str]]] = {}
-    for event in events:
-        if event.start < event.end:
-            ending.setdefault(event.end, set()).add((event.tier, event.label))
-            beginning.setdefault(event.start, set()).add((event.tier, event.label))
-    for time in sorted(ending.keys() & beginning.keys()):
-        words = (word for pair in ending[time] & beginning[time] for word in pair)
-        if ending[time] != beginning[time] and any(_COUGH.fullmatch(key(w)) for w in words):
-            return time
-    return None
-
-
 def read_text(text: str, path: Path) -> LabelFile:
     lines = text.split("\n")
-    sections = take_sections(lines, path) if ".eaf" in text or "-- offset" in text else Sections()
+    sections = (
+        _take_elan_sections(lines, path)
+        if ".eaf" in text or "-- offset" in text
+        else _ElanSections()
+    )
     lines = ["" if _NO_EVENT.match(line) else line for line in lines]
     rows = [(at, _split(line)) for at, line in enumerate(lines, 1) if tidy(line)]
     rows = [row for row in rows if any(row[1])]
@@ -171,10 +107,13 @@ def read_sheets(sheets: Iterable[Iterable[Row]], path: Path) -> LabelFile:
     ]
     if tables[1:]:
         raise InputError(f"{path} has several sheets with labels. Keep one of them.")
-    return _read_rows(tables[0] if tables else max(filled, key=len, default=[]), path, Sections())
+    return _read_rows(
+        tables[0] if tables else max(filled, key=len, default=[]), path, _ElanSections()
+    )
 
 
 def _split(line: str) -> list[str]:
+    """The cells of a line, by the first delimiter that it has, or else by spaces."""
     for delimiter in filter(line.__contains__, _DELIMITERS):
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -196,7 +135,7 @@ def _header_place(rows: list[Row]) -> int | None:
     return None
 
 
-def _read_rows(rows: list[Row], path: Path, sections: Sections) -> LabelFile:
+def _read_rows(rows: list[Row], path: Path, sections: _ElanSections) -> LabelFile:
     place = _header_place(rows)
     if place is None:
         laid_out = without_header(rows, path)
@@ -221,7 +160,7 @@ def _read_rows(rows: list[Row], path: Path, sections: Sections) -> LabelFile:
         cure = "Each line needs a start, an end no earlier than it, and a label."
         raise InputError(listed(f"{path} is not a usable label file:", [*problems.values()], cure))
     if laid_out and laid_out[0][2].column_per_tier:
-        join_repeats(found)
+        _join_elan_repeats(found)
     return found
 
 
@@ -261,4 +200,74 @@ def _add_row(found: LabelFile, cells: list[str], layout: RowLayout, section: str
     if section and (layout.file is None or layout.file_or_tier):
         name = section
     events = found.by_file.setdefault(name, [])
-    events += [checked(start, end, label, tier) for label, tier in layout.words(cells)]
+    events += [checked_event(start, end, label, tier) for label, tier in layout.words(cells)]
+
+
+def _take_elan_sections(lines: list[str], path: Path) -> _ElanSections:
+    """Find ELAN's lines on its files, and leave empty lines in their place."""
+    sections, offsets = _ElanSections(), []
+    headed = re.search(r" - (hh:mm:ss\.ms|ss\.msec|msec)", lines[0])
+    for at, line in enumerate(lines, 1):
+        if media := _ELAN_MEDIA.match(line):
+            sections.media.append(at)
+            offsets.append(int(media[1][:15]))
+        elif match := _ELAN_FILE.fullmatch(line) or (
+            _ELAN_BARE_FILE.fullmatch(line) if headed else None
+        ):
+            name = tidy(match[1])
+            if sections.lines[-1:] == [at - 1] and sections.names[-1] == PureWindowsPath(name).name:
+                del sections.lines[-1], sections.names[-1]  # The same file again, with its folder.
+            sections.lines.append(at)
+            sections.names.append(name)
+        else:
+            continue
+        lines[at - 1] = ""
+    if any(offsets):
+        _log.warning(
+            "%s was made with a media offset of %g s, and does not say whether its times include "
+            "that. They were taken as they are. The .eaf file leaves no doubt, so use it instead.",
+            *(path, next(filter(None, offsets)) / 1000),
+        )
+    return sections
+
+
+def _join_elan_repeats(found: LabelFile) -> None:
+    """Make one event of a value that ELAN repeated in each row that it spans."""
+    for name, events in found.by_file.items():
+        numbered = all(_WITH_ID.fullmatch(event.label) for event in events)
+        found.by_file[name] = events = _joined_by_id(events) if numbered else _outermost(events)
+        if not numbered and (time := _doubtful_border(events)) is not None:
+            found.unusable[name] = _SLICED.format(time)
+
+
+def _joined_by_id(events: list[Event]) -> list[Event]:
+    whole: dict[str, Event] = {}
+    for event in sorted(events):
+        first = whole.setdefault(event.label, event)
+        whole[event.label] = replace(first, end=max(first.end, event.end))
+    return [replace(event, label=_WITH_ID.sub(r"\1", event.label)) for event in whole.values()]
+
+
+def _outermost(events: list[Event]) -> list[Event]:
+    """Drop each event that lies within one of its tier and label: those never overlap."""
+    kept, reach = [], dict[tuple[str, str], float]()
+    for event in sorted(events, key=lambda event: (event.start, -event.end)):
+        if event.end > reach.get((event.tier, event.label), -1):
+            reach[event.tier, event.label] = event.end
+            kept.append(event)
+    return kept
+
+
+def _doubtful_border(events: list[Event]) -> float | None:
+    """A time at which one cough may have been cut in two, as another tier changes there."""
+    ending: dict[float, set[tuple[str, str]]] = {}
+    beginning: dict[float, set[tuple[str, str]]] = {}
+    for event in events:
+        if event.start < event.end:
+            ending.setdefault(event.end, set()).add((event.tier, event.label))
+            beginning.setdefault(event.start, set()).add((event.tier, event.label))
+    for time in sorted(ending.keys() & beginning.keys()):
+        words = (word for pair in ending[time] & beginning[time] for word in pair)
+        if ending[time] != beginning[time] and any(_COUGH.fullmatch(key(w)) for w in words):
+            return time
+    return None

@@ -53,7 +53,7 @@ class Vocabulary:
     strict: bool = True
 
     def meaning(self, label: str) -> int | None:
-        """1, 0 or `PARTNER`. Any name is another sound, unless it could mean a cough: None."""
+        """1 for a cough, 0 for another sound, `PARTNER`, or None if it only may be a cough."""
         word = key(label)
         for meaning, own in ((1, self.cough_labels), (0, self.other_labels)):
             if word in map(key, own):
@@ -90,27 +90,27 @@ def read_track(
     partner_phases: list[Event] = []
     for word, found in zip(words, events, strict=True):
         event, meaning = Event(found.start, found.end, word), meanings[word]
-        theirs = found.tier in partner_tiers
+        is_partners = found.tier in partner_tiers
         if key(word) in PHASES:
-            (partner_phases if theirs else track.phases).append(event)
+            (partner_phases if is_partners else track.phases).append(event)
         elif meaning is None:
             unclear[word] = event.start
         elif not meaning:
-            track.others.append(replace(event, label=f"partner {word}") if theirs else event)
+            track.others.append(replace(event, label=f"partner {word}") if is_partners else event)
         else:
-            (track.partner if theirs or meaning == PARTNER else track.coughs).append(event)
+            (track.partner if is_partners or meaning == PARTNER else track.coughs).append(event)
     if unclear and vocabulary.strict:
         shown = ", ".join(f"'{word}' (at {start:g} s)" for word, start in list(unclear.items())[:9])
         raise InputError(f"{path}: it is unclear whether {shown} marks a cough. {UNCLEAR_CURE}")
     track.as_written = events
-    track.coughs = _with_length(track.coughs + _coughs_of(track.phases))
-    track.partner = _with_length(track.partner + _coughs_of(partner_phases))
+    track.coughs = _with_length(track.coughs + _coughs_from_phases(track.phases))
+    track.partner = _with_length(track.partner + _coughs_from_phases(partner_phases))
     if vocabulary.strict and not track.coughs:
-        _query_cough_tiers(path, events, vocabulary)
+        _warn_of_cough_tiers(path, events, vocabulary)
     return track
 
 
-def _query_cough_tiers(path: Path, events: list[Event], vocabulary: Vocabulary) -> None:
+def _warn_of_cough_tiers(path: Path, events: list[Event], vocabulary: Vocabulary) -> None:
     """Warn of words like `dry` on a tier named cough, which were taken for other sounds."""
     tiers = {tier for tier in {event.tier for event in events} if "cough" in key(tier)}
     words = {e.label for e in events if e.tier in tiers and not says_partner(e.tier)}
@@ -123,7 +123,7 @@ def _query_cough_tiers(path: Path, events: list[Event], vocabulary: Vocabulary) 
         )
 
 
-def _coughs_of(phases: list[Event]) -> list[Event]:
+def _coughs_from_phases(phases: list[Event]) -> list[Event]:
     coughs: list[Event] = []
     for phase in phases:
         if PHASES[key(phase.label)] == 0:

@@ -1,4 +1,8 @@
-"""Start times that only a patient's other files can settle, or show to be wrong."""
+"""When each recording began. Nothing is guessed: a doubtful time is left out, with a note.
+
+`read_clues` gathers the times in one file's name and metadata. `start_times` chooses among them,
+and then holds each file against the patient's others, which can show a time to be wrong.
+"""
 
 import re
 from collections import defaultdict
@@ -8,13 +12,17 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta, timezone
 from itertools import pairwise
 from pathlib import Path
-from typing import BinaryIO
 
 from coughnet.audio.decode import container_facts
-from coughnet.audio.repair.headers import MOST_CHUNKS, after_id3
+from coughnet.audio.repair.headers import wav_chunks
 from coughnet.formats.columns import DAY_S
 from coughnet.formats.dates import parse_time
-from coughnet.formats.start_times.names import Named, by_pattern, other_day, read_name
+from coughnet.formats.start_times.names import (
+    TimeInName,
+    other_day,
+    read_name,
+    read_name_by_pattern,
+)
 from coughnet.formats.start_times.zones import instant
 
 GUANO, AUDIOMOTH, BROADCAST = "GUANO", "AudioMoth", "Broadcast WAV"
@@ -32,12 +40,12 @@ _HEAD_BYTES = 1 << 16
 NAME, PATTERN = "file name", "name pattern"
 _TRIGGERED = re.compile(r"(?:\d{4}|\d\d\D\d\d)T(?![A-Za-z\d])")
 _LAST_UNSET_YEAR = 2001  # A recorder that lost its clock starts again in 1970, 1980, 2000 or 2001.
-_AGREEING = timedelta(seconds=61)
+_SAME_MINUTE = timedelta(seconds=61)
 PART = "earlier part"
 _PART_WORD = re.compile(r"(?<![a-z])(?:part|pt|seg|segment|split|chunk|teil|deel)[ _.-]?$", re.I)
 _LAST_NUMBER = re.compile(r"(.*?)(\d+)(?:[ _-]?of[ _-]?\d+)?\)?")
 _YEAR_S = 366 * DAY_S
-_NUMBER = (
+_MAY_BE_NUMBER = (
     "has a number after the date in its name, which could be a time or a running number; if it is "
     "a time, give the names' pattern with --recorded-at"
 )
@@ -45,10 +53,12 @@ _NUMBER = (
 
 @dataclass
 class Metadata:
-    """Attributes:
-    times: By source, the most trustworthy first.
-    unread: A note on a time that is there but cannot be read.
-    split: Whether AudioMoth's software cut the file from a longer one, and dropped its time.
+    """The start times that a recorder wrote into a file.
+
+    Attributes:
+        times: Each time by the name of its source, the most trustworthy first.
+        unread: A note on a time that is there but cannot be read.
+        split: Whether AudioMoth's software cut the file from a longer one, and dropped its time.
     """
 
     times: dict[str, datetime] = field(default_factory=dict)
@@ -56,13 +66,14 @@ class Metadata:
     split: bool = False
 
 
-def read_metadata(path: Path) -> Metadata:
-    """A broken file is for the decoder to report."""
+def _read_metadata(path: Path) -> Metadata:
+    """What a file's metadata says. A broken file gives nothing; the decoder reports it."""
     head, chunks = b"", dict[bytes, bytes]()
     with suppress(OSError):
         if path.is_file():
             with path.open("rb") as file:
-                head, chunks = file.read(_HEAD_BYTES), _wav_chunks(file)
+                head = file.read(_HEAD_BYTES)
+                chunks = wav_chunks(file, (b"guan", b"bext", b"LIST"), _HEAD_BYTES)
     # Comments are looked for anywhere in the header, since converters carry them into FLAC and Ogg.
     comments = head + chunks.get(b"LIST", b"")
     found = Metadata(split=bool(_SPLIT.search(comments)))
@@ -84,28 +95,8 @@ def read_metadata(path: Path) -> Metadata:
     return found
 
 
-def _wav_chunks(file: BinaryIO) -> dict[bytes, bytes]:
-    """The beginnings of a WAV file's metadata chunks, before its audio or after it."""
-    first = after_id3(file)
-    file.seek(first)
-    if not re.fullmatch(rb"(RIFF|RF64).{4}WAVE", file.read(12), re.DOTALL):
-        return {}
-    chunks, at = dict[bytes, bytes](), first + 12
-    for _ in range(MOST_CHUNKS):
-        file.seek(at)
-        name, size = file.read(4), int.from_bytes(file.read(4), "little")
-        if len(name) < 4:
-            break
-        if name == b"data" and size == 0xFFFFFFFF and b"ds64" in chunks:
-            size = min(int.from_bytes(chunks[b"ds64"][8:16], "little"), 1 << 48)
-        elif name in (b"guan", b"bext", b"LIST", b"ds64"):
-            chunks[name] = chunks.get(name, b"") + file.read(min(size, _HEAD_BYTES))
-        at += 8 + size + size % 2
-    return chunks
-
-
 @dataclass(frozen=True)
-class Stamp:
+class StartTime:
     """A file's start.
 
     Attributes:
@@ -119,61 +110,64 @@ class Stamp:
 
 
 @dataclass(frozen=True)
-class Clues:
-    """All that a file says about its start.
-
-    Attributes:
-        told: Whether the name was read by the user's pattern.
-    """
+class TimeClues:
+    """All that a file's name and metadata say about its start."""
 
     file: Path
-    named: Named | None
-    told: bool
-    inside: Metadata
+    named: TimeInName | None
+    by_user_pattern: bool
+    metadata: Metadata
 
-    def stamp(self) -> Stamp:
+    def start_time(self) -> StartTime:
         """The most trustworthy of the times, with a note if another differs."""
-        named, stem = self.named or Named(), self.file.stem
-        if AUDIOMOTH in self.inside.times and _TRIGGERED.search(stem):
+        named, stem = self.named or TimeInName(), self.file.stem
+        if AUDIOMOTH in self.metadata.times and _TRIGGERED.search(stem):
             note = "is a triggered AudioMoth file, which lacks its silences; expand it first"
-            return Stamp(None, note=note)
+            return StartTime(None, note=note)
         ranked = self._ranked()
         usable = [(source, when) for source, when in ranked if when.year > _LAST_UNSET_YEAR]
         if not usable:
-            return unset(ranked[0][1]) if ranked else Stamp(None, note=named.note or self._why())
+            return (
+                _clock_not_set(ranked[0][1])
+                if ranked
+                else StartTime(None, note=named.note or self._why_no_time())
+            )
         source, when = usable[0]
         began = f"began at {when} by its {source}, which is used, but"
-        notes = [f"{began} at {at} by its {rival}" for rival, at in usable if not agree(when, at)]
+        notes = [
+            f"{began} at {at} by its {rival}" for rival, at in usable if not _same_minute(when, at)
+        ]
         if source == BROADCAST and (day := other_day(stem, when)):
             notes.append(f"{began} has '{day}' in its name")
         if source in (NAME, PATTERN):
-            notes += [named.note, self.inside.unread]
-            if self.inside.split and not when.tzinfo:
+            notes += [named.note, self.metadata.unread]
+            if self.metadata.split and not when.tzinfo:
                 notes.append(
                     "was split by AudioMoth's software, which often names files in UTC; if it "
                     "did, give --recorder-timezone UTC"
                 )
-        return Stamp(when, source, next(filter(None, notes), ""))
+        return StartTime(when, source, next(filter(None, notes), ""))
 
     def _ranked(self) -> list[tuple[str, datetime]]:
-        ranked = list(self.inside.times.items())
+        """Each source with its time, the most trustworthy first."""
+        ranked = list(self.metadata.times.items())
         if self.named and (when := self.named.when):
             # Editors write the time of an export into the Broadcast WAV chunk. A pattern gives way
-            # only to a stamp that confirms it, and may add the zone.
+            # only to a time that confirms it, and may add the zone.
             ahead = [
                 (source, other)
                 for source, other in ranked
                 if source != BROADCAST
-                and (not self.told or agree(when, other))
-                and (other.tzinfo or not when.tzinfo or not agree(when, other))
+                and (not self.by_user_pattern or _same_minute(when, other))
+                and (other.tzinfo or not when.tzinfo or not _same_minute(when, other))
             ]
-            own = PATTERN if self.told else NAME, when
+            own = PATTERN if self.by_user_pattern else NAME, when
             ranked = [*ahead, own, *(each for each in ranked if each not in ahead)]
         return ranked
 
-    def _why(self) -> str:
-        if self.inside.unread:
-            return self.inside.unread
+    def _why_no_time(self) -> str:
+        if self.metadata.unread:
+            return self.metadata.unread
         if self.file.suffix.lower() != ".wav" and (made := container_facts(self.file).created):
             return (
                 f"was made at {made} by its metadata, which is not used, since phones write the "
@@ -182,67 +176,70 @@ class Clues:
         return "has no date and time in its name or metadata"
 
 
-def read_clues(file: Path, pattern: re.Pattern[str] | None = None) -> Clues:
-    told = by_pattern(file.absolute().as_posix(), pattern) if pattern else None
-    return Clues(file, told or read_name(file.stem), bool(told), read_metadata(file))
+def read_clues(file: Path, pattern: re.Pattern[str] | None = None) -> TimeClues:
+    by_user_pattern = read_name_by_pattern(file.absolute().as_posix(), pattern) if pattern else None
+    return TimeClues(
+        file, by_user_pattern or read_name(file.stem), bool(by_user_pattern), _read_metadata(file)
+    )
 
 
-def unset(when: datetime) -> Stamp:
-    return Stamp(None, note=f"is dated {when:%Y-%m-%d}, so the recorder's clock was not set")
+def _clock_not_set(when: datetime) -> StartTime:
+    return StartTime(None, note=f"is dated {when:%Y-%m-%d}, so the recorder's clock was not set")
 
 
-def agree(one: datetime, other: datetime) -> bool:
-    """Whether two stamps can mean the same minute, as they are written or in UTC."""
+def _same_minute(one: datetime, other: datetime) -> bool:
+    """Whether two times can mean the same minute, as they are written or in UTC."""
     if one.tzinfo and other.tzinfo:
-        return abs(one - other) < _AGREEING
+        return abs(one - other) < _SAME_MINUTE
 
     def readings(when: datetime) -> list[datetime]:
         forms = [when, when.astimezone(UTC)] if when.tzinfo else [when]
         return [form.replace(tzinfo=None) for form in forms]
 
-    return any(abs(a - b) < _AGREEING for a in readings(one) for b in readings(other))
+    return any(abs(a - b) < _SAME_MINUTE for a in readings(one) for b in readings(other))
 
 
-def settle(files: Sequence[Clues], patients: Sequence[str]) -> list[Stamp]:
-    """The start of each file."""
-    stamps: dict[int, Stamp] = {}
+def start_times(files: Sequence[TimeClues], patients: Sequence[str]) -> list[StartTime]:
+    """The start of each file, given its clues and its patient."""
+    starts: dict[int, StartTime] = {}
     for places in _groups(enumerate(patients)):
         clues = _without_running_numbers([files[place] for place in places])
-        own = [each.stamp() for each in clues]
-        starts = ((at, (clues[at].file.parent, s.when)) for at, s in enumerate(own) if s.when)
-        for shared in _groups(starts):
-            apart = _told_apart([clues[at] for at in shared], [own[at] for at in shared])
-            for at, stamp in zip(shared, apart, strict=True):
-                own[at] = stamp
-        stamps.update(zip(places, _with_lone_parts(clues, own), strict=True))
-    return _without_reset_clocks([stamps[place] for place in range(len(files))])
+        own = [each.start_time() for each in clues]
+        keys = ((at, (clues[at].file.parent, s.when)) for at, s in enumerate(own) if s.when)
+        for shared in _groups(keys):
+            apart = _separate_equal_starts([clues[at] for at in shared], [own[at] for at in shared])
+            for at, found in zip(shared, apart, strict=True):
+                own[at] = found
+        starts.update(zip(places, _noting_lone_parts(clues, own), strict=True))
+    return _without_reset_clocks([starts[place] for place in range(len(files))])
 
 
 def _groups(keys: Iterable[tuple[int, object]]) -> list[list[int]]:
+    """The places that have equal keys, from pairs of a place and a key."""
     groups = defaultdict[object, list[int]](list)
     for place, key in keys:
         groups[key].append(place)
     return list(groups.values())
 
 
-def _without_running_numbers(files: list[Clues]) -> list[Clues]:
+def _without_running_numbers(files: list[TimeClues]) -> list[TimeClues]:
     """Drop the time from names like `20260314_0007`, if the names of that form may be counting."""
     names = {at: each.named for at, each in enumerate(files) if each.named and each.named.digits}
     clocked = any(each.named and each.named.when and not each.named.digits for each in files)
     files = list(files)
     for places in _groups((at, len(named.digits)) for at, named in names.items()):
-        if not _may_count([names[at] for at in places], clocked):
+        if not _may_be_running_numbers([names[at] for at in places], clocked):
             continue
         for at in places:
-            when, others = names[at].when, files[at].inside.times.values()
-            confirmed = when and any(agree(when, other) for other in others)
-            if when and not confirmed and (others or not files[at].told):
-                files[at] = replace(files[at], named=Named(note=_NUMBER))
+            when, others = names[at].when, files[at].metadata.times.values()
+            confirmed = when and any(_same_minute(when, other) for other in others)
+            if when and not confirmed and (others or not files[at].by_user_pattern):
+                files[at] = replace(files[at], named=TimeInName(note=_MAY_BE_NUMBER))
     return files
 
 
-def _may_count(names: list[Named], clocked: bool) -> bool:
-    """Numbers that are all small, or that go up by one from day to day, unlike any clock."""
+def _may_be_running_numbers(names: list[TimeInName], clocked: bool) -> bool:
+    """Whether the numbers are all small, or go up by one each day, as no clock's would."""
     numbers = sorted({int(named.digits) for named in names})
     width = len(names[0].digits)
     small = numbers[-1] < (100 if width == 4 else 1000) and any(n % 100 for n in numbers)
@@ -252,21 +249,21 @@ def _may_count(names: list[Named], clocked: bool) -> bool:
     return (small and not clocked) or rising or past_sixty
 
 
-def _told_apart(files: list[Clues], stamps: list[Stamp]) -> list[Stamp]:
-    """Files of one folder with one start: parts that repeat the first's, or a recorder's inputs."""
-    start = stamps[0].when
+def _separate_equal_starts(files: list[TimeClues], starts: list[StartTime]) -> list[StartTime]:
+    """New starts for files of one folder that state the same one, as later parts may."""
+    start = starts[0].when
     assert start
     named = [each.named.when for each in files if each.named and each.named.when]
-    if len(set(named)) == len(files) > 1 and agree(first := min(named, key=instant), start):
-        return [Stamp(start + (when - first), NAME) for when in named]
-    stamps = list(stamps)
-    numbered = [_numbered(each) for each in files]
+    if len(set(named)) == len(files) > 1 and _same_minute(first := min(named, key=instant), start):
+        return [StartTime(start + (when - first), NAME) for when in named]
+    starts = list(starts)
+    numbered = [_split_number(each) for each in files]
     for places in _groups((at, each[0]) for at, each in enumerate(numbered)):
         places.sort(key=lambda at: numbered[at][1])
-        parts = _as_parts([files[at] for at in places], stamps[places[0]])
-        for at, stamp in zip(places, parts or [], strict=False):
-            stamps[at] = stamp
-    alike = [at for at, each in enumerate(stamps) if each.when == start]
+        parts = _as_parts([files[at] for at in places], starts[places[0]])
+        for at, found in zip(places, parts or [], strict=False):
+            starts[at] = found
+    alike = [at for at, each in enumerate(starts) if each.when == start]
     for one, other in pairwise(alike):
         if files[one].file.stem != files[other].file.stem:  # Twins have their own warning.
             note = (
@@ -274,11 +271,11 @@ def _told_apart(files: list[Clues], stamps: list[Stamp]) -> list[Stamp]:
                 "they are a recorder's inputs, keep the microphone's alone, and if they follow "
                 "each other, give their starts in a manifest"
             )
-            stamps[other] = replace(stamps[other], note=note)
-    return stamps
+            starts[other] = replace(starts[other], note=note)
+    return starts
 
 
-def _numbered(clues: Clues) -> tuple[str, int, str]:
+def _split_number(clues: TimeClues) -> tuple[str, int, str]:
     """A name without the number in which it ends, that number, and its digits."""
     stem = clues.file.stem
     ends_in_time = clues.named and clues.named.after in ("", clues.file.suffix)
@@ -287,48 +284,48 @@ def _numbered(clues: Clues) -> tuple[str, int, str]:
     return match[1], int(match[2]), match[2]
 
 
-def _as_parts(files: list[Clues], first: Stamp) -> list[Stamp] | None:
-    """Each file after the one before it, if their names say that they are parts."""
-    stems, numbers, digits = zip(*map(_numbered, files), strict=True)
+def _as_parts(files: list[TimeClues], first: StartTime) -> list[StartTime] | None:
+    """Starts that put each file after the one before; None unless they are named as parts."""
+    stems, numbers, digits = zip(*map(_split_number, files), strict=True)
     worded = bool(_PART_WORD.search(stems[0]))
     # No recorder has so many inputs that it numbers them with three digits.
     if len(files) < 2 or not (worded or (len(digits[0]) > 2 and numbers[0] <= 1)):
         return None
-    stamps, when = [], first.when if numbers[0] <= 1 else None
+    starts, when = [], first.when if numbers[0] <= 1 else None
     note = "" if worded else "repeats the start of the file before it, and is taken to follow it"
     for place, each in enumerate(files):
         if when is None or numbers[place] != numbers[0] + place:
-            when, lost = (
-                None,
-                "repeats the start of an earlier part, which is missing or unreadable",
-            )
-            stamps.append(Stamp(None, note=lost))
+            when = None
+            lost = "repeats the start of an earlier part, which is missing or unreadable"
+            starts.append(StartTime(None, note=lost))
             continue
-        stamps.append(Stamp(when, PART, note) if place else first)
+        starts.append(StartTime(when, PART, note) if place else first)
         seconds = container_facts(each.file).seconds
         when = when + timedelta(seconds=seconds) if seconds else None
-    return stamps
+    return starts
 
 
-def _with_lone_parts(files: list[Clues], stamps: list[Stamp]) -> Iterator[Stamp]:
+def _noting_lone_parts(files: list[TimeClues], starts: list[StartTime]) -> Iterator[StartTime]:
     """Note a later part with no file in the day before it: its time may be the first part's."""
-    starts = [instant(each.when) for each in stamps if each.when]
+    instants = [instant(each.when) for each in starts if each.when]
     note = "is a later part without its first, whose start it may repeat"
-    for each, stamp in zip(files, stamps, strict=True):
-        stem, number, _ = _numbered(each)
-        began = instant(stamp.when) if stamp.when else 0
+    for each, found in zip(files, starts, strict=True):
+        stem, number, _ = _split_number(each)
+        began = instant(found.when) if found.when else 0
         later = began and number > 1 and _PART_WORD.search(stem)
-        lone = later and not any(0 < began - start < DAY_S for start in starts)
-        yield replace(stamp, note=note) if lone else stamp
+        lone = later and not any(0 < began - other < DAY_S for other in instants)
+        yield replace(found, note=note) if lone else found
 
 
-def _without_reset_clocks(stamps: list[Stamp]) -> list[Stamp]:
-    """A clock that was reset starts on some New Year's Day, over a year before the real files."""
-    times = sorted({each.when for each in stamps if each.when}, key=instant)
+def _without_reset_clocks(starts: list[StartTime]) -> list[StartTime]:
+    """Drop the times that begin at a New Year, over a year before the rest: a reset clock's."""
+    times = sorted({each.when for each in starts if each.when}, key=instant)
     reset, run = set[datetime](), list[datetime]()
     for when, following in pairwise(times):
         run.append(when)
         if instant(following) - instant(when) > _YEAR_S:
             reset.update(run if run[0].timetuple().tm_yday <= 2 else [])
             run = []
-    return [unset(each.when) if each.when and each.when in reset else each for each in stamps]
+    return [
+        _clock_not_set(each.when) if each.when and each.when in reset else each for each in starts
+    ]

@@ -15,10 +15,10 @@ from coughnet.formats.dates import (
     CLOCK,
     HALF_DAY,
     OFFSET,
-    Day,
+    DateMatch,
     clock_after,
     clock_time,
-    days_in,
+    dates_in,
     zone_of,
 )
 
@@ -49,13 +49,13 @@ _HALF_DAY = re.compile(rf"(?<![a-z])(?:{HALF_DAY}|nachm|오후|下午|午後)", 
 _UNTIL = re.compile(r"[ _]?(?:[-~\u2013]+|to|until|end|bis|tot)[ _]?", re.IGNORECASE)
 _SHORT_DATE = re.compile(r"(?<!\d)\d\d([-_.]?)\d\d\1\d\d(?!\d)")
 _LONG_AGO = timedelta(days=366)  # Such as a date of birth.
-_BY_PATTERN = "give the names' pattern with --recorded-at, or the time in a manifest"
-_BY_ZONE = "give the zone with --recorder-timezone"
+_CURE_PATTERN = "give the names' pattern with --recorded-at, or the time in a manifest"
+_CURE_ZONE = "give the zone with --recorder-timezone"
 
 
 @dataclass(frozen=True)
-class Named:
-    """What a name says.
+class TimeInName:
+    """What a file's name says about its start.
 
     Attributes:
         when: None if the name gives no certain time.
@@ -73,7 +73,7 @@ class Named:
 
 
 def name_pattern(text: str) -> re.Pattern[str]:
-    """What finds a time that is written like `%y%m%d_%H%M` in a path."""
+    """The regular expression for a format like `%y%m%d_%H%M`."""
     fields = re.findall("%(.?)", text)
     known = set(fields) <= set(_FIELDS) and len(set(fields)) == len(fields)
     needed = "".join(sorted(set(fields) - {"S", "z"}))
@@ -88,32 +88,32 @@ def name_pattern(text: str) -> re.Pattern[str]:
     return re.compile(rf"(?<!\d){''.join(parts)}(?!\d)")
 
 
-def by_pattern(path: str, pattern: re.Pattern[str]) -> Named | None:
-    """The last match in a path. The user has said how to read it, so doubts are only noted."""
+def read_name_by_pattern(path: str, pattern: re.Pattern[str]) -> TimeInName | None:
+    """The time at the pattern's last match. The user gave the pattern, so doubts are only noted."""
     if not (matches := list(pattern.finditer(path))):
         return None
     match, day = matches[-1], None
     found = match.groupdict()
     before, after = path[: match.start()].rpartition("/")[2], path[match.end() :]
     digits = re.search(r"(?<!\d)(?:\d{4}|\d{6})$", match[0])
-    named = Named(None, "", before, after, digits[0] if digits else "")
+    named = TimeInName(None, "", before, after, digits[0] if digits else "")
     with suppress(ValueError):
         year = int(found["Y"]) if "Y" in found else 2000 + int(found["y"])
         day = date(year, int(found["m"]), int(found["d"]))
     hour = match.start("H" if "H" in found else "I")
     clock = clock_time(match)
-    if day is None or clock is None or _begins_date(days_in(path), hour, match.end()):
+    if day is None or clock is None or _begins_date(dates_in(path), hour, match.end()):
         return replace(named, note=_impossible(match[0]))
     if "z" in found:
         return replace(named, when=datetime.combine(day, clock, zone_of(found["z"])))
-    zone, doubt = _zone(before, match[0], after.partition("/")[0], told=True)
-    note = doubt and f"has '{doubt}' in its name, which is not taken as its zone; {_BY_ZONE}"
+    zone, doubt = _zone(before, match[0], after.partition("/")[0], by_user_pattern=True)
+    note = doubt and f"has '{doubt}' in its name, which is not taken as its zone; {_CURE_ZONE}"
     return replace(named, when=datetime.combine(day, clock, zone), note=note)
 
 
-def read_name(stem: str) -> Named | None:
-    """None if the name has no date with a time after it."""
-    days = days_in(stem)
+def read_name(stem: str) -> TimeInName | None:
+    """The start in a file's name, or None if the name has no date with a time after it."""
+    days = dates_in(stem)
     real = [day for day in days if day.readings]
     clocks = ((day, clock_after(stem, day)) for day in days)
     stamps = [(day, at) for day, at in clocks if at and not _begins_date(real, *at.span())]
@@ -125,7 +125,7 @@ def read_name(stem: str) -> Named | None:
     day, match = (valid or stamps)[0]
     text, clock = stem[day.start : match.end()], clock_time(match)
     digits = match[0] if match[0].isdigit() and stem[match.start() - 1] not in "Tt" else ""
-    named = Named(None, "", stem[: day.start], stem[match.end() :], digits)
+    named = TimeInName(None, "", stem[: day.start], stem[match.end() :], digits)
     if not day.readings or clock is None:
         return replace(named, note=_impossible(text))
     if day.readings[1:]:
@@ -138,7 +138,7 @@ def read_name(stem: str) -> Named | None:
     if rival := rival or _rival_clock(stem, match, real):
         return replace(named, note=_undecided(f"{text}' and '{rival}", "do not give one start"))
     forms = ("%d%m%y", "%m%d%y", "%y%m%d", "%m%d", "%d%m")
-    bare = not zone and stem[match.start() - 1] in " _-" and match["mark"] not in (":", "h")
+    bare = not zone and stem[match.start() - 1] in " _-" and match["sep"] not in (":", "h")
     if bare and re.sub(r"\D", "", match[0]) in map((when + timedelta(days=1)).strftime, forms):
         # Four digits spell it too often by chance to give up the time.
         named = replace(named, note=_undecided(match[0], "may be the next morning's date"))
@@ -147,11 +147,11 @@ def read_name(stem: str) -> Named | None:
     named = replace(named, when=when.replace(tzinfo=zone), digits="" if zone else digits)
     if other := _second_clock(stem, match, clock):
         note = f"has '{other}' in its name as well, which is not taken as its start; if it is, "
-        return replace(named, note=note + _BY_PATTERN)
+        return replace(named, note=note + _CURE_PATTERN)
     return named
 
 
-def _begins_date(days: list[Day], start: int, end: int) -> bool:
+def _begins_date(days: list[DateMatch], start: int, end: int) -> bool:
     """Whether what would be a time is the first part of another date, such as the morning's."""
     return any(day.readings and day.start == start and day.end > end for day in days)
 
@@ -161,11 +161,13 @@ def _impossible(text: str) -> str:
 
 
 def _undecided(text: str, reason: str) -> str:
-    return f"has '{text}' in its name, which {reason}; {_BY_PATTERN}"
+    return f"has '{text}' in its name, which {reason}; {_CURE_PATTERN}"
 
 
-def _zone(before: str, stamp: str, after: str, told: bool = False) -> tuple[timezone | None, str]:
-    """The zone of a stamp, or else whatever in the name may be one."""
+def _zone(
+    before: str, stamp: str, after: str, by_user_pattern: bool = False
+) -> tuple[timezone | None, str]:
+    """The time zone that a name gives, or else None and any text in it that may be one."""
     rest = f"{before} {after}"
     if (match := _ZONE_NEXT.match(after)) and (zone := zone_of(match["zone"])):
         if not match["zone"].startswith("-") or match["lead"].endswith(("(", "[")):
@@ -174,11 +176,15 @@ def _zone(before: str, stamp: str, after: str, told: bool = False) -> tuple[time
         iso = _ISO_CLOCK.search(stamp)
         if match["zm"] and (iso or match["lead"] == "_"):
             return zone, ""
-        if iso and not told and len(match["zh"]) == 2 and int(match["zh"]) > 2:
+        if iso and not by_user_pattern and len(match["zh"]) == 2 and int(match["zh"]) > 2:
             return None, match["zone"]
         end = CLOCK.match(after, match.end("sign"))
         form = re.sub(r"\d", r"\\d", re.escape(end[0] if end else ""))
-        if match["zm"] and not told and not re.search(rf"(?:[ _$h-]|^\d{{8}}){form}$", stamp):
+        if (
+            match["zm"]
+            and not by_user_pattern
+            and not re.search(rf"(?:[ _$h-]|^\d{{8}}){form}$", stamp)
+        ):
             return None, match["zone"]
     if (match := _UTC_ANYWHERE.search(rest)) and (zone := zone_of(match[0])):
         return zone, ""
@@ -188,12 +194,12 @@ def _zone(before: str, stamp: str, after: str, told: bool = False) -> tuple[time
 
 def _rival_day(
     stem: str,
-    stamp: tuple[Day, re.Match[str]],
+    stamp: tuple[DateMatch, re.Match[str]],
     when: datetime,
-    days: list[Day],
-    clocks: dict[Day, re.Match[str]],
+    days: list[DateMatch],
+    clocks: dict[DateMatch, re.Match[str]],
 ) -> str:
-    """Another date, unless it is the night's own, that of the end or an export, or long ago."""
+    """Another date that may be the start: not the night's own, a later one, or a birthday."""
     own, match = stamp
     night = (when - timedelta(hours=12)).date()
     for day in (day for day in days if day != own):
@@ -217,20 +223,20 @@ def _rival_day(
     return ""
 
 
-def _rival_clock(stem: str, match: re.Match[str], days: list[Day]) -> str:
-    """A fuller time than this one before any further date, or a half of the day that is apart."""
+def _rival_clock(stem: str, match: re.Match[str], days: list[DateMatch]) -> str:
+    """Text that casts doubt on the time: a fuller time after it, or a stray AM or PM."""
     end = min((day.start for day in days if day.start >= match.end()), default=len(stem))
     if (half := _HALF_DAY.search(stem, match.end(), end)) and not match["p"]:
         afternoon = half[0][0] not in "aA"
         if afternoon != (int(match["H"]) >= 12):
             return half[0]
-    shifted = CLOCK.match(stem, match.start("M")) if match["mark"] and not match["S"] else None
-    if shifted and shifted["M"] and (shifted["S"] or shifted["mark"] in (".", ":", "h")):
+    shifted = CLOCK.match(stem, match.start("M")) if match["sep"] and not match["S"] else None
+    if shifted and shifted["M"] and (shifted["S"] or shifted["sep"] in (".", ":", "h")):
         return shifted[0] if clock_time(shifted) is not None else ""
     for other in (each for each in CLOCK.finditer(stem, match.end(), end) if match[0].isdigit()):
         apart = not stem[other.start() - 1].isalnum() and other["M"] and len(other["H"]) == 2
         if apart and not match["S"] and clock_time(other) is not None:
-            fuller = other["S"] or other["mark"] in (".", ":", "h")
+            fuller = other["S"] or other["sep"] in (".", ":", "h")
             if (
                 fuller
                 and int(other["H"])
@@ -241,7 +247,7 @@ def _rival_clock(stem: str, match: re.Match[str], days: list[Day]) -> str:
 
 
 def _second_clock(stem: str, match: re.Match[str], clock: time) -> str:
-    """A number of the same length right after a time, if it may be a time and is no likely end."""
+    """A number right after the time that may be the real start, and is no likely end."""
     other = CLOCK.match(stem, match.end() + 1)
     if not other or len(other[0]) != len(match[0]) or stem[match.end()] != "_":
         return ""
@@ -253,7 +259,7 @@ def _second_clock(stem: str, match: re.Match[str], clock: time) -> str:
 
 def other_day(stem: str, when: datetime) -> str:
     """What looks like a date in a name, if no reading of any such lies within a day of `when`."""
-    found = {each: stem[day.start : day.end] for day in days_in(stem) for each in day.readings}
+    found = {each: stem[day.start : day.end] for day in dates_in(stem) for each in day.readings}
     for text in (match[0] for match in _SHORT_DATE.finditer(stem)):
         for order in ("%y%m%d", "%d%m%y", "%m%d%y"):
             with suppress(ValueError):

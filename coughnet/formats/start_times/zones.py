@@ -51,7 +51,7 @@ class Zones:
         return cls(_zone("--timezone", home), _zone("--recorder-timezone", name), bool(always))
 
     def readings(self, when: datetime) -> list[datetime]:
-        """The home times that a stamp can mean: two in the hour that clocks repeat in autumn."""
+        """The home times that a recorder's time can mean: two in autumn's repeated hour."""
         if self.home is None:
             return [when]
         zone = (None if self.always else when.tzinfo) or self.recorder or self.home
@@ -59,7 +59,7 @@ class Zones:
         return [each.astimezone(self.home) for each in [first, second][: 1 + (second > first)]]
 
     def doubt(self, when: datetime) -> str:
-        """A note on a stamp that the recorder's clock cannot have shown, if it is one."""
+        """A note if a time contradicts the recorder's zone, or clocks skipped it in spring."""
         if self.home is None:
             return ""
         stamped = when.replace(tzinfo=self.recorder or self.home)

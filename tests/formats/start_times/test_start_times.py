@@ -15,7 +15,7 @@ from coughnet.formats.start_times.zones import Zones
 
 
 def read_stamp(file, pattern=None):
-    return read_clues(file, pattern).stamp()
+    return read_clues(file, pattern).start_time()
 
 
 def chunk(name, content):
