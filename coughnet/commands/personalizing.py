@@ -1,6 +1,6 @@
 """`finetune` and `personalize`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from coughnet.common.runs import RunFolder, read_summary
 from coughnet.common.settings import Settings, load_config, only_sections, save_config
 
 _OUTPUTS = ("patients.csv", "predictions.csv", "learning_curve.csv", "config.yaml", "report.html")
-_PICTURES = ("cohort_curve.png", "learning_curve.png", "requirements.png")
+_PLOTS = ("cohort_curve.png", "learning_curve.png", "requirements.png")
 
 
 def finetune(
@@ -54,34 +54,6 @@ def finetune(
         skip_bad: Leave out the rows whose audio cannot be used, and list them in the results.
         overwrite: Replace the run in the folder.
         settings: Changes to the finetune and compute settings, by dotted key.
-
-    Notes:
-        Sessions are sorted by name. If the last holds under a fifth of the snippets, those before
-        it join the test, up to half of the data. Without sessions, the recordings are dealt into
-        two halves, or a single one is split by time. A recording with a label file is never split,
-        so you need two for test figures.
-
-        The guard splits the adaptation data into halves, and scores each with a model that was
-        fine-tuned on the other. It keeps the starting model if a class is absent, or if those
-        scores have no lower pairwise logistic loss. The normalisation of the input and of each
-        layer stays as it was.
-
-        A frame detector learns from each snippet with the 0.4 s before and after it, so let the
-        manifest point into the recordings, not at clips that were cut out. The guard and the test
-        hear only the snippet itself. The loss is centred 1 above the threshold in log-odds, because
-        a new night's coughs score lower than those that were learnt. Its copies are not shifted in
-        time, which could move another cough into the first half.
-
-        The checkpoint stores the starting model's threshold as `generic`, and that of
-        `--events-per-night` or `--false-per-hour` as `budget`. A budget needs enough audio to allow
-        one false cough. With less, the true rate may be higher, and a warning says so.
-
-        Whose cough it is comes from a linear discriminant on the spectra of a cough's three phases,
-        which ignores the level. It learns from altered copies of the adaptation data, half of them
-        muffled. If that has too few coughs and you gave no `--sessions`, it uses the test side too,
-        and says so. `whose_accuracy` is the mean of both people's shares of coughs that go to the
-        right person, each judged by a fit without its session or its bout. Under 65%, or if a rank
-        test gives p of 0.05 or more, the checkpoint attributes nothing.
     """
     require_range("specificity", specificity, 0, 1)
     require_range("events_per_night", events_per_night, 1)
@@ -101,12 +73,8 @@ def finetune(
     from coughnet.personalization.finetuning import Finetuning
 
     unadapted = load_model(checkpoints_for(checkpoint, [patient])[patient])
-    config = config_of(
-        unadapted,
-        {**(settings or {}), **({} if seed is None else {"seed": seed})},
-        "finetune",
-        "compute",
-    )
+    changes = {**(settings or {}), **({} if seed is None else {"seed": seed})}
+    config = config_of(unadapted, changes, "finetune", "compute")
     wanted = {} if specificity is None else {f"specificity_{specificity:g}": specificity}
     if events_per_night is not None:
         wanted[BUDGET] = required_specificity(events_per_night, false_coughs)
@@ -119,25 +87,29 @@ def finetune(
     save_config(config, run.path, "seed", "model", "finetune", "compute")
     save_model(tuned.model, run.path / "model.ckpt")
     write_csv(run.path / "predictions.csv", tuned.predictions)
-    facts, before, after = tuned.facts, tuned.before, tuned.after
     summary = tuned.summary | asdict(plan.facts)
-    lines = [
-        f"Patient {patient}, {facts.adapt_coughs} coughs and {facts.adapt_others} other sounds to "
-        f"adapt on: {facts.outcome.replace('kept', 'the unadapted model is kept')}.",
-        f"On {facts.test_coughs} coughs and {facts.test_others} other sounds set apart by "
-        f"{facts.split_by}: AUC {figure(before['auc'])} before, {figure(after['auc'])} after."
-        if len(tuned.predictions)
-        else "Nothing was left to test on. Label another recording to measure the gain.",
-        f"Model: {run.path / 'model.ckpt'}",
-    ]
-    if "event_f1" in after:
-        counting = (
-            f"event F1 {figure(before['event_f1'])} before, {figure(after['event_f1'])} after"
-        )
-        lines.insert(2, f"Counting those recordings: {counting}.")
-    if tuned.whose:
-        lines.insert(-1, _whose_line(summary))
+    lines = [*_finetune_lines(summary), f"Model: {run.path / 'model.ckpt'}"]
     return Result(run.path, run.finish(summary), "\n".join(lines))
+
+
+def _finetune_lines(summary: dict[str, Any]) -> Iterator[str]:
+    def amounts(side: str) -> str:
+        return f"{summary[f'{side}_coughs']} coughs and {summary[f'{side}_others']} other sounds"
+
+    def change(name: str) -> str:
+        before, after = summary[f"{name}_before"], summary[f"{name}_after"]
+        return f"{figure(before)} before, {figure(after)} after"
+
+    outcome = summary["outcome"].replace("kept", "the unadapted model is kept")
+    yield f"Patient {summary['patient']}, {amounts('adapt')} to adapt on: {outcome}."
+    if summary["test_coughs"] or summary["test_others"]:
+        yield f"On {amounts('test')} set apart by {summary['split_by']}: AUC {change('auc')}."
+    else:
+        yield "Nothing was left to test on. Label another recording to measure the gain."
+    if "event_f1_after" in summary:
+        yield f"Counting those recordings: event F1 {change('event_f1')}."
+    if "whose_outcome" in summary:
+        yield _whose_line(summary)
 
 
 def _whose_line(summary: dict[str, Any]) -> str:
@@ -190,59 +162,34 @@ def personalize(
         ray: The address of a Ray cluster to run them on.
         overwrite: Replace the run in the folder.
         settings: Changes to the finetune and compute settings, by dotted key.
-
-    Notes:
-        The rounds ignore the labels. Without sessions, two halves of the recordings take turns, or
-        the earlier and the later part of a single one. A home without a number of events is taken
-        to have 27,000 a night.
-
-        A patient's own threshold is the lowest that reaches the required specificity on the
-        adaptation data, but never lower than Youden's. For a model that has learnt from that data,
-        it comes from the scores of the guard's two halves, unless the guard is off. `patients.csv`
-        has these columns, with an option's name in place of `*`:
-
-        - `auc_*`: the mean over the rounds, so `auc_generic` differs a little from that of `lopo`.
-        - `sensitivity_*` and `specificity_*`: on the test snippets, at the option's threshold.
-        - `specificity_bound_*`: the exact one-sided 95% lower confidence bound.
-        - `false_coughs_*`: how many to expect in a night whose events are as hard as the labelled
-          sounds.
-        - `sensitivity_at_required_*`: from the ROC curve, if there are enough other sounds.
-        - `lightest_option`: the first that is good enough, `none`, or `unknown` if there is too
-          little test data. It is `confirmed` if its lower bound reaches the required specificity.
-
-        Each point of `learning_curve.csv` uses all other sounds of the adaptation data, and is a
-        mean over the patients who have that many coughs. To save time, later rounds skip a point
-        that has been tested on 200 snippets, and once the guard has accepted a number of coughs,
-        the larger numbers of that round go without it.
     """
     require_range("false_coughs", false_coughs, 0)
     require_range("least_sensitivity", least_sensitivity, 0, 1)
     require_range("rounds", rounds, 1)
-    study = read_summary(lopo_dir, ["lopo"])
+    lopo = read_summary(lopo_dir, ["lopo"])
     only_sections(settings, "finetune", "compute")
     config = load_config(Path(lopo_dir, "config.yaml"), settings, seed=seed)
-    run = RunFolder(out, "personalize", [*_OUTPUTS, *_PICTURES], overwrite)
-    source = Path(manifest or study["manifest"])
+    run = RunFolder(out, "personalize", [*_OUTPUTS, *_PLOTS], overwrite)
+    source = Path(manifest or lopo["manifest"])
     if not source.exists():
         raise InputError(f"{source}, the run's manifest, is not there. Give it with --manifest.")
 
     from coughnet.data.sources import open_manifest
     from coughnet.formats.event_counts import events_per_night
     from coughnet.models.checkpoint import fold_checkpoints
-    from coughnet.personalization.cohort import CohortTrials, require_same_scores
+    from coughnet.personalization.cohort import CohortTrials
     from coughnet.report.personal import write_personalization_report
 
     checkpoints = fold_checkpoints(lopo_dir)
     counted = events_per_night(as_paths(events)) if events else {}
-    data = open_manifest(source, skip_bad=bool(study["skipped"]))
-    if data.identity() != study["data_fingerprint"]:
+    data = open_manifest(source, skip_bad=bool(lopo["skipped"]))
+    if data.identity() != lopo["data_fingerprint"]:
         raise InputError(
             f"{source} or its audio has changed since {lopo_dir} was run, so its models may have "
             "seen what they would be tested on. Run `coughnet lopo` again."
         )
-    require_same_scores(checkpoints, data.cohort)
     trials = CohortTrials(
-        data, study, checkpoints, config, counted, false_coughs, least_sensitivity, rounds, curve
+        data, lopo, checkpoints, config, counted, false_coughs, least_sensitivity, rounds, curve
     )
     result = trials.run(workers, ray)
     table, summary = result.patients, result.summary

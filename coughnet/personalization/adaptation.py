@@ -1,6 +1,11 @@
-"""Adapt a trained model to one patient, safely, and then test it on data that it never saw."""
+"""Fine-tune a copy of a model on one patient, and keep it only if the guard sees a gain.
+
+Fine-tuning is the usual `fit` with another recipe. The guard tunes on each half of the patient's
+adaptation data in turn, and compares the scores of the other half with the unadapted model's.
+"""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,14 +18,13 @@ from torch import nn
 from coughnet.common.config import Config, Finetune, Training
 from coughnet.compute.devices import is_network, resolve_compute
 from coughnet.compute.threads import map_on_threads
-from coughnet.compute.workers import Workers
 from coughnet.data.examples import Examples
 from coughnet.data.loader import Loader, SnippetLoader
 from coughnet.metrics.classification import ranking_loss
 from coughnet.metrics.operating import operating_points
 from coughnet.models.base import CoughModel
 from coughnet.models.networks.kernel import on_cores
-from coughnet.personalization.patient_data import PLENTY, PatientData
+from coughnet.personalization.patient_data import ENOUGH_COPIES, PatientData
 from coughnet.personalization.rounds import Round, halves
 from coughnet.training.trainer import fit
 
@@ -30,12 +34,12 @@ _CROP_EPOCHS = 4
 
 @dataclass(frozen=True)
 class Adapted:
-    """A model after it was offered one patient's data.
+    """What came of one adaptation: the fine-tuned model, or else the unadapted one itself.
 
     Attributes:
         outcome: `adapted`, or why the unadapted model was kept.
-        own_scores: For the adaptation snippets, from models that did not train on them where the
-            guard ran.
+        own_scores: For the adaptation snippets. If the guard ran, each comes from a model that
+            did not train on that snippet.
         operating_points: The thresholds that those scores give.
         test_scores: For the test snippets.
     """
@@ -45,20 +49,6 @@ class Adapted:
     own_scores: np.ndarray
     operating_points: dict[str, float]
     test_scores: np.ndarray
-
-
-def adapt_and_test(
-    unadapted: CoughModel,
-    data: PatientData,
-    split: Round,
-    config: Config,
-    specificities: Mapping[str, float] | None = None,
-) -> Adapted:
-    """One adaptation, on all of this machine's cores where that changes no result."""
-    cores = Workers().cores_each(config.compute.threads)
-    adapter = Adapter(unadapted, data, config, cores)
-    adapting = adapter.with_copies([split]).take(split.adapt)
-    return adapter.adapt_and_test(adapting, split.test, config.finetune, specificities)
 
 
 class Adapter:
@@ -78,13 +68,13 @@ class Adapter:
         self.unadapted_scores = self._scores(unadapted, data.plain)
 
     def with_copies(self, rounds: Sequence[Round]) -> PatientData:
-        """No more copies than a fine-tune draws, so that their number does not grow with the data.
+        """The patient's data with augmented copies, no more of them than a fine-tune can draw.
 
-        Once there are plenty, drawing each of them twice gains as much as making more.
+        Beyond `ENOUGH_COPIES`, drawing each one twice gains as much as making more.
         """
         settings, device = self.config.finetune, self.config.compute.accelerator
         drawn = settings.steps * settings.batch_size * settings.own_share
-        enough = min(drawn, max(PLENTY, drawn / 2))
+        enough = min(drawn, max(ENOUGH_COPIES, drawn / 2))
         return self.data.with_copies(rounds, enough, self.config, device, self.cores)
 
     def adapt_and_test(
@@ -94,10 +84,10 @@ class Adapter:
         settings: Finetune,
         specificities: Mapping[str, float] | None = None,
     ) -> Adapted:
-        """The snippets at the `test` positions are scored once the model is settled.
+        """Adapt, and only then score the patient's snippets at the positions `test`.
 
         Args:
-            specificities: More operating points to set, by name.
+            specificities: More thresholds to set: the specificity of each, by its name.
         """
         with on_cores(self.cores):
             model, outcome, scores = self._adapt(adapting, settings)
@@ -118,7 +108,7 @@ class Adapter:
         return scores
 
     def _adapt(self, data: PatientData, settings: Finetune) -> tuple[CoughModel, str, np.ndarray]:
-        """Fine-tune a copy of the unadapted model, unless the adaptation data shows no gain."""
+        """The `model`, `outcome` and `own_scores` of `Adapted`."""
         unadapted, labels = self.unadapted, data.plain.labels
         config = self.config.model_copy(update={"finetune": settings})
         before = self.unadapted_scores[data.plain.rows["origin"]]
@@ -135,7 +125,7 @@ class Adapter:
             rest = data.without(held)
             if held.any() and _can_tune_on(rest, settings.own_share):
                 # Half the data needs half the steps to be seen as often.
-                trial = _tune(unadapted, rest, config, -(-settings.steps // 2))
+                trial = _tune(unadapted, rest, config, math.ceil(settings.steps / 2))
                 after[held] = self._scores(trial, data.plain.take(held))
         if not ranking_loss(labels, after) < ranking_loss(labels, before):
             return unadapted, "kept: no gain on the adaptation data", before
@@ -143,11 +133,13 @@ class Adapter:
 
 
 def _can_tune_on(data: PatientData, own_share: float) -> bool:
+    """Whether it has snippets of the patient, and both classes once the replay is added."""
     replayed = data.replay.labels if own_share < 1 else data.plain.labels
     return len(data.plain) > 0 and len(np.union1d(data.plain.labels, replayed)) == 2
 
 
 def _tune(unadapted: CoughModel, data: PatientData, config: Config, steps: int) -> CoughModel:
+    """A copy of the model, trained for so many steps with the recipe in `config.finetune`."""
     settings, model = config.finetune, copy.deepcopy(unadapted)
     if settings.layers == "last" and (last := model.last_layer()):
         model.requires_grad_(False)
@@ -162,9 +154,8 @@ def _tune(unadapted: CoughModel, data: PatientData, config: Config, steps: int) 
         schedule="one-cycle",
         hard_negative_share=_HARD_CROP_SHARE if data.audio else 0.0,
     )
-    crops = config.crops.model_copy(
-        update={"per_epoch": -(-steps // recipe.epochs) * recipe.batch_size}
-    )
+    per_epoch = math.ceil(steps / recipe.epochs) * recipe.batch_size
+    crops = config.crops.model_copy(update={"per_epoch": per_epoch})
     model.run_config = config.model_copy(update={"augment": settings.augment, "crops": crops})
     model.recipe = recipe
     loader = _loader(model, data, steps)
@@ -178,6 +169,7 @@ def _tune(unadapted: CoughModel, data: PatientData, config: Config, steps: int) 
 
 
 def _loader(model: CoughModel, data: PatientData, steps: int) -> Loader:
+    """Batches in which the patient has their `own_share`, and other patients the rest."""
     config = model.run_config
     share, size = config.finetune.own_share, config.training.batch_size
     mixed = data.mix(share)

@@ -1,4 +1,4 @@
-"""Run the personalisation trials over a whole cohort."""
+"""`personalize`: try every option on every patient, and say which one each patient needs."""
 
 import importlib.util
 import logging
@@ -35,100 +35,14 @@ from coughnet.models.registry import is_built_in
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.trials import OPTIONS, PatientJob, PatientTrials, try_patient
 
-# MERGED From personalisation trials to an answer per patient and for the cohort.
-
-
-def _mean(values: list[float]) -> float:
-    return float(pd.Series(values, dtype=float).mean())
-
-
-def patient_verdict(
-    trials: PatientTrials, events: float, specificity: float, least_sensitivity: float
-) -> dict[str, Any]:
-    """A patient's row. AUCs are means over rounds, since each round has its own model."""
-    row: dict[str, Any] = {f"auc_{option}": math.nan for option in OPTIONS if option != "threshold"}
-    row |= {"events_per_night": events, "required_specificity": specificity}
-    if not trials.rounds:
-        return row | {
-            "outcome": "too few snippets to split",
-            "enough_negatives": False,
-            "lightest_option": "unknown",
-            "confirmed": False,
-        }
-    others = int((trials.scores.drop_duplicates("position")["label"] == 0).sum())
-    enough = measurable(specificity, others)
-    sufficient = []
-    for option in (option for option in OPTIONS if option in trials.scores):
-        scored = trials.scores
-        if scored[option].isna().any():  # It missed a round, and would be judged on other snippets.
-            continue
-        rounds = [(r["label"].to_numpy(), r[option].to_numpy()) for _, r in scored.groupby("round")]
-        confusion = Confusion.of(scored["label"].to_numpy(), scored[f"cough_{option}"].to_numpy())
-        # Rounds may test a snippet more than once, which must not narrow the bound.
-        false = math.ceil(confusion.fp * others / max(confusion.fp + confusion.tn, 1))
-        if option != "threshold":
-            row[f"auc_{option}"] = _mean([auc(*each) for each in rounds])
-            at_required = [
-                sensitivity_at(*each, specificity)
-                for each in rounds
-                if measurable(specificity, int((each[0] == 0).sum()))
-            ]
-            row[f"sensitivity_at_required_{option}"] = _mean(at_required)
-        row[f"sensitivity_{option}"] = confusion.recall
-        row[f"specificity_{option}"] = confusion.specificity
-        row[f"specificity_bound_{option}"] = specificity_bound(false, others)
-        row[f"false_coughs_{option}"] = events * (1 - confusion.specificity)
-        if confusion.recall >= least_sensitivity and confusion.specificity >= specificity:
-            sufficient.append(option)
-    outcomes = [each.outcome for each in trials.rounds]
-    adapted = outcomes.count("adapted")
-    lightest = next(iter(sufficient), "none")
-    return row | {
-        "split_by": trials.rounds[0].split_by,
-        "outcome": f"adapted in {adapted} of {len(outcomes)} rounds" if adapted else outcomes[0],
-        "enough_negatives": enough,
-        "lightest_option": lightest if trials.scores["label"].nunique() == 2 else "unknown",
-        "confirmed": row.get(f"specificity_bound_{lightest}", -1) >= specificity,
-    }
-
-
-def cohort_verdict(patients: pd.DataFrame) -> dict[str, Any]:
-    summary: dict[str, Any] = {"patients": len(patients)}
-    summary["mean_auc_generic"] = patients["auc_generic"].mean()
-    for option in OPTIONS[2:]:
-        pairs = patients[["auc_generic", f"auc_{option}"]].dropna().to_numpy(float)
-        before, after = (1 - pairs).sum(0)
-        summary[f"mean_auc_{option}"] = patients[f"auc_{option}"].mean()
-        summary[f"error_removed_{option}"] = ratio(before - after, before)
-        summary[f"wilcoxon_p_{option}"] = wilcoxon_p(*pairs.T)
-    worse = patients["auc_finetuned"] < patients["auc_generic"] - 1e-12
-    summary["worse_after_finetuning"] = list(patients["patient"][worse])
-    summary["lightest_options"] = patients["lightest_option"].value_counts().to_dict()
-    return summary
-
-
-def learning_curve(points: pd.DataFrame) -> pd.DataFrame:
-    """The gain in AUC by number of labelled coughs, over the patients who have that many."""
-    columns = ["coughs", "patients", "auc_generic", "auc_finetuned", "gain", "gain_error"]
-    rows = []
-    if len(points):
-        means = points.groupby(["coughs", "patient"])[["auc_generic", "auc_finetuned"]].mean()
-        for coughs, group in means.groupby("coughs"):
-            gain = group["auc_finetuned"] - group["auc_generic"]
-            rows.append(
-                [coughs, len(group), *group.mean(), gain.mean(), gain.std() / np.sqrt(len(gain))]
-            )
-    return pd.DataFrame(rows, columns=columns)
-
-
-_BUSIEST_NIGHT = 27_000
+_BUSIEST_NIGHT = 27_000  # The most sound events in a night of den Brinker et al.'s study.
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Personalization:
-    """The result of `personalize`.
+    """The result of `personalize`: its three tables, and what the summary says besides.
 
     Attributes:
         events_assumed_for: The patients who had no count of their nights' events.
@@ -168,7 +82,8 @@ class CohortTrials:
 
     Attributes:
         checkpoints: For each patient to try, the model that never saw them.
-        events: Events per night, by folded id. The rest are as for `coughnet personalize`.
+        events: The sound events in a night, by the patient's id as `folded` gives it.
+        false_coughs: This and the rest are the arguments of `coughnet.personalize`.
     """
 
     source: Source
@@ -186,6 +101,7 @@ class CohortTrials:
         return self.source.cohort
 
     def _night(self, patient: str) -> tuple[float, float]:
+        """The sound events in the patient's night, and the specificity that they require."""
         events = self.events.get(folded(patient), _BUSIEST_NIGHT)
         return events, required_specificity(events, self.false_coughs)
 
@@ -201,28 +117,18 @@ class CohortTrials:
         return True
 
     def _jobs(self, model: CoughModel, plan: Plan) -> Iterator[PatientJob]:
-        """The workers augment, and compute the features of the boosted trees."""
+        """A job for each patient. Augmenting and the trees' features are left to the workers."""
         config = plan.applied_to(self.config)
-        cohort, cores = (
-            CohortData(self.source, model, config),
-            plan.workers.cores_each(config.compute.threads),
-        )
+        cohort = CohortData(self.source, model, config)
+        cores = plan.workers.cores_each(config.compute.threads)
         with_trees = self._trees_can_run()
         curve = sorted({count for count in self.curve if count > 0})
         for patient, checkpoint in self.checkpoints.items():
-            data, specificity = cohort.of(patient), self._night(patient)[1]
-            yield PatientJob(
-                checkpoint.resolve(),
-                config,
-                data,
-                with_trees,
-                specificity,
-                self.rounds,
-                curve,
-                cores,
-            )
+            path, data, required = checkpoint.resolve(), cohort.of(patient), self._night(patient)[1]
+            yield PatientJob(path, config, data, with_trees, required, self.rounds, curve, cores)
 
     def run(self, workers: int | None, ray: str | None) -> Personalization:
+        _require_same_scores(self.checkpoints, self.cohort)
         patients, trials = list(self.checkpoints), {}
         if assumed := [patient for patient in patients if folded(patient) not in self.events]:
             _log.warning(
@@ -269,7 +175,7 @@ class CohortTrials:
         )
 
 
-def require_same_scores(checkpoints: dict[str, Path], cohort: Cohort) -> None:
+def _require_same_scores(checkpoints: dict[str, Path], cohort: Cohort) -> None:
     """Refuse the folds of a user's model that its present code scores otherwise than `lopo` did."""
     for path in dict.fromkeys(checkpoints.values()):
         model, stored = load_model(path), path.with_name("scores.npy")
@@ -287,3 +193,84 @@ def require_same_scores(checkpoints: dict[str, Path], cohort: Cohort) -> None:
                 f"{path} was made with other code: the {model.name} model no longer gives the "
                 "scores that it gave then. Undo the edit, or run `coughnet lopo` again."
             )
+
+
+def _mean(values: list[float]) -> float:
+    return float(pd.Series(values, dtype=float).mean())
+
+
+def patient_verdict(
+    trials: PatientTrials, events: float, specificity: float, least_sensitivity: float
+) -> dict[str, Any]:
+    """A row of patients.csv. AUCs are means over the rounds, since each has its own model."""
+    row: dict[str, Any] = {f"auc_{option}": math.nan for option in OPTIONS if option != "threshold"}
+    row |= {"events_per_night": events, "required_specificity": specificity}
+    if not trials.rounds:
+        return row | {
+            "outcome": "too few snippets to split",
+            "enough_negatives": False,
+            "lightest_option": "unknown",
+            "confirmed": False,
+        }
+    others = int((trials.scores.drop_duplicates("position")["label"] == 0).sum())
+    scored, sufficient = trials.scores, []
+    for option in (option for option in OPTIONS if option in trials.scores):
+        if scored[option].isna().any():  # It missed a round, and would be judged on other snippets.
+            continue
+        rounds = [(r["label"].to_numpy(), r[option].to_numpy()) for _, r in scored.groupby("round")]
+        confusion = Confusion.of(scored["label"].to_numpy(), scored[f"cough_{option}"].to_numpy())
+        # Rounds may test a snippet more than once, which must not narrow the bound.
+        false = math.ceil(confusion.fp * others / max(confusion.fp + confusion.tn, 1))
+        if option != "threshold":
+            row[f"auc_{option}"] = _mean([auc(*each) for each in rounds])
+            at_required = [
+                sensitivity_at(*each, specificity)
+                for each in rounds
+                if measurable(specificity, int((each[0] == 0).sum()))
+            ]
+            row[f"sensitivity_at_required_{option}"] = _mean(at_required)
+        row[f"sensitivity_{option}"] = confusion.recall
+        row[f"specificity_{option}"] = confusion.specificity
+        row[f"specificity_bound_{option}"] = specificity_bound(false, others)
+        row[f"false_coughs_{option}"] = events * (1 - confusion.specificity)
+        if confusion.recall >= least_sensitivity and confusion.specificity >= specificity:
+            sufficient.append(option)
+    outcomes = [each.outcome for each in trials.rounds]
+    adapted = outcomes.count("adapted")
+    lightest = next(iter(sufficient), "none")
+    return row | {
+        "split_by": trials.rounds[0].split_by,
+        "outcome": f"adapted in {adapted} of {len(outcomes)} rounds" if adapted else outcomes[0],
+        "enough_negatives": measurable(specificity, others),
+        "lightest_option": lightest if trials.scores["label"].nunique() == 2 else "unknown",
+        "confirmed": row.get(f"specificity_bound_{lightest}", -1) >= specificity,
+    }
+
+
+def cohort_verdict(patients: pd.DataFrame) -> dict[str, Any]:
+    """From patients.csv, each option's mean AUC and its gain over the unadapted model."""
+    summary: dict[str, Any] = {"patients": len(patients)}
+    summary["mean_auc_generic"] = patients["auc_generic"].mean()
+    for option in OPTIONS[2:]:
+        pairs = patients[["auc_generic", f"auc_{option}"]].dropna().to_numpy(float)
+        before, after = (1 - pairs).sum(0)
+        summary[f"mean_auc_{option}"] = patients[f"auc_{option}"].mean()
+        summary[f"error_removed_{option}"] = ratio(before - after, before)
+        summary[f"wilcoxon_p_{option}"] = wilcoxon_p(*pairs.T)
+    worse = patients["auc_finetuned"] < patients["auc_generic"] - 1e-12
+    summary["worse_after_finetuning"] = list(patients["patient"][worse])
+    summary["lightest_options"] = patients["lightest_option"].value_counts().to_dict()
+    return summary
+
+
+def learning_curve(points: pd.DataFrame) -> pd.DataFrame:
+    """The gain in AUC by number of labelled coughs, over the patients who have that many."""
+    columns = ["coughs", "patients", "auc_generic", "auc_finetuned", "gain", "gain_error"]
+    rows = []
+    if len(points):
+        means = points.groupby(["coughs", "patient"])[["auc_generic", "auc_finetuned"]].mean()
+        for coughs, group in means.groupby("coughs"):
+            gain = group["auc_finetuned"] - group["auc_generic"]
+            standard_error = gain.std() / np.sqrt(len(gain))
+            rows.append([coughs, len(group), *group.mean(), gain.mean(), standard_error])
+    return pd.DataFrame(rows, columns=columns)

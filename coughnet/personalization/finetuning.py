@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from coughnet.common.config import Config
 from coughnet.common.errors import InputError
 from coughnet.compute.devices import is_network
 from coughnet.compute.threads import thread_limit
+from coughnet.compute.workers import Workers
 from coughnet.data.sources import Source
 from coughnet.formats.ids import hashed, require_patients
 from coughnet.formats.recordings import Recording
@@ -26,7 +27,7 @@ from coughnet.metrics.operating import (
     specificity_bound,
 )
 from coughnet.models.base import CoughModel
-from coughnet.personalization.adaptation import Adapted, adapt_and_test
+from coughnet.personalization.adaptation import Adapted, Adapter
 from coughnet.personalization.partner import (
     KEPT,
     Attribution,
@@ -38,54 +39,17 @@ from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.rounds import Round, single_round
 from coughnet.training.events import EventCounts, count_events, threshold_for_rate
 
+_INHERITED = "generic"  # The name under which a checkpoint keeps the unadapted model's threshold.
+
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class FinetuneFacts:
-    """What a fine-tune used, and what came of it."""
-
-    patient: str
-    outcome: str
-    split_by: str
-    test_sessions: list[str]
-    adapt_coughs: int
-    adapt_others: int
-    test_coughs: int
-    test_others: int
-    seen_in_training: list[str]
-    skipped: list[str]
-    seconds: float
-
-
-@dataclass(frozen=True)
-class Finetuned:
-    """A patient's own model, and how it and the unadapted one did on the test side.
-
-    Attributes:
-        before: The unadapted model's figures by name; `after` has the same names.
-        whose: None where no cough is labelled as a partner's, and none was before.
-    """
+class Finetuned(NamedTuple):
+    """A patient's own model, the test snippets' scores before and after, and the run's summary."""
 
     model: CoughModel
     predictions: pd.DataFrame
-    before: dict[str, float]
-    after: dict[str, float]
-    facts: FinetuneFacts
-    whose: Attribution | None
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        whose = asdict(self.whose) if self.whose else {}
-        return {
-            **asdict(self.facts),
-            **{f"whose_{name}": value for name, value in whose.items() if name != "speakers"},
-            **{f"{name}_before": value for name, value in self.before.items()},
-            **{f"{name}_after": value for name, value in self.after.items()},
-            "model": self.model.name,
-            "operating_point": self.model.card.operating_point,
-            "operating_points": self.model.card.operating_points,
-        }
+    summary: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -94,7 +58,7 @@ class Finetuning:
 
     Attributes:
         sessions: Those to adapt on; by default all but the last.
-        specificities: Operating points to store, by name. The last becomes the default.
+        specificities: Thresholds to store: each one's specificity by name. The last is the default.
         false_per_hour: A budget of false coughs, which then gives the default instead.
     """
 
@@ -128,39 +92,59 @@ class Finetuning:
             )
         began = time.perf_counter()
         with thread_limit(config.compute.threads or 1):
-            adapted = adapt_and_test(unadapted, data, split, config, self.specificities)
+            adapter = Adapter(unadapted, data, config, Workers().cores_each(config.compute.threads))
+            adapting = adapter.with_copies([split]).take(split.adapt)
+            adapted = adapter.adapt_and_test(
+                adapting, split.test, config.finetune, self.specificities
+            )
         seconds = time.perf_counter() - began
-        model = self._with_own_points(adapted, own.rows.iloc[split.adapt])
-        whose, home = self._attribution(own.rows, split), hashed(self.patient)
-        if unadapted.card.speakers.get("patient") == home and not (whose and whose.split_by):
+        adapt, test = own.rows.iloc[split.adapt], own.rows.iloc[split.test]
+        model = self._with_own_thresholds(adapted, adapt)
+        whose = self._add_attribution(model, own.rows, split)
+        before = unadapted.probabilities(data.plain.take(split.test).chunks())
+        summary = {
+            "patient": self.patient,
+            "outcome": adapted.outcome,
+            "split_by": split.split_by,
+            "test_sessions": sorted(set(test["session"]) - {""}),
+            "adapt_coughs": int((adapt["label"] == 1).sum()),
+            "adapt_others": int((adapt["label"] == 0).sum()),
+            "test_coughs": int((test["label"] == 1).sum()),
+            "test_others": int((test["label"] == 0).sum()),
+            "seen_in_training": seen,
+            "skipped": cohort.skipped,
+            "seconds": seconds,
+            **whose,
+            **self._metrics(unadapted, test, before, "before"),
+            **self._metrics(model, test, adapted.test_scores, "after"),
+            "model": model.name,
+            "operating_point": model.card.operating_point,
+            "operating_points": model.card.operating_points,
+        }
+        table = own.table.iloc[split.test].assign(score_before=before, score=adapted.test_scores)
+        return Finetuned(model, table, summary)
+
+    def _add_attribution(
+        self, model: CoughModel, rows: pd.DataFrame, split: Round
+    ) -> dict[str, Any]:
+        """Put on the card how to tell whose cough it is. Returns the summary's `whose_` keys."""
+        whose, home = self._attribution(rows, split), hashed(self.patient)
+        earlier = self.unadapted.card.speakers
+        if earlier.get("patient") == home and not (whose and whose.split_by):
             counts = (whose.patient_coughs, whose.partner_coughs) if whose else (0, 0)
-            whose = Attribution(KEPT, *counts, speakers=unadapted.card.speakers)
-        card = model.card.having_seen(own.rows) if whose and whose.uses_test_side else model.card
+            whose = Attribution(KEPT, *counts, speakers=earlier)
+        card = model.card.having_seen(rows) if whose and whose.uses_test_side else model.card
         speakers = whose.speakers | {"patient": home} if whose and whose.speakers else {}
         model.card = replace(card, speakers=speakers)
-        labels, test = data.plain.labels, own.rows.iloc[split.test]
-        before = unadapted.probabilities(data.plain.take(split.test).chunks())
-        facts = FinetuneFacts(
-            self.patient,
-            adapted.outcome,
-            split.split_by,
-            sorted(set(test["session"]) - {""}),
-            *_class_counts(labels, split),
-            seen,
-            cohort.skipped,
-            seconds,
-        )
-        return Finetuned(
-            model,
-            own.table.iloc[split.test].assign(score_before=before, score=adapted.test_scores),
-            self._figures(unadapted, test, before),
-            self._figures(model, test, adapted.test_scores),
-            facts,
-            whose,
-        )
+        facts = asdict(whose) if whose else {}
+        return {f"whose_{name}": value for name, value in facts.items() if name != "speakers"}
 
     def _attribution(self, rows: pd.DataFrame, split: Round) -> Attribution | None:
-        """It changes no test figure, so it may use the test side if nobody has set that apart."""
+        """Learn whose coughs are whose; None if no cough is labelled as a partner's.
+
+        This changes no test metric, so with too few coughs it uses the test side as well, unless
+        the user has named the sessions.
+        """
         coughs = labelled_coughs(self.source, self.patient)
         if not coughs["partner"].any():
             return None
@@ -175,22 +159,24 @@ class Finetuning:
         files = {Path(file).resolve() for file in rows["file"].unique()}
         return [each for each in self.source.recordings if each.file.resolve() in files]
 
-    def _figures(
-        self, model: CoughModel, test: pd.DataFrame, scores: np.ndarray
+    def _metrics(
+        self, model: CoughModel, test: pd.DataFrame, scores: np.ndarray, suffix: str
     ) -> dict[str, float]:
         labels, threshold = test["label"].to_numpy(), model.card.threshold()[1]
         confusion = Confusion.of(labels, scores >= threshold)
         counts = count_events(model, threshold, self._recordings(test))
-        return {
+        metrics = {
             "auc": auc(labels, scores),
             "sensitivity": confusion.recall,
             "specificity": confusion.specificity,
             **(EventCounts.total(counts.values()).figures() if counts else {}),
         }
+        return {f"{name}_{suffix}": value for name, value in metrics.items()}
 
-    def _with_own_points(self, adapted: Adapted, rows: pd.DataFrame) -> CoughModel:
-        points = adapted.operating_points | {"generic": self.unadapted.card.threshold()[1]}
-        default = ["generic", *(name for name in self.specificities if name in points)][-1]
+    def _with_own_thresholds(self, adapted: Adapted, rows: pd.DataFrame) -> CoughModel:
+        """A copy of the model whose card has the thresholds and patient of the adaptation rows."""
+        points = adapted.operating_points | {_INHERITED: self.unadapted.card.threshold()[1]}
+        default = [_INHERITED, *(name for name in self.specificities if name in points)][-1]
         other_scores = adapted.own_scores[rows["label"] == 0]
         for specificity in self.specificities.values():
             if not measurable(specificity, len(other_scores)):
@@ -211,7 +197,10 @@ class Finetuning:
     def _budget(
         self, model: CoughModel, rows: pd.DataFrame, other_scores: np.ndarray, per_hour: float
     ) -> float:
-        """The model has learnt these recordings, so the guard's held-out scores must agree too."""
+        """The threshold for so many false coughs an hour in the adaptation recordings.
+
+        The model has learnt those recordings, so the guard's held-out scores must keep to it too.
+        """
         counted, hours = threshold_for_rate(model, self._recordings(rows), per_hour)
         if hours * per_hour < 1:
             _log.warning(
@@ -221,11 +210,3 @@ class Finetuning:
                 *(hours, per_hour, -np.log(0.05) / hours),
             )
         return max(counted, false_rate_threshold(other_scores, hours, per_hour))
-
-
-def _class_counts(labels: np.ndarray, split: Round) -> tuple[int, int, int, int]:
-    """Coughs and other sounds to adapt on, then those to test on."""
-    adapt, test = (
-        np.bincount(labels[at], minlength=2).tolist() for at in (split.adapt, split.test)
-    )
-    return adapt[1], adapt[0], test[1], test[0]

@@ -55,8 +55,8 @@ class Attribution:
         outcome: `learnt`, `KEPT` from the starting checkpoint, or why no cough will be attributed.
         accuracy: The mean of the two people's shares of coughs that went to the right one, each
             judged by a fit without its bout or session, as `split_by` says.
-        uses_test_side: Whether the adaptation data alone had too few coughs.
-        speakers: For the card; empty if no cough will be attributed.
+        uses_test_side: Whether test data was learnt from, since the rest had too few coughs.
+        speakers: The fitted `Speakers`, as the card stores it; empty if nothing is attributed.
     """
 
     outcome: str
@@ -95,7 +95,7 @@ def labelled_coughs(source: Source, patient: str) -> pd.DataFrame:
 
 
 def on_test_side(coughs: pd.DataFrame, rows: pd.DataFrame, test: np.ndarray) -> np.ndarray:
-    """As the nearest of the patient's snippets in each cough's file, or else in its session."""
+    """Which coughs are test data: as the nearest snippet in the file is, or else the session."""
     tested = np.isin(np.arange(len(rows)), test)
     sides = coughs["session"].isin(set(rows["session"][tested]) - set(rows["session"][~tested]))
     sides, own = sides.to_numpy(copy=True), {f.resolve(): at for f, at in by_file(rows)}
@@ -107,11 +107,11 @@ def on_test_side(coughs: pd.DataFrame, rows: pd.DataFrame, test: np.ndarray) -> 
 
 
 def attribute(coughs: pd.DataFrame, seed: int) -> Attribution:
-    """Fit on these rows of `labelled_coughs`, unless held-out ones show that it would not work."""
+    """Learn whose coughs are whose from `labelled_coughs`, unless cross-validation fails."""
     from scipy.stats import mannwhitneyu
 
     coughs = coughs.sample(frac=1, random_state=seed).groupby("partner").head(_MOST_COUGHS)
-    coughs, timbres = _heard(coughs.sort_values(_COLUMNS[:3], ignore_index=True), seed)
+    coughs, timbres = _timbres_at_onsets(coughs.sort_values(_COLUMNS[:3], ignore_index=True), seed)
     partner = coughs["partner"].to_numpy()
     counts = int((~partner).sum()), int(partner.sum())
     if min(counts) < _LEAST_COUGHS:
@@ -137,7 +137,7 @@ def attribute(coughs: pd.DataFrame, seed: int) -> Attribution:
     return Attribution("learnt", *counts, accuracy, split_by, speakers=asdict(learnt))
 
 
-def _heard(coughs: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+def _timbres_at_onsets(coughs: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The distinct coughs with `start` at their onsets, and the timbres of each and its copies."""
     augmenter, rng = Augmenter(_VARIED, RATE, speakers.SAMPLES), generator(seed, "speakers")
     onsets, timbres = pd.Series(np.nan, coughs.index), {}
@@ -161,7 +161,7 @@ def _heard(coughs: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def _folds(coughs: pd.DataFrame) -> tuple[str, np.ndarray | None]:
-    """By session if both people cough in several, and else by bout. Every fit must hear both."""
+    """Each cough's fold: by session, or else by bout; None unless every fit hears both people."""
     placed = as_recorded(coughs.assign(recording=pd.factorize(coughs["file"])[0]))
     placed = placed.sort_values(["recording", "start"])
     apart = (placed["start"].diff() > BOUT_PAUSE_S) | (placed["recording"].diff() != 0)

@@ -24,8 +24,8 @@ from coughnet.features.base import FrontEnd
 from coughnet.models.base import CoughModel
 from coughnet.personalization.rounds import Round
 
-PLENTY = 1000
-"""So many copies from one round serve a small model as well as more."""
+ENOUGH_COPIES = 1000
+"""More augmented copies than this in one round do not improve a small model."""
 
 _MOST_REPLAYED, _MOST_REPLAYED_RECORDINGS = 5000, 20
 
@@ -36,15 +36,16 @@ class PatientData:
 
     Attributes:
         rows: The cohort's rows for `plain`.
-        plain: The snippets as they are scored.
-        learnt: The same as they are learnt from, which is with `surround` samples on either side.
-            The copies and the replay have this form too.
-        copies: None until `with_copies` has made them, which a worker does.
-        cohort: All the patient's snippets. Every `origin` is a position in it.
-        audio: Where a frame detector is tuned on label tracks, the whole recordings, by the rows'
-            `excerpt`. There are no copies then.
-        replay_audio: Likewise, some recordings of other patients.
-        mixed_in: The files of the backgrounds and rooms.
+        plain: The snippets' features as they are scored: with no augmentation and no surround.
+        learnt: The same snippets as they are trained on: with `surround` more samples on either
+            side. The copies and the replay have this form too.
+        copies: Augmented copies of `learnt`; None until `with_copies` has made them.
+        replay: Other patients' snippets, which keep the model from forgetting them.
+        cohort: All the patient's snippets. The examples' column `origin` holds positions in it.
+        audio: The patient's whole recordings, by the rows' column `excerpt`. Empty unless the model
+            trains on whole recordings, which need no copies.
+        replay_audio: Some whole recordings of other patients, where there is `audio`.
+        mixed_in: The files of the backgrounds and rooms that augmentation adds.
         cut: Reads the audio of the snippets.
     """
 
@@ -63,13 +64,13 @@ class PatientData:
 
     @property
     def duration_s(self) -> float:
-        """A snippet is learnt with audio of another if their starts lie this near."""
+        """Two snippets that start less than this apart share audio in training."""
         return self.frontend.duration_s + self.surround / self.frontend.sample_rate
 
     def with_copies(
         self, rounds: Sequence[Round], enough: float, config: Config, device: str, threads: int
     ) -> "PatientData":
-        """With about `enough` copies of each round's adaptation side, which are never cached."""
+        """This data with about `enough` augmented copies of each round's adaptation snippets."""
         settings, rows, frontend = config.finetune.augment, self.cohort.rows, self.frontend
         counts = np.zeros(len(rows), np.int64)
         for split in rounds:  # No snippet is adapted on in two rounds.
@@ -87,7 +88,7 @@ class PatientData:
         return replace(self, copies=copies)
 
     def without(self, held: np.ndarray) -> "PatientData":
-        """All that shares no audio with the snippets in this mask, not even through a copy."""
+        """This data without the snippets in the mask, or any snippet or copy with their audio."""
         rest = self.take(~held & ~shares_audio(self.rows, self.rows[held], self.duration_s))
         if rest.copies is None:
             return rest
@@ -95,13 +96,13 @@ class PatientData:
         return replace(rest, copies=rest.copies.take(~np.isin(rest.copies.rows["origin"], near)))
 
     def take(self, which: np.ndarray) -> "PatientData":
-        """Only these snippets. In whole recordings, the others lose their labels."""
+        """Only these snippets. In whole recordings, the spans of the others become unlabelled."""
         rows, plain, copies = self.rows.iloc[which], self.plain.take(which), self.copies
         if copies is not None:
             copies = copies.take(np.isin(copies.rows["origin"], plain.rows["origin"]))
         dropped = self.rows.drop(index=rows.index)
         audio = {
-            number: self._blanked(
+            number: self._unlabelled(
                 excerpt, dropped["start"][dropped["excerpt"] == number].to_numpy()
             )
             for number, excerpt in self.audio.items()
@@ -110,13 +111,14 @@ class PatientData:
         learnt = self.learnt.take(which)
         return replace(self, rows=rows, plain=plain, learnt=learnt, copies=copies, audio=audio)
 
-    def _blanked(self, excerpt: Excerpt, starts: np.ndarray) -> Excerpt:
+    def _unlabelled(self, excerpt: Excerpt, starts: np.ndarray) -> Excerpt:
         spans, coughs = starts[:, None] + [0, self.duration_s], excerpt.coughs
         inside = ((coughs[:, :1] >= spans[:, 0]) & (coughs[:, :1] < spans[:, 1])).any(1)
         unknown = np.concatenate([excerpt.unknown, spans, coughs[inside]])
         return replace(excerpt, coughs=coughs[~inside], unknown=unknown)
 
     def own(self) -> Examples:
+        """The patient's own training examples: the snippets and their copies."""
         return Examples.join([self.learnt, *filter(None, [self.copies])])
 
     def mix(self, own_share: float) -> Examples:
@@ -151,11 +153,11 @@ class CohortData:
             warn_of_no_effect(["finetune.augment.copies"], reason)
 
     def of(self, patient: str) -> PatientData:
-        cohort = self.source.cohort
+        """This patient's data. Its replay has none of their audio, even under another id."""
+        cohort, frontend = self.source.cohort, self.task.frontend
         rows, rng = cohort.rows, generator(self.seed, "replay")
         theirs = np.flatnonzero(rows["patient"] == patient)
         own = cohort.take(theirs)
-        frontend = self.task.frontend
         others = rng.permutation(np.flatnonzero(~belongs_to(rows, [patient], np.inf)))
         numbered = self.plain.rows.iloc[theirs].assign(origin=np.arange(len(own)))
         audio: list[Excerpt] = []

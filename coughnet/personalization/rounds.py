@@ -13,14 +13,14 @@ from coughnet.data.leakage import MARGIN_S, clusters, shares_audio, shares_cough
 from coughnet.formats.paths import KEPT_SNIPPET
 
 _MOST_IN_ONE_CHAIN = 0.75
-_LEAST_TESTED, _MOST_TESTED = 0.2, 0.5
+_LEAST_TESTED, _MOST_TESTED = 0.2, 0.5  # Shares of the patient's rows.
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Round:
-    """Positions among the patient's rows, and what kept the two sides apart."""
+    """One split of a patient's rows, as positions. `split_by` is session, recording or time."""
 
     adapt: np.ndarray
     test: np.ndarray
@@ -38,7 +38,10 @@ def _ranks(names: pd.Series) -> np.ndarray:
 
 
 def as_recorded(rows: pd.DataFrame) -> pd.DataFrame:
-    """Snippets that `count` kept are files of their own, but may overlap in their recording."""
+    """The rows with each snippet that `count` saved put back at its place in its recording.
+
+    Such snippets are files of their own, so nothing else would show that two of them overlap.
+    """
     origins = (
         rows["file"].astype(object).str.extract(f"{KEPT_SNIPPET}$") if "file" in rows else None
     )
@@ -52,7 +55,7 @@ def as_recorded(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _parts(rows: pd.DataFrame) -> tuple[np.ndarray, str]:
-    """Each row's session, or else one of two halves of the recordings, or of the time.
+    """Number the rows by session, or else into two halves by recording, or else by time.
 
     Neither labels nor row order play a part, so that the labels of the test side cannot
     shape the adapted model.
@@ -66,6 +69,7 @@ def _parts(rows: pd.DataFrame) -> tuple[np.ndarray, str]:
 
 
 def _round(rows: pd.DataFrame, adapting: np.ndarray, split_by: str, within_s: float) -> Round:
+    """Test on the rows outside the mask. Adapt on those in it that share no audio with them."""
     test = rows[~adapting]
     near, coughs = shares_audio(rows, test, within_s), adapting & (rows["label"] == 1).to_numpy()
     if within_s == np.inf and near[coughs].all():
@@ -92,7 +96,8 @@ def swapped_rounds(rows: pd.DataFrame, within_s: float, most: int) -> list[Round
 def single_round(rows: pd.DataFrame, within_s: float, sessions: Sequence[str] = ()) -> Round:
     """Adapt on the named sessions, or on all parts but the last few, and test on the rest.
 
-    With an infinite `within_s`, recordings stay whole, and a single one is all adapted on.
+    No snippet is adapted on that starts less than `within_s` from a test snippet. If that is
+    infinite, recordings stay whole, and a single one is all adapted on.
     """
     rows, present = as_recorded(rows), list(rows["session"].unique())
     for session in sessions:
@@ -109,7 +114,7 @@ def single_round(rows: pd.DataFrame, within_s: float, sessions: Sequence[str] = 
 
 
 def _last_parts(parts: np.ndarray) -> list[int]:
-    """The last part, and as many before it as make a test: a long study has few rows a night."""
+    """The parts to test on: the last, and more before it while they hold too few of the rows."""
     shares = np.bincount(parts) / len(parts)
     tested = [len(shares) - 1] if len(shares) > 1 else []
     for part in range(len(shares) - 2, -1, -1):
@@ -120,7 +125,7 @@ def _last_parts(parts: np.ndarray) -> list[int]:
 
 
 def halves(rows: pd.DataFrame, duration_s: float) -> np.ndarray:
-    """Deal adaptation snippets into two sides with about half of each class.
+    """The guard's split of the adaptation snippets: a mask with about half of each class.
 
     Snippets whose augmented copies would hold each other's audio stay together, unless such a
     chain is most of the data. Then it is cut in two, and the caller must leave out its middle.

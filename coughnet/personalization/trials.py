@@ -22,11 +22,13 @@ from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.registry import build_model
 from coughnet.personalization.adaptation import Adapter
-from coughnet.personalization.patient_data import PLENTY, PatientData
+from coughnet.personalization.patient_data import ENOUGH_COPIES, PatientData
 from coughnet.personalization.rounds import Round, halves, swapped_rounds
 
-OPTIONS = ("generic", "threshold", "last_layer", "finetuned", "xgboost")
-"""From the lightest to the heaviest."""
+UNADAPTED = "generic"
+"""What the tables call the unadapted model. It has nothing to do with the config of that name."""
+OPTIONS = (UNADAPTED, "threshold", "last_layer", "finetuned", "xgboost")
+"""The ways to personalise, from the lightest to the heaviest."""
 
 _TREES = {"name": "xgboost", "trees": 100, "depth": 3}
 # The curve takes most of the time. Later rounds skip a point that rests on so many test snippets.
@@ -57,7 +59,7 @@ class PatientJob:
 
 @dataclass(frozen=True)
 class RoundFacts:
-    """What kept a round's two sides apart, and whether fine-tuning was kept."""
+    """A round's `split_by`, and the `outcome` of fine-tuning all layers in it."""
 
     split_by: str
     outcome: str
@@ -71,8 +73,7 @@ class PatientTrials:
         scores: A row per round and test snippet (`position` among the patient's rows), with each
             option's score and `cough_<option>`, its decision at a threshold from the adaptation
             data.
-        rounds: A row per round.
-        curve: A row per round and number of coughs.
+        curve: The AUC before and after fine-tuning, for each round and number of coughs.
     """
 
     scores: pd.DataFrame
@@ -81,7 +82,7 @@ class PatientTrials:
 
 
 def try_patient(job: PatientJob) -> PatientTrials:
-    """A network's small steps leave cores idle, so the trees grow beside it where there are any."""
+    """Try each of the `OPTIONS` in each round, and measure the learning curve."""
     if job.with_trees:
         job = replace(job, data=replace(job.data, cut=cutting_once(job.data.cohort)))
     apart_s = np.inf if job.data.audio else job.data.duration_s + job.config.finetune.gap_s
@@ -90,12 +91,13 @@ def try_patient(job: PatientJob) -> PatientTrials:
         adapter = Adapter(load_model(job.checkpoint), job.data, job.config, job.cores)
         data = adapter.with_copies(splits)
         if not (job.with_trees and splits):
-            return _try_network(job, adapter, data, splits)
+            return _try_model(job, adapter, data, splits)
         grow = partial(_try_trees, job, build_model(_TREES), splits)
+        # A network's small steps leave spare cores idle, so the trees grow on them meanwhile.
         beside = job.cores > 1 and not job.config.compute.threads
         with thread_pool(1) as pool:
             grown = pool.submit(grow).result if beside else grow
-            trials = _try_network(job, adapter, data, splits)
+            trials = _try_model(job, adapter, data, splits)
             trees = grown()
     return replace(trials, scores=trials.scores.merge(trees, "left", ["round", "position"]))
 
@@ -104,7 +106,7 @@ def _decisions(option: str, scores: np.ndarray, threshold: float) -> dict[str, n
     return {option: scores, f"cough_{option}": scores >= threshold}
 
 
-def _try_network(
+def _try_model(
     job: PatientJob, adapter: Adapter, data: PatientData, splits: Sequence[Round]
 ) -> PatientTrials:
     scores, rounds, curve, tested = [], [], [], Counter[int]()
@@ -123,22 +125,25 @@ def _try_network(
 def _try_round(
     job: PatientJob, adapter: Adapter, adapting: PatientData, split: Round
 ) -> tuple[pd.DataFrame, RoundFacts]:
-    usual, outcomes = adapter.unadapted.card.threshold()[1], {}
+    unadapted_threshold, outcomes = adapter.unadapted.card.threshold()[1], {}
     columns = {"position": split.test, "label": job.data.plain.labels[split.test]}
-    columns |= _decisions("generic", adapter.unadapted_scores[split.test], usual)
+    columns |= _decisions(UNADAPTED, adapter.unadapted_scores[split.test], unadapted_threshold)
     for option, layers in (("threshold", "none"), ("last_layer", "last"), ("finetuned", "all")):
         if option == "last_layer" and adapter.unadapted.last_layer() is None:
             continue
         settings = job.config.finetune.model_copy(update={"layers": layers})
         adapted = adapter.adapt_and_test(adapting, split.test, settings, {BUDGET: job.specificity})
-        threshold = adapted.operating_points.get(BUDGET, usual)
+        threshold = adapted.operating_points.get(BUDGET, unadapted_threshold)
         columns |= _decisions(option, adapted.test_scores, threshold)
         outcomes[option] = adapted.outcome
     return pd.DataFrame(columns), RoundFacts(split.split_by, outcomes["finetuned"])
 
 
 def _try_trees(job: PatientJob, trees: CoughModel, splits: Sequence[Round]) -> pd.DataFrame:
-    """The decisions of trees that know only this patient. It draws no random number of torch's."""
+    """The scores and decisions of boosted trees that are trained on this patient alone.
+
+    This may run beside a fine-tune, so it must draw no random number from torch.
+    """
 
     def scores(train: PatientData, test: Examples) -> np.ndarray:
         trees.learn(train.own(), job.config.seed)
@@ -147,7 +152,7 @@ def _try_trees(job: PatientJob, trees: CoughModel, splits: Sequence[Round]) -> p
     frontend, threads = trees.frontend, max(job.cores - 1, 1)
     plain = extract(job.data.cohort, frontend, threads=threads, cut=job.data.cut)
     data = replace(job.data, plain=plain, learnt=plain, frontend=frontend, surround=0, audio={})
-    data, tables = data.with_copies(splits, PLENTY, job.config, "cpu", threads), []
+    data, tables = data.with_copies(splits, ENOUGH_COPIES, job.config, "cpu", threads), []
     for number, split in enumerate(splits, 1):
         adapting, columns = data.take(split.adapt), {"position": split.test}
         if len(set(labels := adapting.plain.labels)) == 2:
