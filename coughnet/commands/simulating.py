@@ -47,12 +47,6 @@ def simulate(
         others_per_minute: How many other sounds occur in a minute.
         seed: The seed of every random choice.
         overwrite: Replace the run in the folder.
-
-    Notes:
-        It writes FLAC files, label tracks and a `recordings.csv`. Each person gets one room, one
-        background and their own kinds of other sound. Their sessions use different clips if there
-        are enough, and sounds never overlap. Synthetic sounds are good for trying the software, but
-        not for judging a model.
     """
     sizes = {"people": people, "sessions": sessions, "minutes": minutes, "coughs": coughs_per_scene}
     scenes = load_scenes(design, **sizes, others_per_minute=others_per_minute, seed=seed)
@@ -101,7 +95,7 @@ def demo(
     )
     summary = {"simulated": True, "lopo": study.summary, "finetune": tuned.summary}
     lines = [
-        "The audio is simulated: the figures show that coughnet works, not how good a model is.",
+        "The audio is simulated: the results show that coughnet works, not how good a model is.",
         tuned.message,
         study.message,
     ]
