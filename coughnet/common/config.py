@@ -4,16 +4,10 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    NonNegativeInt,
-    PositiveInt,
-    field_validator,
-)
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 
+PositiveInt = Annotated[int, Field(gt=0)]
+NonNegativeInt = Annotated[int, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Positive = Annotated[float, Field(gt=0)]
@@ -26,11 +20,13 @@ _POINT_NAMES = r"^(even|youden|generic|specificity_0\.\d+|false_per_hour_\d+(\.\
 
 
 class Section(BaseModel):
+    """A part of a config. It cannot be changed, and refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    def differences(self, usual: "Section") -> list[str]:
-        """The keys whose values are not the usual ones."""
-        return [key for key, value in self if value != getattr(usual, key)]
+    def differences(self, other: "Section") -> list[str]:
+        """The keys whose values differ from those of `other`."""
+        return [key for key, value in self if value != getattr(other, key)]
 
 
 class Protocol(Section):
@@ -87,8 +83,8 @@ class Training(Section):
         calibrate: Rescale the scores to probabilities on the validation split (Platt scaling). This
             needs at least 5 snippets of each class there.
         operating_point: The checkpoint's default threshold: `even`, `youden`, a name like
-            `specificity_0.99`, or a number from 0 to 1. `generic` keeps the threshold of the
-            `start_from` checkpoint. A frame detector also takes a name like `false_per_hour_2`.
+            `specificity_0.99`, or a number from 0 to 1. The name `generic` keeps the threshold of
+            the `start_from` checkpoint. A frame detector also takes one like `false_per_hour_2`.
     """
 
     start_from: Literal["shipped"] | Path | None = None
@@ -110,7 +106,9 @@ class Augment(Section):
 
     A snippet model gets `copies` of each training snippet, whose features are cached, and a frame
     detector gets fresh crops for every batch. A share is a part of those copies or crops. If you
-    set a key that cannot act, a warning says why.
+    set a key that cannot act, a warning says why. A copy is made from its snippet and the 0.8 s on
+    either side, and trains only in folds where that snippet does. A snippet within 0.8 s of a
+    validation or test snippet gets no copies.
 
     Attributes:
         copies: The number of copies of each training snippet. 0 turns augmentation off, except for
@@ -137,10 +135,6 @@ class Augment(Section):
         clipping: The share that are clipped at 15% to 70% of their peak, as close to a microphone.
         reverse: The share that are played backwards and labelled as other sounds. This keeps the
             model from recognising a corpus of only coughs by its recording quality.
-
-    Notes:
-        A copy is made from its snippet and the 0.8 s on either side, and trains only in folds where
-        that snippet does. A snippet within 0.8 s of a validation or test snippet gets no copies.
     """
 
     copies: NonNegativeInt = 0
@@ -171,7 +165,7 @@ class Crops(Section):
             also learns lone coughs.
         sound_weights: Draws some kinds of sound more often, by the manifest's `sound` column.
             `{sneezing: 10}` gives sneezes ten times the weight.
-        label_every: In clips that hold coughs but have no labelled onsets, the model marks the
+        label_every: In clips that hold coughs but have no labelled onsets, the model labels the
             onsets itself. It does so again after this many epochs.
     """
 
@@ -277,19 +271,6 @@ class Compute(Section):
         threads: The CPU threads of each process. By default a fold, a fine-tune or a count gets
             one, and `train` gets all.
         workers_per_gpu: How many folds, patients or recordings share one GPU.
-
-    Notes:
-        CUDA scores without TF32, to agree with a CPU. Recurrent layers train there in float32,
-        because under bf16 cuDNN would run them in fp16 with no loss scaler. MPS gets contiguous
-        tensors, because channels-last ones can give wrong gradients or a crash. A fold's features
-        stay on a GPU if they fit into its worker's share of half the free memory, and a frame
-        detector's audio if it fits into a quarter. `count` scores in float32 everywhere, since bf16
-        would be hardly faster once its candidates had been scored again to keep the counts the
-        same.
-
-        Several devices cannot be used from a notebook, on a Mac or on Windows. A Ray job whose
-        worker dies is tried up to three more times. One of the cluster's workers settles the device
-        and the precision, so the machine that you start from needs no GPU.
     """
 
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
@@ -328,19 +309,19 @@ class Config(Section):
     sweep: dict[str, dict[str, Any]] = {}
 
     def recipe(self) -> dict[str, Any]:
-        """The settings that shape a model, without the paths and devices of one machine."""
+        """The settings that shape a model: all but `compute` and `sweep`, with bare file names."""
         values = self.model_dump(mode="json", exclude={"compute", "sweep"})
         sections = (values["augment"], values["finetune"]["augment"], values["training"])
         for section in (*values["data"]["extra"], *sections):
-            for name in section.keys() & {"source", "rooms", "backgrounds", "start_from"}:
-                section[name] = section[name] and Path(section[name]).name
+            for key in section.keys() & {"source", "rooms", "backgrounds", "start_from"}:
+                section[key] = section[key] and Path(section[key]).name
             if "without" in section:
                 section["without"] = [Path(path).name for path in section["without"]]
         return values
 
 
 def default_config(name: str) -> Config:
-    """For a model that was built with no config. Its seed is that of `pl.seed_everything`."""
+    """The defaults for a model built without a config, with the seed of `pl.seed_everything`."""
     return Config(model={"name": name}, seed=int(os.environ.get("PL_GLOBAL_SEED") or 0))
 
 
@@ -351,7 +332,7 @@ class Scenes(Section):
         format_version: The version of the format.
         seed: The seed of every random choice.
         people: The number of people.
-        sessions: The number of scenes for each.
+        sessions: The number of scenes for each person.
         minutes: The length of a scene.
         coughs: The number of coughs in a scene.
         others_per_minute: How often another sound occurs.
@@ -359,7 +340,7 @@ class Scenes(Section):
         other_level_db: The range of the other sounds' level.
         snr_db: The range of how far the background lies under the coughs.
         reverb: Whether the sounds get a room's reverberation.
-        sample_rate: That of the scenes, in Hz.
+        sample_rate: The sample rate of the scenes, in Hz.
     """
 
     format_version: Literal[1] = 1

@@ -22,7 +22,7 @@ class InputError(ValueError):
 
 
 def first_line(error: BaseException) -> str:
-    """A library's reason, to stand inside a sentence."""
+    """The first line of an error's message, without its full stop, to quote in a sentence."""
     return str(error).strip().partition("\n")[0].rstrip(".")
 
 
@@ -41,9 +41,10 @@ def examples(names: Sequence[str]) -> str:
 
 
 def grouped(remarks: Iterable[tuple[object, str]]) -> list[str]:
-    """A line for each file and its remark, but only a few where many remarks are alike.
+    """A line for each file and its remark, with a long run of similar remarks cut to a few.
 
-    So a thousand files with one harmless fault do not hide the one that has another.
+    So a thousand files with one harmless fault do not hide the one that has another. Remarks are
+    similar if they differ only in numbers, or in the name that follows "folder as".
     """
     kinds: dict[str, list[str]] = {}
     for name, remark in remarks:
@@ -78,7 +79,7 @@ class LibraryError(InputError):
 
 
 def _failed_import(error: Exception) -> str | None:
-    """The library that was being imported when this was raised, if any."""
+    """The library whose import raised this error: the last module body in its traceback."""
     if isinstance(error, ModuleNotFoundError) and error.name:
         return error.name.partition(".")[0]
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][1:]
@@ -90,7 +91,10 @@ def _failed_import(error: Exception) -> str | None:
 
 @contextmanager
 def naming_import_failures() -> Iterator[None]:
-    """Say which library failed to import, whatever it raised. Any other error passes through."""
+    """Turn any error that importing a library raises into a `LibraryError` that names it.
+
+    A torchaudio of the wrong build, for one, raises OSError from deep inside Lightning's import.
+    """
     try:
         yield
     except InputError:

@@ -1,4 +1,4 @@
-"""The one progress bar."""
+"""Progress bars, for work in this process and for jobs in others."""
 
 import tempfile
 import threading
@@ -41,7 +41,7 @@ def progress_bar(description: str, total: float) -> Iterator[Callable[[float], N
 
 @dataclass(frozen=True)
 class JobProgress:
-    """How far a job is, kept in a small file so that any process can tell the progress bar."""
+    """Call it with the fraction of a job that is done. Any process can, since it writes a file."""
 
     path: Path
 
@@ -60,7 +60,7 @@ class JobProgress:
 def track_jobs(
     description: str, jobs: int, folder: Path | None = None
 ) -> Iterator[list[JobProgress]]:
-    """Each job's progress, and one bar that follows them all.
+    """Yield a `JobProgress` for each job, and show one bar for them all.
 
     Args:
         folder: Where their files are kept; a shared one lets other machines reach them.

@@ -1,4 +1,8 @@
-"""Read a config, apply a user's settings to it, and save the result."""
+"""Load and save configs. `config.py` has their schema.
+
+A config is built in layers, each of which overrides those before it: the schema's defaults, the
+files that the YAML file names as its `base`, the file itself, and the user's dotted settings.
+"""
 
 import os
 import re
@@ -17,32 +21,38 @@ from coughnet.common.hashing import jsonable
 from coughnet.common.text import read_text
 
 Settings = Mapping[str, Any]
+"""Changes to a config by dotted key, such as `{"training.epochs": 3}`."""
 
 DEFINED_MODELS: set[str] = set()
-"""The names of the model classes that have been imported. Each also stands for a default config."""
+"""Each model class adds its name here, so that the name can stand for a default config."""
 
-_VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
+_FLAG_KEYS = {
+    "epochs": "training.epochs",
+    "batch_size": "training.batch_size",
+    "folds": "protocol.folds",
+    "seed": "seed",
+}
 _PATH_KEYS = ("source", "rooms", "backgrounds", "extra", "without", "start_from")
+_VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 _MOST_BASES = 10
 
 
 def load_config(
     model: StrPath, settings: Settings | None = None, extra: Sequence[StrPath] = (), **flags: Any
 ) -> Config:
-    """A shipped config or a model class by name, or a YAML file, with dotted `settings` on top.
+    """The config that `--model` names: a shipped one, a YAML file, or a model class's default.
 
     Args:
         extra: Training-only manifests to add to the config's.
-        flags: Shorthands from the command line; None means not given.
+        flags: Short names of settings, such as `epochs`. None means not given.
     """
-    has_config = Path(model).is_file() or (shipped("configs") / f"{model}.yaml").is_file()
-    by_class = not has_config and _names_a_class(str(model))
-    values = {"model": {"name": model}} if by_class else _read(model, shipped("configs"))
-    return with_settings(values, settings, extra, str(model), **flags)
-
-
-def _names_a_class(name: str) -> bool:
-    return name in DEFINED_MODELS or name in metadata.entry_points(group="coughnet.models").names
+    name, configs = str(model), shipped("configs")
+    is_file = Path(model).is_file() or (configs / f"{name}.yaml").is_file()
+    is_class = not is_file and (
+        name in DEFINED_MODELS or name in metadata.entry_points(group="coughnet.models").names
+    )
+    values = {"model": {"name": name}} if is_class else _read_yaml(name, configs)
+    return with_settings(values, settings, extra, name, **flags)
 
 
 def with_settings(
@@ -52,22 +62,21 @@ def with_settings(
     origin: str,
     **flags: Any,
 ) -> Config:
-    """The config in `values`, with the changes that `load_config` takes."""
-    dotted = {"epochs": "training.epochs", "seed": "seed", "folds": "protocol.folds"}
-    dotted["batch_size"] = "training.batch_size"
-    given = {dotted[name]: value for name, value in flags.items() if value is not None}
+    """Like `load_config`, for a config whose `values` are already at hand."""
+    given = {_FLAG_KEYS[name]: value for name, value in flags.items() if value is not None}
     config = validate_config(values, {**(settings or {}), **given}, origin)
     added = [Extra(source=path.resolve()) for path in as_paths(extra)]
     return config.model_copy(update={"data": Data(extra=[*config.data.extra, *added])})
 
 
 def validate_config(values: dict[str, Any], settings: Settings | None, origin: str) -> Config:
-    """Check `values` against the schema, after changing the dotted keys in `settings`."""
+    """Apply `settings` to `values` and check the result. Messages say that it is of `origin`."""
     for dotted, value in (settings or {}).items():
-        change = jsonable(value)
-        for name in reversed(dotted.replace("-", "_").split(".")):
-            change = {name: change}
-        values = _merged(values, _with_absolute_paths(change, Path()))
+        nested = jsonable(value)
+        for key in reversed(dotted.replace("-", "_").split(".")):
+            nested = {key: nested}
+        values = _merged(values, _with_absolute_paths(nested, Path()))
+    # Merged by hand, so that a change to `finetune.augment` keeps that section's own defaults.
     defaults = Config(model={}).model_dump(mode="json")
     try:
         config = Config.model_validate(_merged(defaults, values))
@@ -83,7 +92,7 @@ def validate_config(values: dict[str, Any], settings: Settings | None, origin: s
 
 def load_scenes(design: StrPath, **changes: Any) -> Scenes:
     """A shipped simulation design by name or a YAML file, with the changes that are not None."""
-    values = _read(design, shipped("configs") / "scenes")
+    values = _read_yaml(str(design), shipped("configs") / "scenes")
     try:
         return Scenes.model_validate(values | {k: v for k, v in changes.items() if v is not None})
     except ValidationError as error:
@@ -92,7 +101,7 @@ def load_scenes(design: StrPath, **changes: Any) -> Scenes:
 
 
 def only_sections(settings: Settings | None, *sections: str) -> None:
-    """Refuse settings that a command would silently ignore."""
+    """Refuse settings outside these sections, which a command would silently ignore."""
     for dotted in settings or {}:
         if dotted.split(".")[0] not in (*sections, "seed"):
             allowed = " and ".join(f"{section}.*" for section in sections)
@@ -100,15 +109,15 @@ def only_sections(settings: Settings | None, *sections: str) -> None:
 
 
 def describe_errors(error: ValidationError, known: list[str], prefix: str = "") -> list[str]:
-    """A line for each of pydantic's complaints, with a suggestion for each unknown key."""
+    """A line for each of pydantic's errors. For an unknown key, it suggests one of `known`."""
     lines: dict[str, str] = {}
     for item in error.errors():
         # The last part of a location may name a member of a union, which users never wrote.
         parts = [str(part) for part in item["loc"] if not re.search(r"\[|^constrained-", str(part))]
         name = prefix + ".".join(parts)
         if item["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
-            moved = [each for each in known if each.endswith(f".{parts[-1]}")]
-            lines[name] = f"unknown key '{name}'. {suggestion(moved[0] if moved else name, known)}"
+            meant = next((each for each in known if each.endswith(f".{parts[-1]}")), name)
+            lines[name] = f"unknown key '{name}'. {suggestion(meant, known)}"
         else:
             lines.setdefault(name, f"{name}: {item['msg']}, not {item['input']!r}.")
     return list(lines.values())
@@ -123,11 +132,10 @@ def setting_names(section: type[BaseModel] = Config, prefix: str = "") -> Iterat
 
 
 def config_text(config: Config, *sections: str) -> str:
-    """As YAML: the named sections, or all."""
+    """The config as YAML: the named sections, or else all."""
     include = {"format_version", *sections} if sections else None
-    values = config.model_dump(
-        mode="json", include=include, exclude=None if config.sweep else {"sweep"}
-    )
+    exclude = None if config.sweep else {"sweep"}
+    values = config.model_dump(mode="json", include=include, exclude=exclude)
     return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 
@@ -135,8 +143,8 @@ def save_config(config: Config, folder: Path, *sections: str) -> None:
     write_text(folder / "config.yaml", config_text(config, *sections))
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses a key that stands twice, where YAML would silently keep the later one."""
+class _StrictLoader(yaml.SafeLoader):
+    """Refuses a key that appears twice, where YAML would silently keep the later one."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         names = [str(name.value) for name, _ in node.value]
@@ -145,15 +153,15 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _read(model: StrPath, shelf: Path, folder: StrPath = "", depth: int = 0) -> dict[str, Any]:
-    named = {path.stem: path for path in shelf.glob("*.yaml")}
-    path = named.get(str(model), Path(folder, model))
+def _read_yaml(name: str, configs: Path, folder: StrPath = "", depth: int = 0) -> dict[str, Any]:
+    """A file's values over those of its bases. `name` is one of `configs` or a path in `folder`."""
+    named = {path.stem: path for path in configs.glob("*.yaml")}
+    path = named.get(name, Path(folder, name))
     if not path.is_file():
-        raise InputError(
-            f"'{model}' is neither a shipped config nor a file. {suggestion(str(model), named)}"
-        )
+        hint = suggestion(name, named)
+        raise InputError(f"'{name}' is neither a shipped config nor a file. {hint}")
     try:
-        values = yaml.load(read_text(path), _Loader)
+        values = yaml.load(read_text(path), _StrictLoader)
     except yaml.YAMLError as error:
         reason = " ".join(str(error).replace('in "<unicode string>",', "at").split())
         raise InputError(f"{path} is not valid YAML: {reason}. Mend that line.") from None
@@ -161,30 +169,30 @@ def _read(model: StrPath, shelf: Path, folder: StrPath = "", depth: int = 0) -> 
         raise InputError(f"{path} must hold `key: value` lines, and must not be its own base.")
     if isinstance(values.get("model"), str):
         values["model"] = {"name": values["model"]}
-    home = path.parent.parent if str(model) in named else path.parent
-    values = _with_absolute_paths(values, home)
-    base = values.pop("base", None)
-    return _merged(_read(str(base), shelf, path.parent, depth + 1), values) if base else values
+    # The shipped configs give their paths from the top of the checkout.
+    values = _with_absolute_paths(values, configs.parent if name in named else path.parent)
+    if base := values.pop("base", None):
+        return _merged(_read_yaml(str(base), configs, path.parent, depth + 1), values)
+    return values
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`base` with `changes`. Dictionaries are merged key by key, and all else is replaced."""
     merged = dict(base)
-    for name, value in changes.items():
-        old = merged.get(name)
-        both = isinstance(value, dict) and isinstance(old, dict)
-        merged[name] = _merged(base[name], value) if both else value
+    for key, value in changes.items():
+        both = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merged(base[key], value) if both else value
     return merged
 
 
-def _with_absolute_paths(value: Any, folder: Path, name: str = "") -> Any:
-    """Fill in `${VARIABLE:-default}`, and look for paths in `folder`, then in the working one."""
+def _with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
+    """In each path, fill in `${VARIABLE:-default}` and look in `folder`, then the working one."""
     if isinstance(value, dict):
         return {each: _with_absolute_paths(item, folder, each) for each, item in value.items()}
     if isinstance(value, list):
-        return [_with_absolute_paths(item, folder, name) for item in value]
-    if name not in _PATH_KEYS or not isinstance(value, str):
-        return value
-    if (name, value) == ("start_from", "shipped"):
+        return [_with_absolute_paths(item, folder, key) for item in value]
+    is_path = key in _PATH_KEYS and isinstance(value, str)
+    if not is_path or (key, value) == ("start_from", "shipped"):
         return value
     path = Path(_VARIABLE.sub(lambda m: os.environ.get(m[1]) or m[2] or "", value)).expanduser()
     return str((folder / path if (folder / path).exists() else path).resolve())

@@ -1,4 +1,4 @@
-"""Training audio as the augmenter reads it: where a sound is cut, and what it is cut from."""
+"""The training audio that the augmenter cuts sounds from, and the table of its cuts."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -48,7 +48,7 @@ class Clips:
         self._resident: Tensor | None = None
 
     def use_device(self, device: torch.device, memory_share: float, longest: int) -> None:
-        """`longest` is the most samples that one window will have."""
+        """Copy the audio to a GPU if it fits. `longest` is the most samples in any window."""
         self.device, self._resident = device, None
         total = int(self.sizes.sum()) + 2 * longest
         if len(self.arrays) and total * self.arrays[0].itemsize < memory_share * free_bytes(device):
@@ -61,7 +61,7 @@ class Clips:
                     self._resident[first + at :][: len(block)] = to_device(block, device)
 
     def windows(self, clips: np.ndarray, firsts: np.ndarray, size: int) -> Tensor:
-        """`(windows, size)` in float32. The caller must mute what lies outside each clip."""
+        """`size` samples of each clip from its `firsts`. The caller mutes what lies outside."""
         if self._resident is not None:
             places = self._firsts[clips] + firsts.clip(-size, self.sizes[clips])
             rows = to_device(torch.from_numpy(places), self.device)

@@ -22,29 +22,7 @@ from coughnet.data.splits import Fold, tested_rows, training_split, untested
 from coughnet.data.tasks import Task
 from coughnet.formats.ids import warn_of_padding
 
-# MERGED Make a cap on a patient's snippets hold for a frame detector's whole recordings.
-
-_LEAD_S = 0.1
-
-
-def capped(excerpt: Excerpt, kept: pd.DataFrame, cut: set[int], duration_s: float) -> Excerpt:
-    """The recording, where only its `kept` snippets teach the classes that the cap has cut.
-
-    Args:
-        kept: The `label`, `start` and `onset` of each.
-    """
-    coughs, unknown = excerpt.coughs, [excerpt.unknown]
-    if 1 in cut and len(coughs):
-        stays = np.zeros(len(coughs), bool)
-        onsets = kept["onset"][kept["label"] == 1]
-        stays[[np.abs(coughs[:, 0] - onset).argmin() for onset in onsets]] = True
-        unknown.append(coughs[~stays] - [_LEAD_S, 0])
-        coughs = coughs[stays]
-    if 0 in cut:
-        starts = np.sort(kept["start"].to_numpy())
-        gaps = np.column_stack([[0, *starts + duration_s], [*starts, excerpt.seconds]])
-        unknown.append(gaps[gaps[:, 1] > gaps[:, 0]])
-    return replace(excerpt, coughs=coughs, unknown=np.concatenate(unknown))
+_LEAD_S = 0.1  # A dropped cough is unlabelled from this long before its onset.
 
 
 _log = logging.getLogger(__name__)
@@ -56,7 +34,7 @@ class Split:
 
     Attributes:
         train_audio: For a frame detector, the excerpts that the training snippets lie in.
-        validation_audio: Likewise, but only recordings and clips that are labelled throughout.
+        validation_audio: The validation snippets' excerpts that are labelled throughout.
         mixed_in: The files of the backgrounds and rooms.
         left_out: A row for each file of the patients who are left out.
     """
@@ -76,7 +54,7 @@ class RunDataset:
 
     Attributes:
         rows: The cohort's rows, then those of the training-only sources, told apart by `source`.
-        plain: Their features, in that order.
+        plain: Their features without augmentation, in that order.
         copies: Augmented features; `origin` is a position in `rows`.
         excerpts: For a frame detector, the audio; a row's `excerpt` is a position in this list.
         mixed_in: The files of the backgrounds and rooms.
@@ -91,12 +69,13 @@ class RunDataset:
     mixed_in: pd.DataFrame | None
 
     def positions(self, fold: Fold) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the rows that train and of those that validate."""
         config = self.config
         require_untested(self.mixed_in, tested_rows(self.rows, fold), "augment")
         return training_split(self.rows, fold, config.protocol, config.seed, self.duration_s)
 
     def split(self, fold: Fold) -> Split:
-        """Only training examples are augmented, and not those next to audio that is held out."""
+        """A fold's examples. Only those that train are augmented, if no held-out audio is near."""
         train, validation = self.positions(fold)
         training = self.plain.take(train)
         if self.copies is not None:
@@ -116,7 +95,7 @@ class RunDataset:
         return Split(*sides, audio, complete, self.mixed_in, left_out)
 
     def test_only(self, fold: Fold) -> Split:
-        """For scoring, which needs nobody left to train on."""
+        """A fold's test examples alone. Unlike `split`, it needs nobody left to train on."""
         nothing = self.plain.take(np.arange(0))
         return Split(nothing, nothing, self.plain.take(fold.test))
 
@@ -130,8 +109,8 @@ class RunDataset:
         audio = []
         for _, kept in rows.assign(start=self.plain.rows["start"]).iloc[train].groupby("excerpt"):
             excerpt = self.excerpts[kept["excerpt"].iloc[0]]
-            cut = lost.get(excerpt.patient, set()) if kept["onset"].notna().all() else set()
-            audio.append(capped(excerpt, kept, cut, self.duration_s))
+            reduced = lost.get(excerpt.patient, set()) if kept["onset"].notna().all() else set()
+            audio.append(_capped(excerpt, kept, reduced, self.duration_s))
         return audio
 
     def _audio(self, positions: np.ndarray) -> list[Excerpt]:
@@ -161,22 +140,22 @@ class Sources:
         self.mixed_in = mixed_in(config.augment) if task.augments(config) else None
 
     def identity(self) -> str:
+        """A hash of all the data, the augmentation and the front end."""
         weighted = self.sources if self.config.crops.sound_weights else []
         sounds = [list(each.cohort.table.get("sound", [])) for each in weighted]
         data = [each.identity() for each in self.sources]
         return digest(data, sounds, self.augmenter.identity, self.task.frontend.identity)
 
     def dataset(self, device: torch.device) -> RunDataset:
-        """Augmented copies are made on this device."""
+        """Compute all features, or map them from the cache. Copies are augmented on `device`."""
         rows, plain, copies, offset = [], [], [], 0
         excerpts: list[Excerpt] = []
         task, frontend, seed = self.task, self.task.frontend, self.config.seed
         self.augmenter.use_device(device, 0.25)
-        for number, (source, count) in enumerate(
-            zip(self.sources, task.copies(self.config), strict=True)
-        ):
+        copy_counts = task.copies(self.config)
+        for number, (source, count) in enumerate(zip(self.sources, copy_counts, strict=True)):
             cohort = source.cohort
-            plain.append(_moved(extract(cohort, frontend), offset))
+            plain.append(_shift_origin(extract(cohort, frontend), offset))
             own, places = task.excerpts(source, number)
             rows.append(cohort.rows.assign(source=np.int8(number), excerpt=places + len(excerpts)))
             if own and source.labelled == "recording":
@@ -185,7 +164,7 @@ class Sources:
             if count:
                 counts = np.full(len(cohort), count)
                 made = augmented_copies(cohort, frontend, self.augmenter, counts, seed)
-                copies.append(_moved(made, offset))
+                copies.append(_shift_origin(made, offset))
             offset += len(cohort)
         self.augmenter.use_device(torch.device("cpu"), 0.0)
         joined = pd.concat(rows, ignore_index=True).astype({"patient": "category"})
@@ -204,14 +183,33 @@ class Sources:
         )
 
 
+def _capped(excerpt: Excerpt, kept: pd.DataFrame, classes: set[int], duration_s: float) -> Excerpt:
+    """Apply a cap on snippets to a whole recording, which a frame detector would learn all of.
+
+    For each of the `classes` that the cap has reduced, what lies outside the `kept` snippets
+    becomes unlabelled.
+    """
+    coughs, unknown = excerpt.coughs, [excerpt.unknown]
+    if 1 in classes and len(coughs):
+        stays = np.zeros(len(coughs), bool)
+        onsets = kept["onset"][kept["label"] == 1]
+        stays[[np.abs(coughs[:, 0] - onset).argmin() for onset in onsets]] = True
+        unknown.append(coughs[~stays] - [_LEAD_S, 0])
+        coughs = coughs[stays]
+    if 0 in classes:
+        starts = np.sort(kept["start"].to_numpy())
+        gaps = np.column_stack([[0, *starts + duration_s], [*starts, excerpt.seconds]])
+        unknown.append(gaps[gaps[:, 1] > gaps[:, 0]])
+    return replace(excerpt, coughs=coughs, unknown=np.concatenate(unknown))
+
+
 def _warn_of_doubtful_ids(sources: Sequence[Source]) -> None:
     own = sources[0].cohort
     for extra in (source.cohort for source in sources[1:]):
         warn_of_padding(extra.patients, own.patients)
     files = own.rows[["patient", "fingerprint"]].drop_duplicates()
-    if (
-        shared := files["fingerprint"].duplicated(keep=False) & (files["fingerprint"] != b"")
-    ).any():
+    shared = files["fingerprint"].duplicated(keep=False) & (files["fingerprint"] != b"")
+    if shared.any():
         _log.warning(
             "These patients share a recording with another: %s. When one of them is tested, none "
             "of that recording trains, unless nothing else would be left to train on.",
@@ -219,5 +217,5 @@ def _warn_of_doubtful_ids(sources: Sequence[Source]) -> None:
         )
 
 
-def _moved(examples: Examples, offset: int) -> Examples:
+def _shift_origin(examples: Examples, offset: int) -> Examples:
     return replace(examples, rows=examples.rows.assign(origin=examples.rows["origin"] + offset))

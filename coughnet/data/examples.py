@@ -17,7 +17,7 @@ class Examples:
 
     Attributes:
         arrays: Feature arrays `(snippets, ...)`, addressed as if joined end to end.
-        index: Each example's position in the arrays.
+        index: Each example's position in the joined arrays.
         rows: A row per example, with the manifest's columns (`label`, `patient`, ...).
         weights: How much each example counts in a fit.
     """
@@ -35,7 +35,7 @@ class Examples:
 
     @classmethod
     def join(cls, parts: Sequence["Examples"]) -> "Examples":
-        """One selection after the other."""
+        """Concatenate selections."""
         offsets = np.cumsum([0, *(sum(map(len, part.arrays)) for part in parts)])
         rows = pd.concat([part.rows for part in parts], ignore_index=True)
         texts = rows.select_dtypes(exclude="number").columns

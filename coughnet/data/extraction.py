@@ -1,4 +1,4 @@
-"""From manifest rows to features, and into the cache."""
+"""Cut the snippets of a manifest from their files, and compute and cache their features."""
 
 import hashlib
 import logging
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from coughnet.audio.stream import stream, windows
-from coughnet.common.cache import MappedArray, cached_array, temporary_array
+from coughnet.common.cache import MappedArray, Store, cached_array, temporary_array
 from coughnet.common.hashing import code_fingerprint, digest
 from coughnet.compute.threads import map_on_threads, thread_limit
 from coughnet.data.cohort import Cohort, by_file, check_clip_length
@@ -21,13 +21,13 @@ from coughnet.data.leakage import MARGIN_S
 from coughnet.features.base import FrontEnd
 
 CHUNK = 32
-"""So many waveforms are worked on at once, whose spectra stay in the processor's cache."""
+"""How many waveforms a front end gets at once. So few spectra stay in the CPU's cache."""
 
 _MOST_KEPT = 2000  # At 8 kHz, these snippets and their margins take 170 MB.
-_KEPT = ["label", "patient", "file", "start", "phases", "content", "fingerprint"]
+_WORKER_COLUMNS = ["label", "patient", "file", "start", "phases", "content", "fingerprint"]
 
 Produce = Callable[[Path, np.ndarray], Iterator[tuple[np.ndarray, Tensor]]]
-"""From a file and the positions of its rows to chunks of waveforms, each with their positions."""
+"""Takes a file and its rows' positions, and yields chunks of positions with their waveforms."""
 
 Cut = Callable[[Path, np.ndarray, FrontEnd, int], Iterator[np.ndarray]]
 
@@ -57,18 +57,17 @@ def features_of(
 ) -> np.ndarray | MappedArray:
     """Features of the waveforms that `produce` yields.
 
-    Only coughnet's own front ends are cached. Nothing short of running a user's shows that it
-    would give the same again.
+    Only coughnet's own front ends are cached, since a user's code may change unnoticed.
 
     Args:
         size: The number of waveforms, and the samples in each.
-        key: All else that the waveforms depend on.
-        threads: If given, so many compute the features into memory, and nothing is cached.
+        key: What the waveforms depend on besides the cohort. It goes into the cache key.
+        threads: If given, this many threads compute the features in memory, with no cache.
     """
     # Patients are kept apart, so that no patient's rows shape another's chunks.
     groups, shape = by_file(cohort.rows, "patient"), (size[0], *frontend.feature_shape(size[1]))
 
-    def fill(store: Callable[[np.ndarray, np.ndarray], None]) -> None:
+    def fill(store: Store) -> None:
         @torch.no_grad()
         def work(group: tuple[Path, np.ndarray]) -> None:
             for positions, waveforms in produce(*group):
@@ -89,18 +88,18 @@ def features_of(
 
 
 def cut(file: Path, starts: np.ndarray, frontend: FrontEnd, margin: int) -> Iterator[np.ndarray]:
-    """The snippets at these rising starts, with so many samples more on either side."""
+    """The waveforms of the snippets at these sorted starts, with `margin` samples either side."""
     firsts = np.round(starts * frontend.sample_rate).astype(np.int64) - margin
     blocks = stream(file, frontend.sample_rate)
     return windows(blocks, firsts.tolist(), frontend.samples + 2 * margin)
 
 
 def cutting_once(cohort: Cohort) -> Cut:
-    """A `cut` for these snippets that keeps them, since their files may be whole nights."""
+    """A `cut` that decodes each file once and keeps its snippets, unless there are too many."""
     every = {file: cohort.rows["start"].to_numpy()[at] for file, at in by_file(cohort.rows)}
     kept: dict[tuple[Path, int, int], np.ndarray] = {}
 
-    def again(
+    def cut_kept(
         file: Path, starts: np.ndarray, frontend: FrontEnd, margin: int
     ) -> Iterator[np.ndarray]:
         known, widest = every[file], round(MARGIN_S * frontend.sample_rate)
@@ -109,15 +108,15 @@ def cutting_once(cohort: Cohort) -> Cut:
         wanted = kept[key][:, widest - margin : widest + frontend.samples + margin]
         return (wanted[row] for row in known.searchsorted(starts))
 
-    return again if len(cohort) <= _MOST_KEPT else cut
+    return cut_kept if len(cohort) <= _MOST_KEPT else cut
 
 
 def slim_rows(cohort: Cohort) -> pd.DataFrame:
-    """What workers need of the rows. `origin` ties an augmented copy to its snippet."""
-    return cohort.rows[_KEPT].assign(origin=np.arange(len(cohort), dtype=np.int32))
+    """The columns that workers need, and `origin`, which ties an augmented copy to its snippet."""
+    return cohort.rows[_WORKER_COLUMNS].assign(origin=np.arange(len(cohort), dtype=np.int32))
 
 
-def warn_of_bandwidth(cohort: Cohort, frontend: FrontEnd) -> None:
+def _warn_of_bandwidth(cohort: Cohort, frontend: FrontEnd) -> None:
     narrow = cohort.rows[cohort.rows["sample_rate"] < frontend.sample_rate]
     if len(narrow):
         _log.warning(
@@ -129,7 +128,7 @@ def warn_of_bandwidth(cohort: Cohort, frontend: FrontEnd) -> None:
 
 
 def warn_of_frontend(frontend: FrontEnd) -> None:
-    """Name what a user's front end may be expected to do, but cannot."""
+    """Warn of a front end that has weights or is random, since neither works as users expect."""
     if any(each.requires_grad for each in frontend.parameters()):
         _log.warning("The front end's weights are never trained. Move such layers into the model.")
     sound = torch.arange(frontend.samples).square().sin()[None] / 10
@@ -152,7 +151,7 @@ def extract(
     """The features of every snippet, with `surround` samples either side, in the cohort's order."""
     check_clip_length(cohort, frontend.duration_s)
     if not (surround or threads):
-        warn_of_bandwidth(cohort, frontend)
+        _warn_of_bandwidth(cohort, frontend)
     starts = cohort.rows["start"].to_numpy()
 
     def produce(file: Path, at: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor]]:

@@ -28,7 +28,7 @@ class Batch(NamedTuple):
     Attributes:
         features: The front end's output, `(batch, 98, 20)` for log-mels.
         labels: 1.0 for a cough and 0.0 for any other sound.
-        weights: Each example's share of the loss; 0 marks a stand-in that is not counted.
+        weights: Each example's share of the loss; 0 for one that only fills a batch.
         positions: Where the examples stand in their `Examples`.
     """
 
@@ -39,7 +39,10 @@ class Batch(NamedTuple):
 
 
 class _Sampler(SequentialSampler):
-    """Lightning sets the epoch here. To overfit, it would rebuild a loader with any other kind."""
+    """Passes Lightning's `set_epoch` on to the loader, and samples nothing.
+
+    With any other base class, `overfit_batches` would try to rebuild the loader.
+    """
 
     def __init__(self, loader: "Loader") -> None:
         super().__init__(loader.dataset)
@@ -53,7 +56,7 @@ class Loader:
         examples: The snippets that the batches are made of, or are cut around.
         epoch: Rises with each pass, unless a Trainer sets it.
         resume_at: The batch with which the next pass begins, where a run was broken off.
-        frontend: The identity of the front end that made the features, where it is known.
+        frontend: The `identity` of the front end that made the features, where it is known.
         excerpts: The whole recordings behind the snippets, where a frame detector needs them.
         mixed_in: The files of the backgrounds and rooms that the batches may hold.
         left_out: The manifest's rows of the patients whom the model must not know.
@@ -86,7 +89,7 @@ class Loader:
         return math.ceil(len(self.dataset) / self.batch_size)
 
     def _next_pass(self) -> tuple[int, range]:
-        """Its epoch, and the numbers of its batches.
+        """Begin a pass, and return its epoch and the numbers of its batches.
 
         A generator calls this at its first batch, after Lightning has set the epoch.
         """
@@ -105,25 +108,26 @@ class Loader:
         """Note how the model scored a batch, for hard-negative mining."""
 
     def _note(self, size: int, positions: Tensor, values: Tensor, counts: Tensor) -> None:
+        """Add to this epoch's sums of scores and their counts, of which there are `size`."""
         if self._observed is None:
             self._observed = torch.zeros(2, size, dtype=torch.float32)
         self._observed = self._observed.to(values.device)
         self._observed.index_add_(1, positions, torch.stack([values, counts]).float())
 
     def end_epoch(self, summed: Summing) -> None:
-        """Let what was observed shape the next epoch."""
+        """Add up all processes' observed scores, and choose the next epoch's hard negatives."""
         if self._observed is not None:
             self._mine(summed(self._observed).cpu())
             self._observed = None
 
     def _mine(self, observed: Tensor) -> None:
-        """Take on an epoch's sums of scores and their counts, `(2, positions)`."""
+        """Update the mining from an epoch's sums of scores and their counts, `(2, positions)`."""
 
     def label(self, epoch: int, find: Callable[[np.ndarray], np.ndarray]) -> None:
-        """If it is due, label the audio that is only known to hold coughs by this function."""
+        """In epochs when it is due, let `find` label the onsets in clips that have no labels."""
 
     def state_dict(self) -> dict[str, Any]:
-        """What has been learnt about the data, so that a resumed run can go on from it."""
+        """The state of the mining, so that a resumed run can go on from it."""
         return {"observed": self._observed}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -151,7 +155,7 @@ class SnippetLoader(Loader):
         self._labels = torch.from_numpy(examples.rows["label"].to_numpy(np.float32, copy=True))
         self._device = torch.device("cpu")
         self._resident: Tensor | None = None
-        self._alarm: Tensor | None = None
+        self._hardness: Tensor | None = None  # Each example's last score, for mining.
 
     def use_device(self, device: torch.device, memory_share: float) -> None:
         """On a CPU the features stay memory-mapped, so that all workers share one copy."""
@@ -176,6 +180,7 @@ class SnippetLoader(Loader):
         )
         for first in (number * self.batch_size for number in numbers):
             last = min(first + self.batch_size, len(order))
+            # A process with no share of the last batch must still step, on an example of weight 0.
             counted = first + self.rank < last
             own = (
                 slice(first + self.rank, last, self.processes)
@@ -192,15 +197,15 @@ class SnippetLoader(Loader):
             yield Batch(features, labels[positions], weights[positions] * scale, positions)
 
     def visits(self, epoch: int) -> np.ndarray:
-        """The positions that an epoch goes through."""
+        """The positions that an epoch goes through, with hard negatives in place of easy ones."""
         visits = np.arange(len(self.examples))
-        if self._alarm is None:
+        if self._hardness is None:
             return visits
-        alarm, others = self._alarm.numpy(), np.flatnonzero(self.examples.labels == 0)
+        scores, others = self._hardness.numpy(), np.flatnonzero(self.examples.labels == 0)
         # All copies of a snippet share its hardness, so that repeats are not mere duplicates.
         origin = self.examples.rows["origin"].to_numpy()[others]
-        hardness = np.bincount(origin, alarm[others])[origin] / np.bincount(origin)[origin] + 1e-9
-        easiest = others[np.argsort(alarm[others])[: int(self.hard_share * len(others))]]
+        hardness = np.bincount(origin, scores[others])[origin] / np.bincount(origin)[origin] + 1e-9
+        easiest = others[np.argsort(scores[others])[: int(self.hard_share * len(others))]]
         rng = generator(self.seed, "mining", epoch)
         visits[easiest] = rng.choice(others, len(easiest), p=hardness / hardness.sum())
         return visits
@@ -212,15 +217,15 @@ class SnippetLoader(Loader):
 
     def _mine(self, observed: Tensor) -> None:
         sums, counts = observed
-        earlier = 0.5 if self._alarm is None else self._alarm
-        self._alarm = torch.where(counts > 0, (sums / counts).sigmoid(), earlier)
+        earlier = 0.5 if self._hardness is None else self._hardness
+        self._hardness = torch.where(counts > 0, (sums / counts).sigmoid(), earlier)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"alarm": self._alarm}
+        return super().state_dict() | {"alarm": self._hardness}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._alarm = None if state["alarm"] is None else state["alarm"].cpu()
+        self._hardness = None if state["alarm"] is None else state["alarm"].cpu()
 
 
 def record_of(loaders: Sequence[Any]) -> Record:

@@ -21,11 +21,11 @@ from coughnet.formats.ids import folded
 
 @dataclass(frozen=True)
 class Fold:
-    """One turn of a validation.
+    """One fold of a cross-validation.
 
     Attributes:
-        name: Safe as the name of a folder.
-        patients: Those left out of training; none where snippets were dealt at random.
+        name: Its name, which is safe for a folder.
+        patients: The patients left out of training; none if snippets were assigned at random.
         test: The positions of the rows to score.
     """
 
@@ -43,7 +43,7 @@ def draw_per_class(rows: pd.DataFrame, most: int, *purpose: object) -> np.ndarra
 
 
 def holdout(rows: pd.DataFrame, protocol: Protocol, seed: int) -> np.ndarray:
-    """The snippets that never train. A patient with too few of a class gives up all of it."""
+    """A mask of the snippets that never train. With too few of a class, a patient gives all."""
     if protocol.holdout_per_class is None:
         return np.zeros(len(rows), bool)
     return draw_per_class(rows, protocol.holdout_per_class, seed, "holdout")
@@ -55,7 +55,7 @@ def make_folds(
     """A fold per patient, K folds of patients, or K random folds outside the hold-out.
 
     Args:
-        seen: Patients whom the starting weights know. They train, and are never left out.
+        seen: Patients whom the starting weights were trained on. They are never left out.
     """
     held, count = holdout(rows, protocol, seed), protocol.folds
     if protocol.fold_by == "snippet" and count:
@@ -106,7 +106,7 @@ def _patient_fold(
 
 
 def belongs_to(rows: pd.DataFrame, patients: list[str], within_s: float) -> np.ndarray:
-    """The rows with these patients' ids, in any spelling, or with their audio under any id."""
+    """A mask of the rows with these patients' ids, in any spelling, or with their audio."""
     theirs = _named(rows, patients)
     return theirs | shares_audio(rows, rows[theirs], within_s)
 
@@ -120,7 +120,7 @@ def _named(rows: pd.DataFrame, patients: Sequence[str]) -> np.ndarray:
 def untested(
     rows: pd.DataFrame, fold: Fold, protocol: Protocol, seed: int, duration_s: float
 ) -> np.ndarray:
-    """A mask of the rows that have nothing to do with what a fold tests.
+    """A mask of the rows that may train or validate: those of no test patient, audio or hold-out.
 
     Args:
         rows: The cohort's rows (`source` 0), then those of training-only manifests.
@@ -180,7 +180,7 @@ def _validation(
     if protocol.validation_by == "patient":
         chosen = []
         for _, patients in rows["patient"][free].groupby(rows["source"][free]):
-            # Ranking by hash keeps the choice nearly the same in all folds, and so their scales.
+            # Ranking by hash gives all folds nearly the same patients, and so comparable scores.
             ranked = sorted(patients.unique(), key=lambda name: digest(seed, folded(name)))
             chosen += ranked[: math.floor(len(ranked) * fraction)]
         if chosen:

@@ -1,9 +1,13 @@
-"""The front-end contract."""
+"""The base class of front ends, and the transforms that they share.
+
+torchaudio has those too, but PyPI's build of it fails beside a CPU-only or CUDA 12 torch.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor, nn
 
@@ -13,7 +17,7 @@ class FrontEnd(nn.Module):
 
     A front end learns nothing and treats each snippet alone, because all folds of a run share its
     output. Only coughnet's own front ends are cached between runs. Its buffers are not persistent,
-    and silence gives finite values. That of a frame detector must take waveforms of any length.
+    and silence gives finite values. A frame detector's front end must take waveforms of any length.
 
     Args:
         settings: Every other constructor argument that changes the output.
@@ -31,12 +35,12 @@ class FrontEnd(nn.Module):
 
     @property
     def samples(self) -> int:
-        """The length of one snippet."""
+        """The number of samples in one snippet."""
         return round(self.sample_rate * self.duration_s)
 
     @property
     def identity(self) -> dict[str, Any]:
-        """Everything that the output depends on."""
+        """The class name, revision and settings. Checkpoints store it, and check it on opening."""
         return {"name": type(self).__name__, "revision": self.revision, **self.settings}
 
     def forward(self, waveforms: Tensor) -> Tensor:
@@ -47,13 +51,13 @@ class FrontEnd(nn.Module):
         self.register_buffer(name, value, persistent=False)
 
     def feature_shape(self, samples: int | None = None) -> tuple[int, ...]:
-        """Of one waveform's features, such as `(frames, bands)`; by default of a snippet's."""
+        """The shape of the features, such as `(frames, bands)`, by default of one snippet."""
         device = next(self.buffers(), torch.empty(0)).device
         with torch.no_grad():
             return tuple(self(torch.zeros(1, samples or self.samples, device=device)).shape[1:])
 
     def for_any_length(self) -> Self:
-        """Make the parts that keep only a waveform's first snippet keep all of it."""
+        """Make every `LogMel` in this front end take whole waveforms, and not one snippet."""
         for part in self.modules():
             if isinstance(part, FrontEnd):
                 part._any_length = True
@@ -75,11 +79,6 @@ def power_spectrum(frames: Tensor, size: int) -> Tensor:
     return spectrum[..., 0].square() + spectrum[..., 1].square()
 
 
-# MERGED Mel filters and the cepstral transform.
-#
-# torchaudio has both, but PyPI's build of it fails beside a CPU-only or CUDA 12 torch.
-
-
 def mel_filters(bins: int, bands: int, sample_rate: int) -> Tensor:
     """HTK-scale filters `(bins, bands)` from 0 Hz to half the sample rate, each with peak 1."""
     hertz = np.linspace(0, sample_rate // 2, bins)
@@ -90,6 +89,5 @@ def mel_filters(bins: int, bands: int, sample_rate: int) -> Tensor:
 
 def cosine_basis(bands: int, coefficients: int) -> Tensor:
     """The orthonormal DCT-II, `(bands, coefficients)`."""
-    from scipy.fft import dct
-
-    return torch.tensor(dct(np.eye(bands), norm="ortho")[:, :coefficients], dtype=torch.float32)
+    basis = scipy.fft.dct(np.eye(bands), norm="ortho")[:, :coefficients]
+    return torch.tensor(basis, dtype=torch.float32)

@@ -1,4 +1,4 @@
-"""79 tonal, pitch, timbre and spectral descriptors per 50 ms frame, after Lúcio et al."""
+"""The front ends of the classical models: `knn` and `xgboost`, `svm`, and `hmm`."""
 
 import math
 
@@ -8,7 +8,9 @@ from torch.nn import functional as F
 
 from coughnet.features.base import FrontEnd, cosine_basis, mel_filters, power_spectrum
 
-FRAME_S, HOP_S = 0.05, 0.025
+HOP_S = 0.025  # Of `FrameDescriptors`, whose frames are twice as long.
+BIN_S = 0.025  # Of `BandEnergies`.
+COEFFICIENTS = 36  # Of `Mfcc`.
 
 
 def _numbered(name: str, count: int) -> list[str]:
@@ -46,7 +48,10 @@ def _standardised(values: Tensor) -> Tensor:
 
 
 class FrameDescriptors(FrontEnd):
-    """`(batch, 39, 79)` in the order of `NAMES`. None depends on the recording level."""
+    """Lúcio's 79 tonal, pitch, timbre and spectral descriptors per 50 ms frame: `(batch, 39, 79)`.
+
+    They are in the order of `NAMES`. None depends on the recording level.
+    """
 
     window: Tensor
     hertz: Tensor
@@ -160,39 +165,29 @@ class DescriptorStatistics(FrameDescriptors):
         return torch.cat([*plain, loud, loudest], dim=1)
 
 
-# MERGED Mel-frequency cepstral coefficients, as in Chen et al.
-
-COEFFICIENTS = 36
-_BANDS, _WINDOW_S, _HOP_S, _RANGE = 40, 0.032, 0.02, 1e-6
-
-
 class Mfcc(FrontEnd):
-    """36 coefficients every 20 ms, relative to the clip's peak: `(batch, frames, 36)`."""
+    """Chen's 36 MFCCs every 20 ms, relative to the clip's peak: `(batch, frames, 36)`."""
 
+    _BANDS, _WINDOW_S, _HOP_S, _FLOOR = 40, 0.032, 0.02, 1e-6
     window: Tensor
     filters: Tensor
     basis: Tensor
 
     def __init__(self, sample_rate: int, duration_s: float) -> None:
         super().__init__(sample_rate, duration_s)
-        self.size, self.hop = round(_WINDOW_S * sample_rate), round(_HOP_S * sample_rate)
+        self.size, self.hop = round(self._WINDOW_S * sample_rate), round(self._HOP_S * sample_rate)
         self.constant("window", torch.hann_window(self.size))
-        self.constant("filters", mel_filters(self.size // 2 + 1, _BANDS, sample_rate))
-        self.constant("basis", cosine_basis(_BANDS, COEFFICIENTS))
+        self.constant("filters", mel_filters(self.size // 2 + 1, self._BANDS, sample_rate))
+        self.constant("basis", cosine_basis(self._BANDS, COEFFICIENTS))
 
     def forward(self, waveforms: Tensor) -> Tensor:
         frames = waveforms.unfold(1, self.size, self.hop) * self.window
         mel = (power_spectrum(frames, self.size) @ self.filters).clamp_min(1e-12)
-        return (mel / mel.amax(dim=(1, 2), keepdim=True) + _RANGE).log() @ self.basis
-
-
-# MERGED Energy in three bands per 25 ms bin, as in Teyhouee and Osgood.
-
-BIN_S = 0.025
+        return (mel / mel.amax(dim=(1, 2), keepdim=True) + self._FLOOR).log() @ self.basis
 
 
 class BandEnergies(FrontEnd):
-    """Total, low, middle and high energy in dB: `(batch, 40, 4)`.
+    """Teyhouee's total, low, middle and high energy per 25 ms bin, in dB: `(batch, 40, 4)`.
 
     The paper's bands meet at 2 and 4 kHz. Audio with nothing above 4 kHz gets edges at a quarter
     and half of its bandwidth instead.

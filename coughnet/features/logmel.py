@@ -9,9 +9,9 @@ from torch.nn import functional as F
 from coughnet.common.errors import InputError
 from coughnet.features.base import FrontEnd, mel_filters
 
-_PAPERS = {"bands": 20, "window_s": 0.02, "hop_s": 0.01}
+_PAPER_SIZES = {"bands": 20, "window_s": 0.02, "hop_s": 0.01}
 _POWER_FLOOR = 1e-10
-_FRAMES_IN_CACHE = 1024
+_FRAMES_IN_CACHE = 1024  # So many frames are transformed at once, to stay in the CPU cache.
 
 
 class LogMel(FrontEnd):
@@ -38,8 +38,8 @@ class LogMel(FrontEnd):
         hop_s: float = 0.01,
     ) -> None:
         sizes = {"bands": bands, "window_s": window_s, "hop_s": hop_s}
-        # Stored checkpoints name none of the paper's sizes.
-        others = {name: value for name, value in sizes.items() if value != _PAPERS[name]}
+        # The identity that checkpoints store holds only the sizes that differ from the paper's.
+        others = {name: value for name, value in sizes.items() if value != _PAPER_SIZES[name]}
         super().__init__(sample_rate, 1.0, range_db=range_db, **others)
         self.range_db, self.bands = range_db, bands
         size, self.hop = round(window_s * sample_rate), round(hop_s * sample_rate)

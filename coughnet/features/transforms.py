@@ -15,7 +15,7 @@ class TorchaudioFrontEnd(FrontEnd):
 
     Args:
         transforms: Such as `MelSpectrogram(16000)` and then `AmplitudeToDB()`. None may be random.
-        sample_rate: That of the waveforms. By default, the first that a transform names.
+        sample_rate: The rate of the waveforms. By default, the first that a transform names.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class TorchaudioFrontEnd(FrontEnd):
 
 
 def _described(part: nn.Module) -> dict[str, Any]:
-    """Its class, and the plain values that it keeps of its constructor's arguments."""
+    """A transform's class name, and those of its arguments that are numbers or strings."""
     values = {name: vars(part).get(name) for name in inspect.signature(type(part)).parameters}
     kept = {name: value for name, value in values.items() if isinstance(value, int | float | str)}
     return {"class": type(part).__name__, **kept}

@@ -1,4 +1,4 @@
-"""Figures for scored snippets. What cannot be measured is NaN, never 0 or 0.5."""
+"""Metrics of scored snippets. What cannot be measured is NaN, never 0 or 0.5."""
 
 import math
 from dataclasses import dataclass
@@ -27,10 +27,9 @@ def auc(labels: np.ndarray, scores: np.ndarray) -> float:
 def auc_interval(
     labels: np.ndarray, scores: np.ndarray, resamples: int = 1000, seed: int = 0
 ) -> tuple[float, float]:
-    """A 95% percentile interval, from resampling coughs and other sounds apart.
+    """A 95% bootstrap interval of the AUC, resampling coughs and other sounds separately.
 
-    This sorts once. `scipy.stats.bootstrap` ranks each resample anew, which took 11 times as long,
-    a second for each patient of 4,443 snippets.
+    This sorts once. `scipy.stats.bootstrap` ranks each resample anew, which took 11 times as long.
     """
     coughs, others = scores[labels == 1], np.sort(scores[labels == 0])
     if not len(coughs) or not len(others):
@@ -48,7 +47,7 @@ def auc_interval(
 
 
 def ranking_loss(labels: np.ndarray, scores: np.ndarray) -> float:
-    """A smooth stand-in for 1 - AUC, which still tells models apart on a handful of snippets."""
+    """The pairwise logistic loss. Unlike the AUC, it tells models apart on a few snippets."""
     logits = scipy.special.logit(scores.clip(1e-12, 1 - 1e-12))
     coughs, others = (logits[labels == label] for label in (1, 0))
     return float(np.mean([np.logaddexp(0, others - cough).mean() for cough in coughs]))
@@ -72,7 +71,7 @@ def cohort_metrics(aucs: np.ndarray) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Confusion:
-    """Counts of decisions, and the rates that follow from them."""
+    """A confusion matrix, and the rates that follow from it."""
 
     tp: int
     fn: int

@@ -1,4 +1,7 @@
-"""Match detected coughs to labelled ones. Spans are `(events, 2)` arrays of seconds, by start."""
+"""Compare detected coughs with labelled ones, event by event and as counts.
+
+Spans are `(events, 2)` arrays of start and end in seconds, sorted by start.
+"""
 
 import math
 from collections.abc import Iterable
@@ -29,7 +32,7 @@ def spans_of(sounds: Iterable[_Timed]) -> np.ndarray:
 
 
 def match_onsets(truth: np.ndarray, found: np.ndarray, tolerance_s: float) -> np.ndarray:
-    """As many one-to-one pairs of positions as there can be, with starts within the tolerance."""
+    """Match one to one the spans whose starts lie within the tolerance: `(pairs, 2)` positions."""
     reach = tolerance_s + _ROUNDING_S
     return match_overlaps(truth[:, :1] + [0, reach], found[:, :1] + [0, reach])
 
@@ -69,7 +72,7 @@ def false_scores(
 
 
 def bout_numbers(spans: np.ndarray) -> np.ndarray:
-    """Lúcio's epochs, numbered from 0: coughs with no pause of 2 s between them."""
+    """Each cough's bout, numbered from 0. A pause of 2 s ends one, as with Lúcio's epochs."""
     pauses = spans[1:, 0] - np.maximum.accumulate(spans[:, 1])[:-1]
     return np.concatenate([[0], np.cumsum(pauses >= BOUT_PAUSE_S - _ROUNDING_S)])[: len(spans)]
 
@@ -106,10 +109,10 @@ def runs(mask: np.ndarray, gap: int = 0) -> list[tuple[int, int]]:
 def match_counts(
     truth: np.ndarray, found: np.ndarray, tolerance_s: float
 ) -> tuple[dict[str, int], np.ndarray]:
-    """One recording's counts at every level, and its matched bouts' onset and offset errors.
+    """A recording's hits, labels and detections by level, and the matched bouts' timing errors.
 
-    A fit is a bout of several coughs. Its figures count single coughs: those labelled within fits,
-    and the detections that fall within them.
+    The levels are onset, frame, bout and fit, with keys such as `bout_hits`. A fit is a bout of
+    several coughs, and that level counts the single labels and detections within fits.
     """
     onsets = match_onsets(truth, found, tolerance_s)
     count = int(np.concatenate([truth, found]).max(initial=0) / _FRAME_S) + 1
@@ -135,11 +138,8 @@ def match_counts(
     return counts, found_bouts[paired[:, 1]] - true_bouts[paired[:, 0]]
 
 
-# MERGED How well two sets of counts agree.
-
-
 def concordance(reference: np.ndarray, measured: np.ndarray) -> float:
-    """Lin's coefficient: 1 only if the counts are equal, not merely proportional.
+    """Lin's concordance coefficient: 1 only if the counts are equal, not merely proportional.
 
     It is NaN where the reference counts do not vary, since any count would then score 0.
     """
@@ -153,9 +153,6 @@ def concordance(reference: np.ndarray, measured: np.ndarray) -> float:
 def bland_altman(reference: np.ndarray, measured: np.ndarray) -> tuple[float, float, float]:
     """The mean difference, and the limits within which 95% of differences are expected."""
     difference = measured - reference
-    reach = 1.96 * difference.std(ddof=1) if len(difference) > 1 else math.nan
-    return (
-        float(difference.mean()),
-        float(difference.mean() - reach),
-        float(difference.mean() + reach),
-    )
+    margin = 1.96 * float(difference.std(ddof=1)) if len(difference) > 1 else math.nan
+    bias = float(difference.mean())
+    return bias, bias - margin, bias + margin

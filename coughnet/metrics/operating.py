@@ -13,6 +13,8 @@ from coughnet.metrics.classification import ratio
 
 _USUAL_SPECIFICITIES = (0.95, 0.99, 0.999)
 BUDGET = "budget"
+"""The name of the operating point that keeps a home within its allowed false coughs."""
+FALSE_COUGHS_PER_NIGHT = 20.0  # The budget of den Brinker et al.
 
 
 def operating_points(
@@ -20,11 +22,8 @@ def operating_points(
 ) -> dict[str, float]:
     """Thresholds by name, from snippets that the model did not train on.
 
-    They are even odds, Youden's point, each usual specificity that there are other sounds enough
-    for, and the `wanted` ones. A point that these snippets cannot set is left out.
-
-    Args:
-        wanted: Specificities by name. The one named `BUDGET` is what a patient's home requires.
+    They are even odds, Youden's point, the usual specificities that can be measured here, and the
+    specificities in `wanted`. A point that these snippets cannot set is left out.
     """
     others = int((labels == 0).sum())
     usual = {f"specificity_{s}": s for s in _USUAL_SPECIFICITIES if measurable(s, others)}
@@ -66,7 +65,7 @@ def specificity_threshold(labels: np.ndarray, scores: np.ndarray, specificity: f
 
 
 def budget_threshold(labels: np.ndarray, scores: np.ndarray, specificity: float) -> float:
-    """For a home's required specificity, but no lower than Youden's threshold.
+    """The threshold for a home's required specificity, but no lower than Youden's.
 
     A quiet home allows any threshold, and spending its whole budget would gain next to nothing.
     """
@@ -84,7 +83,7 @@ def sensitivity_at(labels: np.ndarray, scores: np.ndarray, specificity: float) -
 
 
 def measurable(specificity: float, others: int) -> bool:
-    """Whether there are negatives enough for this specificity to allow one false cough."""
+    """Whether there are enough other sounds for this specificity to allow one false cough."""
     return bool((1 - specificity) * others >= 1 - 1e-9)
 
 
@@ -93,7 +92,7 @@ def false_coughs_at(specificity: float, events: float) -> float:
 
 
 def required_specificity(events: float, false_coughs: float) -> float:
-    """What keeps a night with this many sound events within a budget of false coughs."""
+    """The specificity that keeps a night with this many sound events within the false coughs."""
     return max(0.0, 1 - false_coughs / events) if events else 0.0
 
 
@@ -104,11 +103,6 @@ def specificity_bound(false_coughs: int, others: int, confidence: float = 0.95) 
     return float(scipy.special.betaincinv(others - false_coughs, false_coughs + 1, 1 - confidence))
 
 
-# MERGED What a cohort's homes ask of a classifier, as in den Brinker et al.
-
-FALSE_COUGHS_PER_NIGHT = 20.0
-
-
 def share_served(events_per_night: np.ndarray, specificity: float, false_coughs: float) -> float:
     """The share of patients whose nights stay within the false coughs at this specificity."""
     required = [required_specificity(events, false_coughs) for events in events_per_night]
@@ -116,7 +110,7 @@ def share_served(events_per_night: np.ndarray, specificity: float, false_coughs:
 
 
 def cohort_statistics(amounts: np.ndarray) -> dict[str, float]:
-    """A column of the paper's Table I, from each patient's amount."""
+    """A column of den Brinker's Table I, from one value for each patient."""
     names = ("minimum", "median", "maximum", "total")
     values = (amounts.min(), np.median(amounts), amounts.max(), amounts.sum())
     return dict(zip(names, map(float, values), strict=True))

@@ -1,4 +1,4 @@
-"""Figures for subgroups of patients, with intervals from resampling whole patients."""
+"""Statistics over patients: subgroups with bootstrap intervals, and paired tests."""
 
 import math
 import warnings
@@ -19,12 +19,12 @@ _RESAMPLES = 2000
 
 @dataclass(frozen=True)
 class Subgroups:
-    """The figures of each group that a manifest's column names.
+    """The metrics of each group that a manifest's column names.
 
     Attributes:
         table: A row per group.
-        measure: The name of the per-patient figure in `patients`.
-        patients: For each group, that figure of each of its patients.
+        measure: The name of the per-patient metric in `patients`.
+        patients: For each group, that metric of each of its patients.
     """
 
     column: str
@@ -44,14 +44,13 @@ def ratio_interval(parts: np.ndarray, wholes: np.ndarray) -> tuple[float, float]
     """
     if np.count_nonzero(wholes) < 2:
         return np.nan, np.nan
-    from scipy.stats import bootstrap  # It takes a second to import, which `count` does without.
 
     def pooled(above: np.ndarray, below: np.ndarray, axis: int) -> np.ndarray:
         return np.where(below.any(axis), above.sum(axis) / below.sum(axis), np.nan)
 
     with warnings.catch_warnings(action="ignore"):  # A resample may hold no contributing patient.
         options = {"paired": True, "method": "percentile", "random_state": 0}
-        drawn = bootstrap((parts, wholes), pooled, n_resamples=_RESAMPLES, **options)
+        drawn = scipy.stats.bootstrap((parts, wholes), pooled, n_resamples=_RESAMPLES, **options)
     low, high = np.nanquantile(drawn.bootstrap_distribution, [0.025, 0.975])
     return float(low), float(high)
 
@@ -82,9 +81,6 @@ def detection_ratios(prefix: str, hits: pd.Series, true: pd.Series, found: pd.Se
         f"{prefix}precision": (hits, found),
         f"{prefix}f1": (2 * hits, true + found),
     }
-
-
-# MERGED Paired tests over patients.
 
 
 def wilcoxon_p(first: np.ndarray, second: np.ndarray) -> float:

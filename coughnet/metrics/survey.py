@@ -13,7 +13,7 @@ CONFIDENCE = 0.95
 
 @dataclass(frozen=True)
 class Stratum:
-    """`size` sounds, of which `heard` were drawn at random and gave `hits` and `unsure` ones."""
+    """`size` sounds, of which a listener `heard` a random sample, with `hits` and `unsure` ones."""
 
     size: int
     heard: int
