@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ from pydantic import BaseModel
 
 import coughnet
 from coughnet.cli.main import COMMANDS
-from coughnet.cli.parser import _parser
+from coughnet.cli.parser import build_parser
 from coughnet.common import config
 from coughnet.models.registry import _BUILT_IN, model_class
 
@@ -42,11 +41,32 @@ _SHARED_ARGUMENTS = {
     "window_s": "The length of a spectrogram's frame.",
     "hop_s": "The time from one frame to the next.",
 }
-# Lightning's own methods, and those that only coughnet calls.
-_INTERNAL = re.compile(
-    r"on_.*|.*_(step|dataloader|task|checkpoint)|configure_optimizers|setup|find_coughs|context_s"
-    r"|step_grid|for_any_length|use_sample_rate|having_seen"
-)
+# The page that explains each command.
+_TOPICS = {
+    "data.md": "demo prepare check simulate",
+    "validation.md": "train lopo evaluate compare sweep",
+    "personalization.md": "finetune personalize",
+    "counting.md": "count score",
+    "review.md": "review estimate",
+    "models.md": "export",
+    "scaling.md": "selftest",
+}
+# The attributes and methods that a user reads, calls or overrides. All others are internal.
+_MEMBERS = {
+    "Batch": "features labels weights",
+    "Card": "operating_points operating_point config training_data threshold",
+    "CoughDataModule": "folds prepare_data",
+    "CoughModel": "run_config card forward learn adapt last_layer frame_probabilities diagnose "
+    "score embed learning_rate",
+    "CropBatch": "features labels weights",
+    "Examples": "rows weights labels take features chunks",
+    "FrameDetector": "reach_s frame_logits last_layer forward candidates",
+    "FrontEnd": "samples constant feature_shape",
+    "MelNetwork": "logits",
+    "Result": "out summary message table",
+}
+# coughnet makes these and hands them to a user, so their constructors are left out.
+_RECEIVED = ("Batch", "Card", "CropBatch", "Examples", "InputError", "Result")
 
 
 def _parts(thing: object) -> tuple[str, str, str]:
@@ -58,7 +78,7 @@ def _parsed(thing: object) -> docstring_parser.Docstring:
 
 
 def _notes(thing: object) -> str:
-    """A docstring's last section, with the rules and methods that `--help` leaves out."""
+    """A class docstring's last section, with a model's rules and methods."""
     return textwrap.dedent(_parts(thing)[2])
 
 
@@ -92,7 +112,7 @@ def commands() -> Iterator[str]:
         "them from Python in the dictionary `settings`."
     )
     for name in COMMANDS:
-        parser = _parser(name, command := getattr(coughnet, name), True)[0]
+        parser = build_parser(name, command := getattr(coughnet, name))[0]
         actions = [each for each in parser._actions if each.dest != "help"]
         inputs = [each.metavar for each in actions if not each.option_strings]
         yield from (f"## `{name}`", _summary(command), f"    coughnet {' '.join([name, *inputs])}")
@@ -106,7 +126,9 @@ def commands() -> Iterator[str]:
         )
         yield _table(["Argument", "Meaning"], rows)
         yield parser.epilog.partition(" The keys")[0] if parser.epilog else ""
-        yield _notes(command)
+        (page,) = (page for page, names in _TOPICS.items() if name in names.split())
+        title = Path(__file__).with_name(page).read_text(encoding="utf-8").splitlines()[0]
+        yield f"See [{title.lstrip('# ')}]({page})."
 
 
 def _section(title: str, schema: type[BaseModel]) -> Iterator[str]:
@@ -144,7 +166,15 @@ def _call(name: str, function: object) -> str:
     """Its signature without the types, which print differently in each version of Python."""
     arguments = inspect.signature(function).parameters.values()
     bare = [each.replace(annotation=each.empty) for each in arguments if each.name != "self"]
-    return f"{name}{inspect.Signature(bare)}"
+    return f"{name}{inspect.Signature(bare)}".replace("slice(None, None, None)", "slice(None)")
+
+
+def _member(kind: type, key: str) -> tuple[str, str]:
+    """The row of an attribute that the class's docstring describes, a property or a method."""
+    if text := _described(kind).get(key):
+        return f"`{key}`", text
+    member = getattr(kind, key)
+    return f"`{_call(key, member) if callable(member) else key}`", _summary(member)
 
 
 def api() -> Iterator[str]:
@@ -159,21 +189,13 @@ def api() -> Iterator[str]:
             continue
         thing = getattr(coughnet, name)
         yield f"## `{name}`"
-        if not (inspect.isclass(thing) and issubclass(thing, Exception)):
+        rows = []
+        if name not in _RECEIVED:
             yield f"    {_call(name, thing)}"
+            arguments = inspect.signature(thing).parameters
+            rows += [(f"`{k}`", text) for k, text in _described(thing).items() if k in arguments]
         yield _summary(thing)
-        rows = [(f"`{key}`", text) for key, text in _described(thing).items()]
-        for key, member in vars(thing).items() if inspect.isclass(thing) else ():
-            function = getattr(member, "fget", getattr(member, "__func__", member))
-            public = not key.startswith("_") and not _INTERNAL.fullmatch(key)
-            if (
-                public
-                and inspect.isfunction(function)
-                and function.__doc__
-                and function.__name__ == key
-            ):
-                shown = key if isinstance(member, property) else _call(key, getattr(thing, key))
-                rows.append((f"`{shown}`", _summary(function)))
+        rows += [_member(thing, key) for key in _MEMBERS.get(name, "").split()]
         yield from (_table(["Name", "Meaning"], rows), _notes(thing))
 
 

@@ -48,14 +48,15 @@ def _options(hint: Any) -> dict[str, Any]:
         return {"nargs": "+", **_options(inner[0])}
     if origin is Literal:
         return {"choices": inner}
-    return (
-        {"action": "store_true"}
-        if hint is bool
-        else {"type": hint if hint in (int, float) else str}
-    )
+    if hint is bool:
+        return {"action": "store_true"}
+    return {"type": hint if hint in (int, float) else str}
 
 
-def _parser(name: str, command: Command, needs_input: bool) -> tuple[_Parser, list[str]]:
+def build_parser(
+    name: str, command: Command, needs_input: bool = True
+) -> tuple[_Parser, list[str]]:
+    """A command's parser, and its flags. Keyword-only parameters become flags."""
     doc, hints = _doc(command), get_type_hints(command)
     helps = {each.arg_name: each.description or "" for each in doc.params}
     example = "training.batch_size 32" if "model" in hints else "compute.accelerator cpu"
@@ -85,22 +86,20 @@ def _parser(name: str, command: Command, needs_input: bool) -> tuple[_Parser, li
             flags[-1], help=text, required=required, default=argparse.SUPPRESS, **options
         )
     if "model" in hints:
-        parser.add_argument(
-            "--print-config",
-            action="store_true",
-            default=argparse.SUPPRESS,
-            help="Show the settings and stop.",
-        )
+        flags.append("--print-config")
+        text = "Show the settings and stop."
+        parser.add_argument(flags[-1], help=text, action="store_true", default=argparse.SUPPRESS)
     return parser, flags
 
 
 def parse(name: str, command: Command, words: Sequence[str]) -> dict[str, Any]:
     """The keyword arguments for a command, with dotted flags gathered under `settings`."""
-    parser, flags = _parser(name, command, not {"--print-config", "--print_config"} & set(words))
-    takes_settings = "settings" in inspect.signature(command).parameters
-    plain, settings, rest = [], {}, iter(words)
+    needs_input = not {"--print-config", "--print_config"} & set(words)
+    parser, flags = build_parser(name, command, needs_input)
+    keys = list(setting_names()) if "settings" in inspect.signature(command).parameters else []
+    arguments, settings, rest = [], {}, iter(words)
     for word in rest:
-        if takes_settings and (match := _SETTING.fullmatch(word)):
+        if keys and (match := _SETTING.fullmatch(word)):
             text = next(rest, None) if match[2] is None else match[2]
             if text is None or text.startswith("--"):
                 parser.error(f"--{match[1]} needs a value")
@@ -108,16 +107,18 @@ def parse(name: str, command: Command, words: Sequence[str]) -> dict[str, Any]:
                 settings[match[1]] = yaml.safe_load(text)
             except yaml.YAMLError:
                 parser.error(f"the value of --{match[1]} is not valid YAML")
-        else:
+        elif word.startswith("--") and word != "--":
             flag, equals, value = word.partition("=")
-            plain.append(flag.replace("_", "-") + equals + value if word[:2] == "--" else word)
-    known = [*flags, "--help", *(["--print-config"] if "--model" in flags else [])]
-    for flag in (word.partition("=")[0] for word in plain if word[:2] == "--" and word[2:]):
-        if flag not in known:
-            last = "." + flag[2:].replace("-", "_")
-            dotted = [
-                f"--{key}" for key in setting_names() if takes_settings and key.endswith(last)
-            ]
-            hint = suggestion(dotted[0] if dotted else flag, known + dotted)
-            raise InputError(f"`coughnet {name}` has no {flag}. {hint}")
-    return vars(parser.parse_args(plain)) | ({"settings": settings} if settings else {})
+            arguments.append(_known_flag(name, flag, [*flags, "--help"], keys) + equals + value)
+        else:
+            arguments.append(word)
+    return vars(parser.parse_args(arguments)) | ({"settings": settings} if settings else {})
+
+
+def _known_flag(name: str, flag: str, flags: list[str], keys: list[str]) -> str:
+    """The flag, spelt with hyphens. An unknown one is refused, with the likeliest flag or key."""
+    if (flag := flag.replace("_", "-")) in flags:
+        return flag
+    dotted = [f"--{key}" for key in keys if key.endswith("." + flag[2:].replace("-", "_"))]
+    hint = suggestion(dotted[0] if dotted else flag, flags + dotted)
+    raise InputError(f"`coughnet {name}` has no {flag}. {hint}")

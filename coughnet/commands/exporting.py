@@ -13,12 +13,6 @@ def export(
         checkpoint: A model.ckpt; by default the shipped detector.
         out: The file to write.
         overwrite: Replace that file.
-
-    Notes:
-        It needs the extra `onnx`. The input `waveform` is float32 audio of shape `(batch,
-        samples)`, and the output is `probability`. The metadata holds the sample rate and the
-        operating points. The file is written only if onnxruntime and PyTorch agree within 0.0001 on
-        test sounds. `knn`, `hmm` and `xgboost` cannot be exported.
     """
     path = refuse_to_replace(out, ".onnx", overwrite)
 

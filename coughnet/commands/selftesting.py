@@ -1,4 +1,4 @@
-"""`selftest`."""
+"""The `selftest` command, which compares a GPU with the CPU."""
 
 import tempfile
 import time
@@ -43,13 +43,6 @@ def selftest(
         workers: How many folds or recordings to run at once.
         overwrite: Replace the run in the folder.
         settings: Changes to the compute settings, by dotted key.
-
-    Notes:
-        `checks.csv` has the times and the differences, and a failed check gives exit status 2. For
-        `cnn`, `rnn`, `generic-solo` and `detector`, one batch's float32 gradients may differ by 2%
-        of their norm, the scores of the same weights by 0.001, and the test AUC after a training
-        without dropout by 0.1. `lopo` and `finetune` may differ by 0.1 in AUC, and `count` by one
-        cough. These limits have not been tried on a real GPU.
     """
     only_sections(settings, "compute")
     given = {"compute.accelerator": "gpu", **(settings or {}), "training.epochs": epochs}
@@ -110,7 +103,7 @@ def _command_checks(
     workers: int | None,
     settings: Settings,
 ) -> Iterator["Check"]:
-    """Whole commands, with their worker processes and the time that those take to start."""
+    """Run whole commands on both devices. The times include starting their workers."""
     from coughnet.training.device_checks import AUC_TOLERANCE, Check
 
     folder = manifest.parent
@@ -134,10 +127,10 @@ def _command_checks(
         ("finetune", "test AUC", "cnn", tuning, AUC_TOLERANCE),
         ("count", "coughs", "shipped", counting, 1),  # One may lie right at the threshold.
     ]
-    for name, figure, model, command, allowed in commands:
-        figures, seconds = [], []
+    for name, metric, model, command, allowed in commands:
+        values, seconds = [], []
         for device in ("cpu", gpu):
             began, given = time.perf_counter(), {**settings, "compute.accelerator": device}
-            figures.append(command(folder / f"{name}-{device}", given))
+            values.append(command(folder / f"{name}-{device}", given))
             seconds.append(time.perf_counter() - began)
-        yield Check(f"{name} ({figure})", model, abs(figures[0] - figures[1]), allowed, *seconds)
+        yield Check(f"{name} ({metric})", model, abs(values[0] - values[1]), allowed, *seconds)
