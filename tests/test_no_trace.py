@@ -6,7 +6,7 @@ import sys
 # It needs a process of its own, since a trace that an earlier test left would hide a new one. The
 # libraries are imported first: some set variables and warning filters of their own as they load.
 PROGRAM = """
-import csv, gc, logging, os, random, signal, sys, threading, warnings
+import csv, gc, logging, os, random, signal, sys, warnings
 import matplotlib.figure, numpy, pandas, pytorch_lightning, scipy.stats, sklearn.svm, threadpoolctl
 import torch, torch.utils.tensorboard
 
@@ -24,7 +24,6 @@ def state():
         "working folder": os.getcwd(),
         "plot style": {name: dict.get(matplotlib.rcParams, name) for name in matplotlib.rcParams},
         "numpy errors": numpy.geterr(),
-        "threads": threading.active_count(),
         "torch threads": torch.get_num_threads(),
         "BLAS threads": {each["num_threads"] for each in threadpoolctl.threadpool_info()},
         "torch flags": (

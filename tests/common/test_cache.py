@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 
 from coughnet import InputError
-from coughnet.common.cache import MappedArray, cached, cached_array
+from coughnet.common.cache import MappedArray, cached, cached_array, temporary_array
 
 
 @pytest.fixture
@@ -74,6 +75,13 @@ def test_folders_and_abandoned_writes_are_evicted_too(folder):
     del array
     entry("b")
     assert not path.exists()
+
+
+def test_a_temporary_array_leaves_no_file(folder):
+    array = temporary_array((3,), lambda store: store(np.arange(3), np.ones(3)))
+    assert pickle.loads(pickle.dumps(array))[:].sum() == 3
+    del array
+    assert not list(folder.iterdir())
 
 
 def test_a_limit_that_is_no_number_is_refused(folder, monkeypatch):
