@@ -11,11 +11,9 @@ from pydantic import ValidationError, create_model
 
 from coughnet.common.config import Section
 from coughnet.common.errors import InputError, listed, naming_import_failures, suggestion
-from coughnet.common.hashing import digest
 from coughnet.common.settings import describe_errors
 from coughnet.compute.devices import seed_device
 from coughnet.models.base import CoughModel
-from coughnet.models.fingerprint import fixed_sound_output
 
 _BUILT_IN = {
     **{name: f"coughnet.models.networks.{name}" for name in ("cnn", "rnn", "generic", "detector")},
@@ -42,11 +40,6 @@ def _defined() -> dict[str, type[CoughModel]]:
 
 def is_built_in(model: CoughModel) -> bool:
     return type(model).__module__ in _BUILT_IN.values()
-
-
-def model_fingerprint(model: CoughModel) -> str:
-    """A hash of its output for a fixed sound, rounded so that any CPU gives the same."""
-    return digest([f"{logit:.3g}" for logit in fixed_sound_output(model)])
 
 
 def model_class(name: str) -> type[CoughModel]:

@@ -49,17 +49,16 @@ class Detectors:
     """The detectors of one count. There are several only with a `lopo` folder.
 
     Attributes:
+        by_patient: Also for a `lopo` folder's other patients, if the study may have counted them.
         summary: What `summary.json` says of them.
-        other_folds: Those of the `lopo` folder's other patients, if the study may have used them.
     """
 
     by_patient: dict[str, Detector]
     summary: dict[str, Any]
-    other_folds: Sequence[Detector] = ()
 
     @property
     def by_id(self) -> dict[str, Detector]:
-        return {each.id: each for each in (*self.by_patient.values(), *self.other_folds)}
+        return {each.id: each for each in self.by_patient.values()}
 
 
 @dataclass(frozen=True)
@@ -93,12 +92,11 @@ class DetectorOptions:
             summary["shipped_checkpoint"] = source.name
         if other_homes:
             summary["other_homes"] = other_homes
-        other_folds = []
         if source.is_dir() and stored_ids - {each.id for each in detectors.values()}:
-            others = sorted(set(fold_checkpoints(source).values()) - set(detectors))
-            other_folds = [detector for _, detector in self._usable(others)]
-        by_patient = {patient: detectors[path] for patient, path in paths.items()}
-        return Detectors(by_patient, summary | {"seen_in_training": seen}, other_folds)
+            paths |= fold_checkpoints(source)
+            detectors |= dict(self._usable(set(paths.values()) - set(detectors)))
+        by_patient = {who: detectors[path] for who, path in paths.items() if path in detectors}
+        return Detectors(by_patient, summary | {"seen_in_training": seen})
 
     def _shipped(self, stored_ids: set[str]) -> Path:
         """The shipped checkpoint that began the study, or for a new study today's default."""

@@ -8,6 +8,8 @@ from torch import nn
 
 import coughnet
 from coughnet.common import files
+from coughnet.common.hashing import digest
+from coughnet.study import counting, detectors
 
 NIGHT, NEXT = "20260714_220000.wav", "20260715_220000.wav"
 
@@ -75,3 +77,15 @@ def test_a_study_goes_on_with_the_shipped_model_that_began_it(cards, monkeypatch
         cards.count(checkpoint=None, operating_point="0.9")
     anew = cards.count(checkpoint=None, overwrite=True)
     assert (anew["shipped_checkpoint"], anew["model"]) == ("detector.ckpt", "generic")
+
+
+def test_each_old_id_of_a_lopo_folder_goes_to_its_own_patients_model(cards, monkeypatch):
+    monkeypatch.setattr(detectors, "is_built_in", lambda _: False)
+    cards.model = cards.model.parents[2]
+    cards.record(f"007/{NIGHT}"), cards.record(f"008/{NIGHT}", 2)
+    with monkeypatch.context() as patch:  # An earlier release had other ids, and kept no outputs.
+        patch.setattr(detectors, "digest", lambda *parts: digest("old", *parts))
+        patch.setattr(counting, "require_same_outputs", lambda *_: None)
+        cards.count(operating_point="0.5")
+    assert cards.count(cards.cards / "008", operating_point="0.5")["newly_counted"] == 0
+    assert cards.count(operating_point="0.5")["newly_counted"] == 0
