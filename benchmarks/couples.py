@@ -18,8 +18,10 @@ from measure import DATA
 from scipy.signal import butter, fftconvolve, lfilter
 
 from coughnet.audio.acoustics import coloured_noise, loudest_rms, read_rooms
-from coughnet.audio.stream import padded, read
-from coughnet.models.speakers import PARTNER, PATIENT, RATE, UNSURE, Speakers
+from coughnet.audio.stream import read
+from coughnet.audio.windows import padded
+from coughnet.detection.attribution import PARTNER, PATIENT, RATE, UNSURE
+from coughnet.models.speakers import Speakers
 from coughnet.personalization.partner import Attribution, attribute
 
 LABELLED, SLOT_S, ONSET_S = 6, 3, 0.5

@@ -31,7 +31,7 @@ def tallies(model: coughnet.CoughModel, clips: list[Clip]) -> pd.DataFrame:
     rows, default = [], model.card.threshold()[1]
     for clip in clips:
         seconds = 2 + len(clip.samples) // RATE // 2 * 2
-        found = Scanner(model, default).scan([clip.samples], seconds)
+        found = Scanner(model.finder(), default).scan([clip.samples], seconds)
         sounds = sorted(found.coughs + found.near_misses, key=lambda sound: sound.start)
         for threshold in {*THRESHOLDS, default}:
             spans = spans_of(sound for sound in sounds if sound.score >= threshold)

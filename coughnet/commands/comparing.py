@@ -100,7 +100,7 @@ def sweep(
     source, test_set = Path(manifest), None if test is None else open_manifest(test, skip_bad)
     if test_set:
         for card in cards:
-            card._record.require_unseen(test_set.cohort.rows)
+            card.provenance.require_unseen(test_set.cohort.rows)
     folders = [run.path / "runs" / safe_name(name) for name in entries]
     for folder, entry in zip(folders, entries.values(), strict=True):
         if test_set:

@@ -11,7 +11,8 @@ import pandas as pd
 
 from coughnet.audio.decode import AudioError
 from coughnet.audio.onsets import STEP_S, Sound, envelope_db, find_coughs, find_sounds
-from coughnet.audio.stream import segments, stream
+from coughnet.audio.stream import stream
+from coughnet.audio.windows import segments
 from coughnet.common.files import relative
 from coughnet.common.hashing import generator
 from coughnet.compute.threads import map_on_threads

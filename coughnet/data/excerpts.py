@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from coughnet.audio.onsets import envelope_db, find_coughs
-from coughnet.audio.stream import padded, segments, stream
+from coughnet.audio.stream import stream
+from coughnet.audio.windows import padded, segments
 from coughnet.common.cache import MappedArray, cached, write_flat
 from coughnet.common.hashing import digest
 from coughnet.common.progress import progress_bar

@@ -11,7 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from coughnet.audio.stream import stream, windows
+from coughnet.audio.stream import stream
+from coughnet.audio.windows import windows
 from coughnet.common.cache import MappedArray, Store, cached_array, temporary_array
 from coughnet.common.hashing import code_fingerprint, digest
 from coughnet.compute.threads import map_on_threads, thread_limit

@@ -7,16 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.utils.data import SequentialSampler
 
-from coughnet.common.errors import InputError
 from coughnet.common.hashing import generator
 from coughnet.compute.devices import free_bytes, to_device
 from coughnet.data.examples import Examples
 from coughnet.data.excerpts import Excerpt
-from coughnet.data.leakage.provenance import UNKNOWN, Record
+from coughnet.data.leakage.provenance import UNKNOWN_DATA, Provenance
 
 Summing = Callable[[Tensor], Tensor]
 """Adds a tensor up over all processes of a training."""
@@ -228,32 +226,14 @@ class SnippetLoader(Loader):
         self._hardness = None if state["alarm"] is None else state["alarm"].cpu()
 
 
-def record_of(loaders: Sequence[Any]) -> Record:
+def provenance_of_loaders(loaders: Sequence[Any]) -> Provenance:
     """What a model learns from with these loaders. A user's own does not tell."""
     own = [
         each for each in loaders if isinstance(each, Loader) and "fingerprint" in each.examples.rows
     ]
-    record = Record(training_data=UNKNOWN) if len(own) < len(loaders) else Record()
+    provenance = UNKNOWN_DATA if len(own) < len(loaders) else Provenance()
     if not own:
-        return record
+        return provenance
     columns = ["patient", "content", "fingerprint"]
     rows = pd.concat(each.examples.rows[columns].drop_duplicates(columns[:2]) for each in own)
-    return record | Record.of_rows(rows, own[0].mixed_in)
-
-
-def examples_of(loader: Any, model: LightningModule) -> Examples:
-    """The snippets behind a loader. A user's own is read into memory, as the model gets it."""
-    if isinstance(loader, Loader):
-        return loader.examples
-    pairs = []
-    for batch in loader:
-        batch = model.trainer.strategy.batch_to_device(model._on_before_batch_transfer(batch))
-        if not isinstance(batch, Sequence):
-            raise InputError(
-                f"A batch is a {type(batch).__name__}, but coughnet needs features and labels, in "
-                "that order, for the normalisation and the thresholds. Let your loader or "
-                "on_before_batch_transfer give those first, in a tuple."
-            )
-        pairs.append([part.detach().float().cpu() for part in batch[:2]])
-    features, labels = map(torch.cat, zip(*pairs, strict=True))
-    return Examples.of(features.numpy(), pd.DataFrame({"label": labels.long().numpy()}))
+    return provenance | Provenance.of_rows(rows, own[0].mixed_in)

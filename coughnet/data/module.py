@@ -16,8 +16,9 @@ from coughnet.common.settings import Settings, with_settings
 from coughnet.compute.devices import resolve_compute
 from coughnet.data.dataset import RunDataset, Sources, Split
 from coughnet.data.extraction import frontend_state
-from coughnet.data.leakage.provenance import note_in_parts, record_in
-from coughnet.data.loader import Loader, SnippetLoader, record_of
+from coughnet.data.leakage import weights
+from coughnet.data.leakage.provenance import Provenance
+from coughnet.data.loader import Loader, SnippetLoader, provenance_of_loaders
 from coughnet.data.sources import Source, open_manifest
 from coughnet.data.splits import Fold, fold_without, make_folds
 from coughnet.data.tasks import Task
@@ -80,7 +81,7 @@ class CoughDataModule(LightningDataModule):
         self.leave_out = tuple(as_texts(leave_out))
         self._changes = settings, extra, {"seed": seed, "batch_size": batch_size}
         self._model, self._opened = model, _Opened()
-        self._fold: Fold | None = None
+        self.fold: Any = None  # The `Fold` that `folds` made it for, if any.
         self._split: Split | None = None
         self._config = self._resolved(model)
         self._memory_share = 0.25
@@ -104,21 +105,24 @@ class CoughDataModule(LightningDataModule):
                 "folds() tests every patient in turn, so it cannot keep those in leave_out apart. "
                 "Drop leave_out, and remove any patients for a final test from the manifest."
             )
-        return map(self._for_fold, self._all_folds())
+        config, rows = self._resolved(self._paired), self._source().cohort.rows
+        return map(
+            self.for_fold, make_folds(rows, config.protocol, config.seed, self.known_patients())
+        )
 
     def prepare_data(self) -> None:
         """Check the manifest and its audio, and fill the feature cache."""
-        if not self._is_sealed:
-            self._dataset()
+        if not self._is_detached:
+            self.dataset()
 
     def setup(self, stage: str) -> None:
-        if self._is_sealed:
+        if self._is_detached:
             return
-        dataset, cohort = self._dataset(), self._source().cohort
+        dataset, cohort = self.dataset(), self._source().cohort
         require_patients(self.leave_out, cohort.patients, cohort.path)
         if stage == "fit":
             self._require_unseen()
-        config, fold = self._config, self._fold
+        config, fold = self._config, self.fold
         if fold is None or fold.patients:
             fold = fold_without(cohort.rows, self.leave_out, config.protocol, config.seed)
         self._split = (
@@ -126,18 +130,20 @@ class CoughDataModule(LightningDataModule):
         )
 
     def train_dataloader(self) -> Loader:
-        split, config = self._ready("fit"), self._config
-        weights = [1.0, *(extra.weight for extra in config.data.extra)]
-        loader = self._task.loader(split.train, split.train_audio, weights, config)
+        split, config = self.split("fit"), self._config
+        shares = [1.0, *(extra.weight for extra in config.data.extra)]
+        loader = self._task.loader(split.train, split.train_audio, shares, config)
         loader.mixed_in, loader.left_out = split.mixed_in, split.left_out
-        if self.trainer is not None and not self.trainer.state.stopped and not self._is_sealed:
+        if self.trainer is not None and not self.trainer.state.stopped and not self._is_detached:
             self._require_unseen()  # Only now has the Trainer restored its `ckpt_path`.
-            if not hasattr(self._paired, "card"):
-                note_in_parts(self._paired, record_of([loader, self.val_dataloader()]))
+            if not hasattr(self._paired, "card"):  # A user's module, with no `Fitting` callback.
+                weights.note_training(
+                    self._paired, provenance_of_loaders([loader, self.val_dataloader()])
+                )
         return self._placed(loader)
 
     def val_dataloader(self) -> Loader:
-        split = self._ready("fit")
+        split = self.split("fit")
         loader = SnippetLoader(split.validation, _SCORING_BATCH, excerpts=split.validation_audio)
         return self._placed(loader)
 
@@ -146,18 +152,65 @@ class CoughDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> Loader:
         """The test snippets in the manifest's order, all of them in every process."""
-        test = self._ready("test").test
+        test = self.split("test").test
         if not len(test):
             raise InputError("There is nothing to test on. Give the data module leave_out=[...].")
         loader = SnippetLoader(test, _SCORING_BATCH)
         loader.frontend = self._task.frontend.identity
         return loader
 
-    def _ready(self, stage: str) -> Split:
+    # What the loaders are made of.
+
+    def sources(self) -> Sources:
+        """The checked data for the paired model, opened anew if that model needs other data."""
+        model, opened = self._paired, self._opened
+        if self._resolved(model).model.get("sample_rate") == "native":
+            lowest = int(self._source().cohort.rows["sample_rate"].min())
+            model.use_sample_rate(min(lowest, _HIGHEST_NATIVE_RATE))
+        self._config = self._resolved(model)
+        self._task = task = _task_of(model)
+        classes = [type(part) for part in task.frontend.modules()]  # A notebook redefines them.
+        key = (self._config, frontend_state(task.frontend), classes, type(task))
+        if opened.sources is None or opened.key != key:
+            sources = Sources(self._source(), self._config, task, self.skip_bad)
+            opened.key, opened.sources, opened.dataset = key, sources, None
+        return opened.sources
+
+    def dataset(self) -> RunDataset:
+        """The features of all snippets, which every fold of the manifest shares."""
+        sources = self.sources()
+        if self._opened.dataset is None:
+            self._opened.dataset = sources.dataset(self._training_device())
+        return self._opened.dataset
+
+    def split(self, stage: str) -> Split:
+        """The examples behind the loaders, for the stage "fit" or "test"."""
         if self._split is None or (stage == "fit" and not len(self._split.train)):
             self.setup(stage)
         assert self._split is not None
         return self._split
+
+    def known_patients(self) -> list[str]:
+        """The manifest's patients whom the module's model already knows."""
+        return self._provenance().knows(self._source().cohort.rows)
+
+    def for_fold(self, fold: Fold) -> "CoughDataModule":
+        """A data module for this fold, which shares the checked data with this one."""
+        module = copy.copy(self)
+        module.leave_out, module.fold = fold.patients, fold
+        module.trainer = module._split = None
+        return module
+
+    def detached(self, memory_share: float) -> "CoughDataModule":
+        """A copy that is set up and holds only its split, so that it is cheap to send to a worker.
+
+        Args:
+            memory_share: How much of a GPU's free memory its features may take.
+        """
+        module = copy.copy(self)
+        module.setup("fit")
+        module._model, module._opened, module._memory_share = None, _Opened(), memory_share
+        return module
 
     def _placed(self, loader: AnyLoader) -> AnyLoader:
         loader.frontend = self._task.frontend.identity
@@ -182,27 +235,6 @@ class CoughDataModule(LightningDataModule):
             self._opened.source = open_manifest(self.manifest, self.skip_bad)
         return self._opened.source
 
-    def _sources(self) -> Sources:
-        """The checked data for the paired model, opened anew if that model needs other data."""
-        model, opened = self._paired, self._opened
-        if self._resolved(model).model.get("sample_rate") == "native":
-            lowest = int(self._source().cohort.rows["sample_rate"].min())
-            model.use_sample_rate(min(lowest, _HIGHEST_NATIVE_RATE))
-        self._config = self._resolved(model)
-        self._task = task = _task_of(model)
-        classes = [type(part) for part in task.frontend.modules()]  # A notebook redefines them.
-        key = (self._config, frontend_state(task.frontend), classes, type(task))
-        if opened.sources is None or opened.key != key:
-            sources = Sources(self._source(), self._config, task, self.skip_bad)
-            opened.key, opened.sources, opened.dataset = key, sources, None
-        return opened.sources
-
-    def _dataset(self) -> RunDataset:
-        sources = self._sources()
-        if self._opened.dataset is None:
-            self._opened.dataset = sources.dataset(self._training_device())
-        return self._opened.dataset
-
     def _training_device(self) -> torch.device:
         if self.trainer is not None:
             return self.trainer.strategy.root_device
@@ -212,33 +244,15 @@ class CoughDataModule(LightningDataModule):
             )
         return torch.device("cpu")
 
-    def _seen(self) -> list[str]:
-        """The manifest's patients whom the module's model already knows."""
-        return record_in(self._model).knows(self._source().cohort.rows)
+    def _provenance(self) -> Provenance:
+        return Provenance() if self._paired is None else weights.provenance_of(self._paired)
 
     def _require_unseen(self) -> None:
         rows = self._source().cohort.rows
-        record_in(self._paired).require_unseen(rows[rows["patient"].isin(self.leave_out)])
-
-    def _all_folds(self) -> list[Fold]:
-        config, rows = self._resolved(self._paired), self._source().cohort.rows
-        return make_folds(rows, config.protocol, config.seed, self._seen())
-
-    def _for_fold(self, fold: Fold) -> "CoughDataModule":
-        module = copy.copy(self)
-        module.leave_out, module._fold = fold.patients, fold
-        module.trainer = module._split = None
-        return module
-
-    def _sealed(self, fold: Fold, memory_share: float) -> "CoughDataModule":
-        """A fold that is set up and holds nothing else, so that it is cheap to send to a worker."""
-        module = self._for_fold(fold)
-        module.setup("fit")
-        module._model, module._opened, module._memory_share = None, _Opened(), memory_share
-        return module
+        self._provenance().require_unseen(rows[rows["patient"].isin(self.leave_out)])
 
     @property
-    def _is_sealed(self) -> bool:
+    def _is_detached(self) -> bool:
         return self._split is not None and self._opened.source is None
 
 

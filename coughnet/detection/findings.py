@@ -4,6 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+Candidate = tuple[float, float, float]
+"""The start, end and score of a sound that may be a cough."""
+
 
 @dataclass(frozen=True)
 class Detection:

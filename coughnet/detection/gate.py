@@ -4,8 +4,14 @@ A low-order linear predictor is fitted to the quieter half of each few seconds, 
 own sound just then. What it fails to predict is an event. Only ratios count, so no level is fixed.
 """
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
+import soxr
 from numpy.lib.stride_tricks import sliding_window_view
+
+from coughnet.audio.windows import Segment
 
 RATE = 8000
 FRAME_S = 0.02
@@ -19,6 +25,49 @@ _STEP, _CONTEXT = 100, 150  # Frames: a predictor per 2 s, fitted on 3 s more on
 _SMOOTH_FRAMES = 3
 _FAINTEST = 1e-12
 _FRAMES_IN_CACHE = 400
+_ACTIVE_FRAMES = 15
+
+
+@dataclass(frozen=True)
+class GatedAudio:
+    """A segment of a recording with its margins. Times are seconds from the first margin's start.
+
+    Attributes:
+        samples: At the model's rate. The first of them is number `first` of the recording.
+        narrow: The same audio at the gate's rate.
+        events: For each of the gate's frames, whether it holds a sound event.
+        active: For each frame, whether anything at all rises above the background near it.
+        own: The stretch whose coughs are wanted.
+        recorded: The stretch that is audio, and not padding.
+    """
+
+    samples: np.ndarray
+    first: int
+    narrow: np.ndarray
+    events: np.ndarray
+    active: np.ndarray
+    own: tuple[float, float]
+    recorded: tuple[float, float]
+
+    @classmethod
+    def of(cls, piece: Segment, rate: int, margin_s: int) -> "GatedAudio":
+        narrow = piece.samples if rate == RATE else soxr.resample(piece.samples, rate, RATE)
+        own = (margin_s, margin_s + piece.size / rate)
+        recorded = (max(margin_s - piece.first / rate, 0), own[1] + piece.after / rate)
+        rise = rise_db(narrow, *recorded)
+        active = np.convolve(rise > ACTIVE_DB, np.ones(2 * _ACTIVE_FRAMES + 1), "same") > 0
+        first = piece.first - margin_s * rate
+        return cls(piece.samples, first, narrow, rise > EVENT_DB, active, own, recorded)
+
+    def has_event(self, start: float, seconds: float) -> bool:
+        first = max(round(start / FRAME_S), 0)
+        return bool(self.events[first : first + round(seconds / FRAME_S)].any())
+
+    def event_seconds(self) -> np.ndarray:
+        """The seconds of the segment's own stretch that hold an event, counted from its start."""
+        per_second = round(1 / FRAME_S)
+        first, last = (math.ceil(seconds) * per_second for seconds in self.own)
+        return np.flatnonzero(self.events[first:last].reshape(-1, per_second).any(1))
 
 
 def rise_db(samples: np.ndarray, first_s: float = 0.0, last_s: float = 1e9) -> np.ndarray:

@@ -16,7 +16,8 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from coughnet.audio.decode import open_audio
-from coughnet.audio.stream import segments, stream, windows
+from coughnet.audio.stream import stream
+from coughnet.audio.windows import segments, windows
 from coughnet.common.hashing import generator
 from coughnet.detection.findings import Detection, Findings
 

@@ -1,114 +1,85 @@
-"""Find single coughs in a recording of any length with a trained model, in constant memory.
+"""Find single coughs in a recording of any length, in constant memory.
 
-The audio is taken two minutes at a time on a fixed grid, with margins wider than anything that a
+The audio is taken a segment at a time on a fixed grid, with margins wider than anything that a
 decision depends on, so that no result depends on where the borders fall.
 """
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-import soxr
-import torch
 
-from coughnet.audio.stream import Segment, segments
+from coughnet.audio.windows import Segment, segments
 from coughnet.compute.threads import map_on_threads
-from coughnet.detection import gate
-from coughnet.detection.findings import Detection, Findings
-from coughnet.metrics.events import runs
-from coughnet.models.base import CoughModel
-from coughnet.models.proposals import Candidate, GatedAudio
+from coughnet.detection.findings import Candidate, Detection, Findings
+from coughnet.detection.gate import RATE, GatedAudio
 
 SEGMENT_S = 120
+
 _MARGIN_S = 6
-_ACTIVE_FRAMES = 15
-_WINDOW_HOP_S, _FRAME_GAP_S = 0.5, 0.1
+
+
+class Finder(Protocol):
+    """One model's way of finding coughs. `steps.py` and `snippets.py` have the kinds."""
+
+    @property
+    def sample_rate(self) -> int: ...
+
+    @property
+    def context_s(self) -> float:
+        """No audio further than this from an onset changes what `find` says of it."""
+
+    def find(self, audio: GatedAudio, threshold: float) -> Iterator[Candidate]:
+        """Every sound that may be a cough, those under the threshold too."""
 
 
 @dataclass(frozen=True)
 class Scanner:
-    """Finds the coughs of one recording.
+    """Runs the gate and a finder over a recording.
 
     Attributes:
-        by_frames: Use the frame decisions of a model that has them, instead of snippet scores.
         threads: How many segments to work on at once.
     """
 
-    model: CoughModel
+    finder: Finder
     threshold: float
-    by_frames: bool = False
     threads: int = 1
 
+    @property
+    def margin_s(self) -> int:
+        """An even number, because the gate fits its predictor anew every two seconds."""
+        return max(_MARGIN_S, 2 * math.ceil(self.finder.context_s / 2))
+
     def scan(self, blocks: Iterable[np.ndarray], segment_s: int = SEGMENT_S) -> Findings:
-        """`blocks` are at the model's sample rate."""
-        model, found, gated = self.model.eval(), Findings(), list[int]()
-        rate, margin_s = model.frontend.sample_rate, self._margin_s
-        pieces = segments(blocks, segment_s * rate, margin_s * rate)
-        for part in map_on_threads(self._scan_segment, pieces, threads=self.threads):
+        """`blocks` are mono, and at the finder's sample rate."""
+        rate, found, gated = self.finder.sample_rate, Findings(), list[int]()
+        pieces = segments(blocks, segment_s * rate, self.margin_s * rate)
+        for part in map_on_threads(self.scan_segment, pieces, threads=self.threads):
             found.coughs += part.coughs
             found.near_misses += part.near_misses
             found.seconds = part.seconds
             gated += part.gated_seconds or []
-        ends = [cough.start for cough in found.coughs[1:]] + [found.seconds]
-        found.coughs = [d.within(end) for d, end in zip(found.coughs, ends, strict=False)]
-        found.gated_seconds = gated
+        found.coughs, found.gated_seconds = without_overlap(found.coughs, found.seconds), gated
         return found
 
-    @property
-    def _margin_s(self) -> int:
-        """An even number, because the gate fits its predictor anew every two seconds."""
-        return max(_MARGIN_S, 2 * math.ceil(self.model.context_s() / 2))
-
-    def _scan_segment(self, piece: Segment) -> Findings:
-        rate, margin_s, samples = self.model.frontend.sample_rate, self._margin_s, piece.samples
-        narrow = samples if rate == gate.RATE else soxr.resample(samples, rate, gate.RATE)
-        own, zero = (margin_s, margin_s + piece.size / rate), piece.first / rate - margin_s
-        recorded = (max(-zero, 0), own[1] + piece.after / rate)
-        rise_db = gate.rise_db(narrow, *recorded)
-        segment = GatedAudio(
-            samples,
-            piece.first - margin_s * rate,
-            narrow,
-            gate.RATE,
-            rise_db > gate.EVENT_DB,
-            np.convolve(rise_db > gate.ACTIVE_DB, np.ones(2 * _ACTIVE_FRAMES + 1), "same") > 0,
-            gate.FRAME_S,
-            own,
-            recorded,
-        )
+    def scan_segment(self, piece: Segment) -> Findings:
+        """What begins in the segment's own part. Times count from the recording's start."""
+        rate = self.finder.sample_rate
+        audio = GatedAudio.of(piece, rate, self.margin_s)
+        zero = piece.first / rate - self.margin_s
         found = Findings((piece.first + piece.size) / rate)
-        per_second = round(1 / gate.FRAME_S)
-        events = segment.events[margin_s * per_second :][
-            : math.ceil(piece.size / rate) * per_second
-        ]
-        seconds = np.flatnonzero(events.reshape(-1, per_second).any(1))
-        found.gated_seconds = (piece.first // rate + seconds).tolist()
-        for start, end, score in self._candidates(segment):
-            if own[0] <= round(start, 3) < own[1]:
-                sound = narrow[round(start * gate.RATE) : round(end * gate.RATE)]
-                one = Detection.measured(zero + start, zero + end, score, sound, gate.RATE)
+        found.gated_seconds = (piece.first // rate + audio.event_seconds()).tolist()
+        for start, end, score in self.finder.find(audio, self.threshold):
+            if audio.own[0] <= round(start, 3) < audio.own[1]:
+                sound = audio.narrow[round(start * RATE) : round(end * RATE)]
+                one = Detection.measured(zero + start, zero + end, score, sound, RATE)
                 (found.coughs if score >= self.threshold else found.near_misses).append(one)
         return found
 
-    def _candidates(self, segment: GatedAudio) -> Iterator[Candidate]:
-        if self.by_frames:
-            return self._frames(segment)
-        return self.model.find_coughs(segment, self.threshold)
 
-    def _frames(self, segment: GatedAudio) -> Iterator[Candidate]:
-        """Join the middle halves of overlapping windows; each run of cough frames is a cough."""
-        grid = np.arange(segment.own[0] - 2, segment.own[1] + 2, _WINDOW_HOP_S)
-        starts = [start for start in grid if segment.has_event(start, 1)]
-        if not starts:
-            return
-        with torch.no_grad():
-            frontend = self.model.frontend
-            features = frontend(segment.snippets(starts, frontend).to(self.model.device))
-            decided, step_s = self.model.frame_probabilities(features)
-        hop = round(_WINDOW_HOP_S / step_s)
-        track = np.zeros(round((grid[-1] + 1) / step_s))
-        for start, frames in zip(starts, decided.cpu().numpy(), strict=True):
-            track[round(start / step_s) + hop // 2 :][:hop] = frames[hop // 2 :][:hop]
-        for first, last in runs(track >= self.threshold, round(_FRAME_GAP_S / step_s)):
-            yield first * step_s, last * step_s, float(track[first:last].max())
+def without_overlap(coughs: list[Detection], seconds: float) -> list[Detection]:
+    """End each cough no later than the next begins, or than the recording of this length ends."""
+    limits = [cough.start for cough in coughs[1:]] + [seconds]
+    return [cough.within(limit) for cough, limit in zip(coughs, limits, strict=False)]

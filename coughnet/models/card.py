@@ -9,7 +9,7 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
 from coughnet.common.text import number
-from coughnet.data.leakage.provenance import KNOWN, UNKNOWN, Record
+from coughnet.data.leakage.provenance import KNOWN, UNKNOWN, Provenance
 from coughnet.formats.ids import hashed
 
 UNKNOWN_TRAINING = (
@@ -61,11 +61,11 @@ class Card:
 
     def having_seen(self, rows: pd.DataFrame) -> "Card":
         """The card after training on the patients of these manifest rows too."""
-        return self._including(Record.of_rows(rows)) if "patient" in rows else self
+        return self.including(Provenance.of_rows(rows)) if "patient" in rows else self
 
     def knows(self, rows: pd.DataFrame) -> list[str]:
         """The patients of these manifest rows that it was trained on, by id or by audio."""
-        return self._record.knows(rows)
+        return self.provenance.knows(rows)
 
     def warn_if_seen(self, patients: Iterable[str] | pd.DataFrame) -> list[str]:
         """Warn of the given patients, or rows' patients, that it knows, and return them."""
@@ -85,9 +85,23 @@ class Card:
         return seen
 
     @property
-    def _record(self) -> Record:
-        return Record.of_fields(vars(self))
+    def provenance(self) -> Provenance:
+        """The four fields that say what the model was trained on."""
+        ids, files = tuple(self.trained_on), tuple(self.trained_files)
+        return Provenance(ids, files, self.trained_audio, self.training_data)
 
-    def _including(self, record: Record) -> "Card":
-        own = self._record
-        return self if (both := own | record) == own else replace(self, **both.fields())
+    def including(self, provenance: Provenance) -> "Card":
+        """The card after training on this data too."""
+        return self.with_provenance(self.provenance | provenance)
+
+    def with_provenance(self, provenance: Provenance) -> "Card":
+        if provenance == self.provenance:
+            return self
+        ids, files, audio, data = provenance
+        lists = {"trained_on": list(ids), "trained_files": list(files)}
+        return replace(self, trained_audio=audio, training_data=data, **lists)
+
+    def unknown_if_nameless(self, may_have_learnt: bool) -> "Card":
+        """A model that names no patient was trained without coughnet's loaders, or not at all."""
+        nameless = not self.trained_on and (self.config or may_have_learnt)
+        return replace(self, training_data=UNKNOWN) if nameless else self

@@ -17,9 +17,9 @@ from coughnet.common.runs import read_summary
 from coughnet.common.settings import Settings, only_sections, validate_config
 from coughnet.common.text import read_bytes
 from coughnet.formats.ids import require_patients
+from coughnet.models import checkpoint_format
 from coughnet.models.base import CoughModel
-from coughnet.models.contents import FORMAT, VERSION, take_on
-from coughnet.models.lineage import label
+from coughnet.models.checkpoint_format import FORMAT, VERSION
 from coughnet.models.registry import build_model
 
 
@@ -27,9 +27,8 @@ def save_model(model: CoughModel, path: StrPath) -> None:
     """Write a checkpoint that `load_model` and every command can open."""
     model = getattr(model, "_orig_mod", model)  # As `torch.compile` wraps it.
     weights = {name: value.cpu() for name, value in model.state_dict().items()}
-    label(weights, model.card)  # A tensor that left a GPU is a new one.
     buffer = io.BytesIO()
-    torch.save(model.description() | {"state_dict": weights}, buffer)
+    torch.save(checkpoint_format.description(model) | {"state_dict": weights}, buffer)
     with atomic(Path(path)) as scratch:
         scratch.write_bytes(buffer.getvalue())
 
@@ -102,9 +101,12 @@ def load_model(checkpoint: StrPath | None = None) -> CoughModel:
             f"{subclass}.load_from_checkpoint, and save it again."
         )
     try:
+        checkpoint_format.upgrade(content)
         model = build_model(content["model"])
-        take_on(model, content)
-        model.load_state_dict(content["state_dict"])
+        if not model.hparams:  # Format 1 also took a class that does not keep its arguments.
+            model.hparams.update(content["hyper_parameters"])
+        model.load_state_dict(checkpoint_format.state_for(model, content))
+        model.run_config = checkpoint_format.stored_config(model)
         same_input = content["frontend"] == jsonable(model.frontend.identity)
         model.card.threshold()
     except LibraryError:

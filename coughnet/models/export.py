@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from coughnet.audio.stream import padded
+from coughnet.audio.windows import padded
 from coughnet.common.errors import InputError, first_line, import_extra
 from coughnet.common.files import atomic
 from coughnet.models.base import CoughModel

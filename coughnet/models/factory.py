@@ -6,6 +6,7 @@ from coughnet.common.files import StrPath
 from coughnet.common.settings import Settings, load_config
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
+from coughnet.models.checkpoint_format import description
 from coughnet.models.registry import build_model
 
 
@@ -61,7 +62,7 @@ def _starting_model(config: Config) -> CoughModel:
             f"further. Use --model {trained.name}."
         )
     changes = {name: value for name, value in config.model.items() if name != "name"}
-    model = build_model(trained.description()["model"] | changes, config.seed, type(trained))
+    model = build_model(description(trained)["model"] | changes, config.seed, type(trained))
     try:
         model.load_state_dict(trained.state_dict())
     except RuntimeError:

@@ -2,10 +2,7 @@
 
 import copy
 import functools
-import math
-from collections.abc import Iterator, Sequence
-from itertools import groupby
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
@@ -13,28 +10,33 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from coughnet.audio.stream import padded
 from coughnet.common.errors import InputError
 from coughnet.compute.precision import full_precision
 from coughnet.data.crops import CROP_S, CropBatch
-from coughnet.data.loader import Batch
 from coughnet.data.tasks import FrameTask
+from coughnet.detection.scan import Finder
+from coughnet.detection.steps import FOLLOWING_S, StepFinder
 from coughnet.features.base import FrontEnd
 from coughnet.features.grid import StepGrid
 from coughnet.features.logmel import LogMel
-from coughnet.metrics.events import runs
 from coughnet.models import layers
 from coughnet.models.base import CoughModel
-from coughnet.models.calibration import to_probabilities
-from coughnet.models.peaks import FOLLOWING_S, LONGEST_S, cough_logits, find_candidates
-from coughnet.models.proposals import Candidate, GatedAudio
 
 _ONSET_WEIGHT = 4.0
 _LATE_S, _DOUBT_S = 0.06, 0.04  # How far from its half of a snippet an onset may be heard.
 _HEADROOM = 1.0  # In log-odds. A new night's coughs score lower than those that were learnt.
-_PIECE_S, _WINDOWS_AT_ONCE = 150, 16
-_SIZES_S = 2  # torch keeps working memory for each length that it meets, so few are used.
-_NO_COUGH = -20.0
+
+
+def cough_logits(outputs: Tensor, grid: StepGrid) -> Tensor:
+    """The logit that a cough begins at each step, `(batch, steps)` from `(batch, steps, 2)`.
+
+    It is the score that `find_peaks` gives a peak, in a form that has a gradient.
+    """
+    inside, steps = outputs[..., 1].sigmoid(), grid.steps(FOLLOWING_S)
+    inside = torch.cat([inside[:, 1:], inside[:, -1:].expand(-1, steps)], dim=1)
+    following = F.avg_pool1d(inside.unsqueeze(1), steps, 1).squeeze(1)
+    probability = (outputs[..., 0].sigmoid() * following + 1e-20).sqrt().clamp_max(1 - 1e-6)
+    return probability.log() - (1 - probability).log()
 
 
 class FrameDetector(CoughModel):
@@ -53,22 +55,8 @@ class FrameDetector(CoughModel):
         ms, and it ends where the inside probability falls.
     """
 
-    marks_onsets = True
     reach_s: float | None = None
     _shortest_s = 1.0  # Shorter audio is padded.
-
-    def __init_subclass__(cls) -> None:
-        """A subclass's own step is written for crops, but fine-tuning may give it snippets."""
-        super().__init_subclass__()
-        if own := vars(cls).get("training_step"):
-
-            @functools.wraps(own)
-            def step(model: FrameDetector, batch: Any, *more: Any) -> Any:
-                if isinstance(batch, Batch):
-                    return CoughModel.training_step(model, batch, 0)
-                return own(model, batch, *more)
-
-            cls.training_step = step  # type: ignore[method-assign, assignment]
 
     def __init__(self, frontend: FrontEnd | None = None) -> None:
         super().__init__((LogMel() if frontend is None else frontend).for_any_length())
@@ -88,18 +76,19 @@ class FrameDetector(CoughModel):
             )
         return outputs.float()
 
-    def _logits_of_audio(self, waveforms: Tensor) -> Tensor:
-        with torch.no_grad(), full_precision(self.device):
-            features = self.frontend(waveforms.to(self.device, torch.float32))
-            return self._checked_logits(layers.suited(features, self))
+    def _step_logits(self, waveforms: np.ndarray) -> np.ndarray:
+        """The logits of each step of waveforms `(batch, samples)`, in evaluation mode."""
+        with layers.evaluating(self), torch.no_grad(), full_precision(self.device):
+            features = self.frontend(torch.from_numpy(waveforms).to(self.device, torch.float32))
+            return self._checked_logits(layers.to_model(features, self)).cpu().numpy()
 
     @functools.cached_property
     def step_grid(self) -> StepGrid:
-        """When the steps fall."""
+        """The times of the steps, found by giving the network audio of several lengths."""
 
         def steps_of(samples: int) -> int:
             try:
-                return self._logits_of_audio(torch.zeros(1, samples)).shape[1]
+                return self._step_logits(np.zeros((1, samples), np.float32)).shape[1]
             except (RuntimeError, AttributeError) as error:
                 raise InputError(
                     f"The {self.name} model fails on {samples} samples: {error}. frame_logits must "
@@ -107,7 +96,7 @@ class FrameDetector(CoughModel):
                     f"{(1, *self.frontend.feature_shape())}, and give (batch, steps, 2)."
                 ) from error
 
-        with layers.evaluating(self), torch.inference_mode(False):
+        with torch.inference_mode(False):
             grid = StepGrid.probed(steps_of, self.frontend.sample_rate, self.frontend.samples)
             if self.reach_s is not None and grid.drifts(steps_of):
                 raise InputError(
@@ -131,13 +120,10 @@ class FrameDetector(CoughModel):
         steps = grid.steps(self.frontend.duration_s / 2 + _LATE_S) - grid.skipped
         return cough_logits(outputs, grid)[:, : max(steps, 1)]
 
-    def _snippet_features(self, waveforms: Tensor) -> Iterator[Tensor]:
-        return super()._snippet_features(waveforms[..., : self.frontend.samples])
-
     def _pooled_vectors(self, vectors: Tensor, features: Tensor) -> Tensor:
         """The mean over the first moments of a cough, weighted by where one is likeliest."""
         with layers.evaluating(self), torch.no_grad(), full_precision(self.device):
-            grid, outputs = self.step_grid, self._checked_logits(layers.suited(features, self))
+            grid, outputs = self.step_grid, self._checked_logits(layers.to_model(features, self))
         onsets, steps = self._first_half(grid, outputs).softmax(1), grid.steps(FOLLOWING_S)
         onsets = F.pad(onsets, (steps, outputs.shape[1] - onsets.shape[1])).unsqueeze(1)
         weights = F.interpolate(F.avg_pool1d(onsets, steps + 1, 1), vectors.shape[1], mode="area")
@@ -157,8 +143,8 @@ class FrameDetector(CoughModel):
         # For the logged AUC, a crop counts as a cough if one begins in it.
         begins = (labels[..., 0].amax(1) > 0.5).float()
         counted = torch.maximum(batch.weights.amin(1), begins)
-        self._lifecycle.scores["train", 0].add(losses, outputs[..., 0].amax(1), begins, counted)
-        self._lifecycle.observe(batch, outputs)
+        self._epoch_scores["train", 0].add(losses, outputs[..., 0].amax(1), begins, counted)
+        self._training_logits = outputs.detach()
         return losses.mean()
 
     def _logits_for_loss(self, features: Tensor, labels: Tensor) -> Tensor:
@@ -181,39 +167,19 @@ class FrameDetector(CoughModel):
 
     # Long audio.
 
-    def _piece_and_margin(self) -> tuple[int, int]:
-        """In samples: how much is scored at a time, and how much more is heard on either side."""
-        grid, crop_s = self.step_grid, CROP_S * max(self.frontend.duration_s, 1)
-        own_s, margin_s = (
-            (crop_s / 2, crop_s / 4) if self.reach_s is None else (_PIECE_S, self.reach_s)
+    def finder(self, method: str = "model") -> Finder:
+        return self.step_finder() if method == "model" else super().finder(method)
+
+    def step_finder(self, calibration: Tensor | None = None) -> StepFinder:
+        """The network with all that turns its logits into coughs."""
+        return StepFinder(
+            self._step_logits,
+            self.step_grid,
+            self.reach_s,
+            CROP_S * max(self.frontend.duration_s, 1),
+            self._shortest_s,
+            (self.calibration if calibration is None else calibration).tolist(),
         )
-        margin_s = max(margin_s, (grid.skipped + 2 * grid.per_period) * grid.step_s)
-        own, margin = (round(s * grid.sample_rate / grid.period) for s in (own_s, margin_s))
-        return own * grid.period, margin * grid.period
-
-    def context_s(self) -> float:
-        own, margin = self._piece_and_margin()
-        return (
-            margin + (own if self.reach_s is None else 0)
-        ) / self.frontend.sample_rate + LONGEST_S
-
-    def _track(self, samples: np.ndarray, first: int) -> Tensor:
-        """The logits of all steps, `(steps, 2)`. Windows lie on a grid fixed to the recording."""
-        grid, (own, margin) = self.step_grid, self._piece_and_margin()
-        shortest = round(self._shortest_s * grid.sample_rate)
-        starts = range(-(first % own) if self.reach_s is None else 0, len(samples), own)
-        spans = [(max(at - margin, 0), min(at + own + margin, len(samples))) for at in starts]
-        # One more sample completes the last frame.
-        pieces = [padded(samples[a:b], 0, max(b - a, shortest) + 1) for a, b in spans]
-        outputs: list[Tensor] = []
-        for _, group in groupby(pieces, len):
-            for batch in torch.from_numpy(np.stack(list(group))).split(_WINDOWS_AT_ONCE):
-                outputs += self._logits_of_audio(batch).cpu()
-        parts = [torch.full((grid.skipped, 2), _NO_COUGH)]
-        for at, (begin, _), output in zip(starts, spans, outputs, strict=True):
-            steps = ((x - begin) // grid.period * grid.per_period for x in (at, at + own))
-            parts.append(output[slice(*(max(step - grid.skipped, 0) for step in steps))])
-        return torch.cat(parts)[: max(math.ceil(len(samples) * grid.per_period / grid.period), 1)]
 
     def candidates(
         self, samples: np.ndarray, calibration: Tensor | None = None, first: int = 0
@@ -224,31 +190,4 @@ class FrameDetector(CoughModel):
             samples: At the front end's sample rate. Times count from their beginning.
             first: Their place in the recording, so that it does not matter where that was cut.
         """
-        grid = self.step_grid
-        skip = -first % grid.period
-        with layers.evaluating(self):
-            found = find_candidates(self._track(samples[skip:], first + skip), grid)
-        scale = self.calibration if calibration is None else calibration
-        times = found[:, :2] + skip / grid.sample_rate
-        return np.column_stack([times, to_probabilities(found[:, 2], scale)])
-
-    def _marked_coughs(self, samples: np.ndarray, calibration: Tensor | None = None) -> np.ndarray:
-        return self.candidates(samples, calibration)
-
-    def find_coughs(self, audio: GatedAudio, threshold: float) -> Iterator[Candidate]:
-        """The detector's own candidates. It skips only audio in which nothing at all is heard."""
-        rate, frame_s = self.frontend.sample_rate, audio.frame_s
-        context, active = math.ceil(round(self.context_s() / frame_s, 6)), audio.active.copy()
-        active[: round(audio.own[0] / frame_s)] = False
-        active[math.ceil(audio.own[1] / frame_s) :] = False
-        begin, end = (round(seconds * rate) for seconds in audio.recorded)
-        for first, last in runs(active, 2 * context):
-            origin = max(round((first - context) * frame_s * rate), begin)
-            seconds = round((last + context) * frame_s - origin / rate, 6)
-            size = math.ceil(seconds / _SIZES_S) * _SIZES_S * rate
-            samples = audio.samples[origin : min(origin + size, end)]
-            for start, stop, score in self.candidates(samples, None, audio.first + origin).tolist():
-                start, stop = start + origin / rate, stop + origin / rate
-                if first <= (frame := int(round(start / frame_s, 6))) < last and active[frame]:
-                    # Rounded, because the last bits of a convolution depend on its length.
-                    yield start, stop, round(score, 5)
+        return self.step_finder(calibration).candidates(samples, first)

@@ -13,14 +13,14 @@ from coughnet.common.errors import InputError
 from coughnet.compute.precision import full_precision
 
 
-def descends(model: nn.Module) -> bool:
+def is_trainable(model: nn.Module) -> bool:
     """Whether gradient descent has anything to change."""
     return any(parameter.requires_grad for parameter in model.parameters())
 
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode for a while, after which frozen parts are frozen still."""
+    """Put the model in evaluation mode for a while, and then each module back in its own mode."""
     modes = [(module, module.training) for module in model.modules()]
     model.eval()
     try:
@@ -30,17 +30,17 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-def suited(features: Tensor, model: LightningModule) -> Tensor:
-    """On the model's device, and in the number format of its weights."""
+def to_model(features: Tensor, model: LightningModule) -> Tensor:
+    """The features on the model's device, and in the number format of its weights."""
     return features.to(model.device, next(model.parameters(), features).dtype)
 
 
 def logits_of(model: LightningModule, batches: Iterable[Tensor]) -> np.ndarray:
-    """Before calibration, in the model's present mode."""
+    """The model's logits for batches of features, in evaluation mode and before calibration."""
     values: list[float] = []  # A small tensor kept from each batch could fragment the heap.
-    with torch.no_grad(), full_precision(model.device):
+    with evaluating(model), torch.no_grad(), full_precision(model.device):
         for batch in batches:
-            values += model(suited(batch, model)).float().tolist()
+            values += model(to_model(batch, model)).float().tolist()
     return np.array(values, np.float64)
 
 
@@ -64,7 +64,7 @@ def last_inputs(
     with ExitStack() as hooks, evaluating(model), torch.no_grad(), full_precision(model.device):
         for each in weighted if layer is None else given:
             hooks.enter_context(each.register_forward_pre_hook(note))
-        model(suited(features, model))
+        model(to_model(features, model))
     if not taken:
         raise InputError(
             f"The {model.name} model calls no layer with weights, so it has no embedding. Use a "

@@ -1,4 +1,4 @@
-"""What the log-mel networks share: normalisation by training statistics."""
+"""The base class of the networks that score a snippet's log-mel spectrogram."""
 
 import torch
 from torch import Tensor
@@ -21,11 +21,8 @@ class MelNetwork(CoughModel):
     mean: Tensor
     deviation: Tensor
 
-    def __init__(
-        self, frontend: FrontEnd | float | None = None, range_db: float | None = None
-    ) -> None:
-        if not isinstance(frontend, FrontEnd):  # A number in its place is the range.
-            frontend = LogMel(range_db if frontend is None else frontend)
+    def __init__(self, frontend: FrontEnd | None = None, range_db: float | None = None) -> None:
+        frontend = LogMel(range_db) if frontend is None else frontend
         super().__init__(frontend)
         self.register_buffer("mean", torch.zeros(frontend.feature_shape()[-1]))
         self.register_buffer("deviation", torch.ones_like(self.mean))

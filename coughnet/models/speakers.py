@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from coughnet.audio.onsets import envelope_db, sharpest_onset_s
-from coughnet.audio.stream import padded
+from coughnet.audio.windows import padded
+from coughnet.detection.attribution import PARTNER, PATIENT, RATE, UNSURE
 from coughnet.features.logmel import LogMel
 
-PATIENT, PARTNER, UNSURE = "patient", "partner", "unsure"
-RATE, LEAD_S, SAMPLES = 8000, 0.03, 3640
+LEAD_S, SAMPLES = 0.03, 3640
 """A cough is heard from `LEAD_S` before its onset, for so many samples."""
 ONSET_WITHIN_S = 0.09
 

@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from coughnet.data.loader import Loader, SnippetLoader
 from coughnet.metrics.classification import ranking_loss
 from coughnet.metrics.operating import operating_points
 from coughnet.models.base import CoughModel
+from coughnet.models.frames import FrameDetector
 from coughnet.models.networks.kernel import on_cores
 from coughnet.personalization.patient_data import ENOUGH_COPIES, PatientData
 from coughnet.personalization.rounds import Round, halves
@@ -160,8 +162,12 @@ def _tune(unadapted: CoughModel, data: PatientData, config: Config, steps: int) 
     model.recipe = recipe
     loader = _loader(model, data, steps)
     loader.mixed_in = data.mixed_in
+    if isinstance(model, FrameDetector) and not data.audio:
+        # A subclass's own step is written for crops, and these batches hold snippets.
+        vars(model)["training_step"] = MethodType(CoughModel.training_step, model)
     fit(model, loader, [_PullBack(settings.pull)])
-    model.card = unadapted.card._including(model.card._record)
+    vars(model).pop("training_step", None)
+    model.card = unadapted.card.including(model.card.provenance)
     model.run_config = unadapted.run_config
     for own, theirs in zip(model.parameters(), unadapted.parameters(), strict=True):
         own.requires_grad_(theirs.requires_grad)

@@ -11,18 +11,20 @@ import pandas as pd
 import torch
 
 from coughnet.audio.decode import AudioError
-from coughnet.audio.stream import stream, windows
+from coughnet.audio.stream import stream
+from coughnet.audio.windows import windows
 from coughnet.common.config import Augment
 from coughnet.common.hashing import generator
 from coughnet.data.audio import Clips, cuts
 from coughnet.data.augment import Augmenter
 from coughnet.data.cohort import by_file
 from coughnet.data.sources import Source
+from coughnet.detection.attribution import RATE
 from coughnet.formats.labels.vocabulary import read_track
 from coughnet.formats.manifest import read_manifest
 from coughnet.metrics.events import BOUT_PAUSE_S
 from coughnet.models import speakers
-from coughnet.models.speakers import ONSET_WITHIN_S, RATE, Speakers, cough_at, onset_between
+from coughnet.models.speakers import ONSET_WITHIN_S, Speakers, cough_at, onset_between
 from coughnet.personalization.rounds import as_recorded
 
 KEPT = "kept"

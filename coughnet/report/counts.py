@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from coughnet.common.files import read_result_table
+from coughnet.detection.attribution import PARTNER, UNSURE
 from coughnet.formats.event_counts import NIGHT_HOURS
 from coughnet.formats.paths import local_path
 from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT
-from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.report import page
 from coughnet.report.nights import night_blocks
 from coughnet.report.page import COLOURS, literal, new_figure, notices

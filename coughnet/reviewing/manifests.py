@@ -10,7 +10,8 @@ import pandas as pd
 import torch
 
 from coughnet.audio.decode import AudioError
-from coughnet.audio.stream import stream, windows
+from coughnet.audio.stream import stream
+from coughnet.audio.windows import windows
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import StrPath
 from coughnet.common.progress import progress_bar

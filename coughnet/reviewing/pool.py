@@ -14,9 +14,9 @@ from coughnet.common.errors import InputError, listed
 from coughnet.common.files import read_result_table
 from coughnet.common.runs import read_summary
 from coughnet.common.text import encodable
+from coughnet.detection.attribution import PARTNER
 from coughnet.formats.ids import require_patients
 from coughnet.formats.paths import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_TABLE, local_path
-from coughnet.models.speakers import PARTNER
 from coughnet.study.findings import FINDINGS, StoredFindings
 from coughnet.study.index import StudyIndex
 from coughnet.study.snippets import sound_table, sounds_of

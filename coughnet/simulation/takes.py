@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.signal import iirpeak, lfilter, sawtooth
 
 from coughnet.audio.onsets import envelope_db, find_sounds, sharpest_onset_s
-from coughnet.audio.stream import stream, windows
+from coughnet.audio.stream import stream
+from coughnet.audio.windows import windows
 from coughnet.common.config import Extra
 from coughnet.common.hashing import generator
 from coughnet.common.text import number

@@ -18,13 +18,12 @@ from coughnet.common.hashing import short_hash
 from coughnet.common.runs import is_run
 from coughnet.common.text import key
 from coughnet.corpora.references import require_fit
-from coughnet.detection.attribution import WHOSE_CODES
+from coughnet.detection.attribution import PARTNER, PATIENT, WHOSE_CODES
 from coughnet.formats.labels import Event, read_labels, track_text
 from coughnet.formats.labels.vocabulary import UNCLEAR_CURE, Track, read_track
 from coughnet.formats.manifest import class_of
 from coughnet.formats.recordings import Recording
 from coughnet.metrics.events import match_onsets
-from coughnet.models.speakers import PARTNER, PATIENT
 from coughnet.study.files import CountedFile, StudyFile
 from coughnet.study.findings import FIELDS, WHOSE, StoredFindings
 from coughnet.study.index import StudyIndex, TrackRecord

@@ -13,11 +13,11 @@ import numpy as np
 
 from coughnet.audio.decode import AudioError
 from coughnet.common.files import relative
+from coughnet.detection.attribution import PARTNER
 from coughnet.formats.ids import folded
 from coughnet.formats.paths import ID_PREFIX, KEPT_SNIPPET
 from coughnet.formats.recordings import Recording
 from coughnet.formats.start_times import PART
-from coughnet.models.speakers import PARTNER
 from coughnet.study.findings import StoredFindings, given_to
 from coughnet.study.index import FileRecord, StudyIndex
 

@@ -11,10 +11,9 @@ import numpy as np
 
 from coughnet.common.files import atomic
 from coughnet.common.hashing import digest, jsonable
-from coughnet.detection.attribution import WHOSE_CODES, whose_words
+from coughnet.detection.attribution import PARTNER, WHOSE_CODES, whose_words
 from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.labels import Event, track_text
-from coughnet.models.speakers import PARTNER
 
 FINDINGS = "findings"
 FIELDS = tuple(field.name for field in fields(Detection))

@@ -9,16 +9,16 @@ import numpy as np
 import soundfile
 
 from coughnet.audio.decode import AudioError, container_facts
-from coughnet.audio.stream import stream, windows
+from coughnet.audio.stream import stream
+from coughnet.audio.windows import windows
 from coughnet.common.config import Compute
 from coughnet.common.files import atomic
 from coughnet.common.progress import JobProgress
 from coughnet.compute.threads import thread_limit
-from coughnet.detection.attribution import attributed
+from coughnet.detection.attribution import RATE, attributed
 from coughnet.detection.findings import Findings
 from coughnet.detection.isa import SUMMARY_CLIP_S, Isa
 from coughnet.detection.scan import Scanner
-from coughnet.detection.seconds import SecondsScanner
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
 from coughnet.models.speakers import Speakers
@@ -74,12 +74,11 @@ def _scan(job: CountJob, how: ModelMethod) -> Findings:
         model = shared_model(how)
     else:  # A GPU's memory is given back after each file.
         model = _for_counting(how).to(job.compute.accelerator)
-    kind = SecondsScanner if how.method == "seconds" else Scanner
-    scanner = kind(model, how.threshold, how.method == "frames", job.cores)
+    scanner = Scanner(model.finder(how.method), how.threshold, job.cores)
     notes = Findings()
     found = scanner.scan(_followed(job, model.frontend.sample_rate, notes))
     if model.card.speakers:
-        found = attributed(found, job.file, Speakers(**model.card.speakers))
+        found = attributed(found, stream(job.file, RATE), Speakers(**model.card.speakers).whose)
     return replace(found, faults=notes.faults, muted=notes.muted)
 
 

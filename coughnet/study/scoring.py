@@ -12,16 +12,22 @@ from coughnet.common.files import read_result_table, write_csv
 from coughnet.common.text import number
 from coughnet.corpora.references import References, require_fit
 from coughnet.data.cohort import Groups
-from coughnet.detection.attribution import whose_figures, whose_pairs
+from coughnet.detection.attribution import PARTNER
 from coughnet.formats.labels.vocabulary import Track, Vocabulary
 from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, local_path
 from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.metrics import events
 from coughnet.metrics.patients import Subgroups
-from coughnet.models.speakers import PARTNER
 from coughnet.study.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
 from coughnet.study.tables import UNCORRECTED
-from coughnet.study.tallies import Tally, group_figures, pooled_figures, recording_table
+from coughnet.study.tallies import (
+    Tally,
+    group_figures,
+    pooled_figures,
+    recording_table,
+    whose_figures,
+    whose_pairs,
+)
 from coughnet.study.upgrade import open_index, open_recordings_table
 
 _MEASURES = ["start", "end", "peak_db"]

@@ -16,13 +16,14 @@ import soxr
 
 from coughnet.audio.decode import open_audio
 from coughnet.audio.repair.samples import to_mono
-from coughnet.audio.stream import padded, stream, windows
+from coughnet.audio.stream import stream
+from coughnet.audio.windows import padded, windows
 from coughnet.common.files import atomic, write_csv
 from coughnet.common.hashing import generator
 from coughnet.compute.threads import map_on_threads
+from coughnet.detection.attribution import PARTNER, UNSURE
 from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, SNIPPETS_TABLE, content_of
 from coughnet.formats.start_times.zones import later
-from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.study.files import SNIPPETS, is_snippet
 from coughnet.study.findings import SCORE, START, StoredFindings, whose
 from coughnet.study.timeline import FileCounts, night_of

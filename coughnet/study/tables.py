@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.files import remove, write_csv
+from coughnet.detection.attribution import PARTNER
 from coughnet.formats.event_counts import NIGHT_HOURS
 from coughnet.formats.paths import AUDIO_ID, ID_PREFIX
 from coughnet.formats.start_times.zones import Zones
 from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT, required_specificity, share_served
-from coughnet.models.speakers import PARTNER
 from coughnet.study.activations import ACTIVATIONS_FILE, peak_table, summary_minutes
 from coughnet.study.corrections import misplaced_corrections
 from coughnet.study.files import CountedFile, same_audio

@@ -1,5 +1,6 @@
 """From each recording's matches to the figures of `score`: pooled, and for subgroups."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coughnet.detection.attribution import PARTNER, PATIENT, UNSURE
 from coughnet.metrics import events
 from coughnet.metrics.classification import ratio
 from coughnet.metrics.events import bland_altman, concordance
@@ -113,3 +115,22 @@ def group_figures(tallies: Sequence[Tally], column: str, groups: np.ndarray) -> 
     # A patient without a labelled cough has nothing to find, and so no place on the curve.
     f1 = (ratios["f1"][0] / ratios["f1"][1]).where(cells["labelled"] > 0)
     return Subgroups(column, table, "F1", dict(list(f1.groupby(cells["group"]))))
+
+
+def whose_pairs(
+    patient: np.ndarray, partner: np.ndarray, found: pd.DataFrame, tolerance_s: float
+) -> list[tuple[str, str]]:
+    """For each labelled span that one of the events `found` matches: whose it is, and was said."""
+    labelled = sorted([(s, PATIENT) for s in patient[:, 0]] + [(s, PARTNER) for s in partner[:, 0]])
+    onsets = np.reshape([start for start, _ in labelled], (-1, 1))
+    matches = events.match_onsets(onsets, found[["start"]].to_numpy(), tolerance_s)
+    return [(labelled[true][1], found["whose"].iloc[at]) for true, at in matches]
+
+
+def whose_figures(pairs: Sequence[tuple[str, str]]) -> dict[str, Any]:
+    """To whom each person's coughs went, and the share that is right, where unsure is half."""
+    counts, people = Counter(pairs), (PATIENT, PARTNER)
+    right = sum(counts[who, who] + counts[who, UNSURE] / 2 for who in people)
+    columns = {"to_patient": PATIENT, "unsure": UNSURE, "to_partner": PARTNER}
+    rows = [{"labelled": who} | {k: counts[who, v] for k, v in columns.items()} for who in people]
+    return {"whose": rows, "whose_accuracy": ratio(right, len(pairs))}

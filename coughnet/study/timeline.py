@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from coughnet.detection.attribution import PARTNER, UNSURE
 from coughnet.formats.event_counts import NIGHT_HOURS
 from coughnet.formats.recordings import Recording
 from coughnet.formats.start_times.zones import Zones, instant, later
 from coughnet.metrics.events import BOUT_PAUSE_S, bout_numbers
-from coughnet.models.speakers import PARTNER, UNSURE
 from coughnet.study.files import CountedFile
 from coughnet.study.findings import given_to
 

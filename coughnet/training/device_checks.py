@@ -53,7 +53,7 @@ def network_checks(
     # Without dropout, both devices start alike and see the same batches.
     given = {**NETWORKS[name], **settings, "model.dropout": 0}
     models = [new_model(name, settings=given | {"compute.accelerator": d}) for d in ("cpu", gpu)]
-    test = CoughDataModule(manifest, [patient], model=models[0])._ready("test").test
+    test = CoughDataModule(manifest, [patient], model=models[0]).split("test").test
     # This comes first, so that no timing includes the GPU's start-up.
     expected, found = (_gradient(models[0], test, device) for device in ("cpu", gpu))
     error = float((found - expected).norm() / expected.norm())

@@ -48,7 +48,9 @@ def _scan(
     """What the model finds, the labelled coughs, and those of a partner."""
     assert recording.labels is not None
     track = read_track(recording.labels, recording.file)
-    found = Scanner(model, threshold).scan(stream(recording.file, model.frontend.sample_rate))
+    found = Scanner(model.finder(), threshold).scan(
+        stream(recording.file, model.frontend.sample_rate)
+    )
     return found, events.spans_of(track.coughs), events.spans_of(track.partner)
 
 

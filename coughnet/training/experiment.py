@@ -59,7 +59,7 @@ class Experiment:
     ) -> None:
         self.model, self.added = model_for(config), added
         self.data = CoughDataModule(manifest, skip_bad=skip_bad, model=self.model)
-        self.sources = sources = self.data._sources()
+        self.sources = sources = self.data.sources()
         self.config, self.source = self.model.run_config, sources.sources[0]
         self.cohort = self.source.cohort
         card = asdict(self.model.card) if config.training.start_from else None
@@ -79,7 +79,7 @@ class Experiment:
         config, model, began = self.config, self.model, time.perf_counter()
         plan = plan_training(config.compute, model)
         fold = fold_without(self.cohort.rows, (), config.protocol, config.seed)
-        data, seen = self.data._sealed(fold, 0.25), self.data._seen()
+        data, seen = self.data.for_fold(fold).detached(0.25), self.data.known_patients()
         last_epoch = run.path / "progress.ckpt"
         callbacks, loggers = self.added.for_single_run(fold.name)
         # Training changes the attributes of these very objects, so only their classes can count.
@@ -99,7 +99,7 @@ class Experiment:
         facts = _training_facts(model, data, began) | self.facts | asdict(plan.facts)
         holdout = None
         if len(fold.test):
-            scored = score_model(model, data._ready("test").test, device=plan.compute.accelerator)
+            scored = score_model(model, data.split("test").test, device=plan.compute.accelerator)
             holdout = Validation.of(model.name, self.cohort, [(fold.test, scored)], facts=facts)
             holdout = replace(holdout, fold_by="snippet", seen_in_training=seen)
         return {"model": model.name, **facts}, holdout
@@ -129,7 +129,7 @@ class Experiment:
         """Run the unfinished folds, all or these patients'. Returns the run's id, for `gather`."""
         folds = self._folds_for(patients)
         with plan_jobs(self.config.compute, self.model, len(folds), workers, ray) as plan:
-            dataset = self.data._dataset()
+            dataset = self.data.dataset()
             for fold in folds:
                 dataset.positions(fold)  # Refuses a fold with nothing to train on, before any runs.
             given = self.added.callbacks
@@ -148,7 +148,7 @@ class Experiment:
     def _folds_for(self, patients: Sequence[str]) -> list[Fold]:
         """The folds that leave out these patients, or all folds if none is named."""
         require_patients(patients, self.cohort.patients, self.cohort.path)
-        every, seen = self.data._all_folds(), self.data._seen()
+        every, seen = [each.fold for each in self.data.folds()], self.data.known_patients()
         heading = "The starting weights were trained on these patients, who cannot be left out:"
         if refused := [patient for patient in patients if patient in seen]:
             raise InputError(listed(heading, refused, "Drop them from --patients."))
@@ -173,7 +173,12 @@ class Experiment:
         share = 0.25 / config.compute.workers_per_gpu
         with track_jobs(f"{len(todo)} folds of {self.model.name}", len(todo), run.path) as progress:
             jobs = (
-                job(home / fold.name, self.data._sealed(fold, share), self._recordings(fold), each)
+                job(
+                    home / fold.name,
+                    self.data.for_fold(fold).detached(share),
+                    self._recordings(fold),
+                    each,
+                )
                 for fold, each in zip(todo, progress, strict=True)
             )
             for place, _ in plan.workers.map(run_fold, jobs):
@@ -190,8 +195,11 @@ class Experiment:
 
     def gather(self, run: RunFolder, run_id: str) -> Validation:
         """Join the scores of all finished folds, whichever call ran them."""
-        every, labels = self.data._all_folds(), self.cohort.rows["label"].to_numpy()
-        fold_by, seen = self.config.protocol.fold_by, self.data._seen()
+        every, labels = (
+            [each.fold for each in self.data.folds()],
+            self.cohort.rows["label"].to_numpy(),
+        )
+        fold_by, seen = self.config.protocol.fold_by, self.data.known_patients()
         found = ((fold, read_fold(run.path / "folds" / fold.name, run_id)) for fold in every)
         done = [(fold, *stored) for fold, stored in found if stored]
         aucs = pd.Series([auc(labels[fold.test], scored.scores) for fold, scored, _ in done])
@@ -247,7 +255,7 @@ def run_fold(job: FoldJob) -> None:
         callbacks, loggers = job.added.for_fold(job.folder.name)
         fit(model, job.data, callbacks, loggers, scratch / "logs", job.progress)
         save_model(model, scratch / "model.ckpt")
-        test, device = job.data._ready("test").test, job.config.compute.accelerator
+        test, device = job.data.split("test").test, job.config.compute.accelerator
         scored = score_model(model, test, job.recordings, device=device)
         np.save(scratch / "scores.npy", scored.scores)
         np.savez(scratch / "diagnostics.npz", allow_pickle=False, **scored.diagnostics)
@@ -280,7 +288,7 @@ def read_fold(folder: Path, run_id: str) -> tuple[ModelScores, dict[str, Any]] |
 
 def _training_facts(model: CoughModel, data: CoughDataModule, began: float) -> dict[str, Any]:
     """What a summary says of a training that began at the `perf_counter` time `began`."""
-    train, validation = data._ready("fit").train, data._ready("fit").validation
+    train, validation = data.split("fit").train, data.split("fit").validation
     return {
         "trained_snippets": len(np.unique(train.rows["origin"])),
         "validation_snippets": len(validation),

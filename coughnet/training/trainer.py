@@ -24,7 +24,6 @@ from coughnet.compute.devices import random_states, resolve_for_trainer, restore
 from coughnet.data.loader import Loader
 from coughnet.data.module import CoughDataModule
 from coughnet.models.base import CoughModel
-from coughnet.models.contents import take_on
 
 Callbacks = Callback | Sequence[Callback] | Callable[[str], Sequence[Callback]]
 Loggers = Logger | Callable[[str], Logger]
@@ -215,7 +214,6 @@ def fit(
     model.cpu().eval().zero_grad()
     if best and best.exists():
         checkpoint = torch.load(best, map_location="cpu", weights_only=True)
-        take_on(model, checkpoint, with_config=False)
         model.load_state_dict(checkpoint["state_dict"])
         best.unlink()
     if not all(parameter.isfinite().all() for parameter in model.parameters()):

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coughnet.audio.onsets import envelope_db, find_coughs
-from coughnet.audio.stream import noting_muted, read, segments, windows
+from coughnet.audio.stream import noting_muted, read
+from coughnet.audio.windows import segments, windows
 
 SIGNAL = np.arange(1, 201, dtype=np.float32)
 

@@ -7,7 +7,7 @@ import soundfile
 import torch
 
 import coughnet
-from coughnet.detection.seconds import SecondsScanner
+from coughnet.detection.scan import Scanner
 from coughnet.study.activations import ActivationScores, activation_figures
 from coughnet.study.tables import requirements_table
 
@@ -40,7 +40,7 @@ class LoudFirstHalf:
 def test_the_papers_method_counts_each_gated_half_second_once(segment_s):
     model = LoudFirstHalf()
     sound = bursts(20, [3.7, 4.1, 9.05, 9.3, 15.6])
-    found = SecondsScanner(model, 0.5).scan([sound], segment_s)
+    found = Scanner(model.finder("seconds"), 0.5).scan([sound], segment_s)
     # The coughs at 9.05 and 9.3 s begin in the same half second.
     assert [int(cough.start * 2) / 2 for cough in found.coughs] == [3.5, 4, 9, 15.5]
     assert found.coughs[-1].start == pytest.approx(15.6, abs=0.03) and model.scored == 4

@@ -40,7 +40,7 @@ def test_the_gate_drops_digital_silence_but_not_a_sound_in_it():
 
 def test_results_do_not_depend_on_block_or_segment_borders(scenes, scene_model):
     samples = read(scenes.parent / pd.read_csv(scenes)["path"][0], 8000)
-    scanner = Scanner(coughnet.load_model(scene_model), 0.5)
+    scanner = Scanner(coughnet.load_model(scene_model).finder(), 0.5)
     whole = scanner.scan([samples], segment_s=120)
     assert len(whole.coughs) > 10 and whole.seconds == 90
     for blocks, segment_s in ((701, 60), (3, 4)):
@@ -54,7 +54,7 @@ def test_results_do_not_depend_on_block_or_segment_borders(scenes, scene_model):
 
 def test_memory_does_not_grow_with_the_recording(scene_model):
     scanner, minute, peaks = (
-        Scanner(coughnet.load_model(scene_model), 0.5),
+        Scanner(coughnet.load_model(scene_model).finder(), 0.5),
         room(60).astype(np.float32),
         [],
     )

@@ -68,7 +68,7 @@ def test_neither_cuts_nor_threads_nor_the_gate_change_a_count(scenes):
     ungated = ungated[ungated[:, 2] >= 0.5]
     assert len(ungated) > 10
     for blocks, segment_s, threads in ((1, 120, 1), (701, 60, 2), (3, 4, 1)):
-        found = Scanner(model, 0.5, threads=threads).scan(
+        found = Scanner(model.finder(), 0.5, threads=threads).scan(
             np.array_split(samples, blocks), segment_s
         )
         assert [d.start for d in found.coughs] == pytest.approx(ungated[:, 0], abs=1e-3)
@@ -144,7 +144,7 @@ def test_a_counts_own_tracks_are_not_taken_for_labels_in_silence(scenes, tmp_pat
 
 def test_count_gives_the_plain_networks_coughs_with_any_workers(shared, tmp_path):
     files = sorted(shared("data/homes/audio").glob("*.ogg"))[:3]
-    scanner = Scanner(coughnet.load_model(), 0.8)
+    scanner = Scanner(coughnet.load_model().finder(), 0.8)
     plain = [cough for file in files for cough in scanner.scan([read(file, 8000)], 20).coughs]
     tables = []
     for workers in (1, 3):

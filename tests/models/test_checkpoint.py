@@ -21,7 +21,7 @@ def test_bad_checkpoints_are_refused_and_never_run(checkpoint, tmp_path):
     (tmp_path / "truncated").write_bytes(data[: len(data) // 2])
     (tmp_path / "damaged").write_bytes(data[:40_000] + b"oops" + data[40_004:])
     torch.save({"state_dict": {}}, tmp_path / "not a coughnet")
-    torch.save(content | {"format_version": 2}, tmp_path / "newer")
+    torch.save(content | {"format_version": 3}, tmp_path / "newer")
     torch.save(content | {"state_dict": {}}, tmp_path / "incomplete")
     torch.save(content | {"model": {"name": "os.system"}}, tmp_path / "no model")
     torch.save(content | {"card": Trap(tmp_path / "ran")}, tmp_path / "nothing in it was run")

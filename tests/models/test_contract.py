@@ -98,7 +98,7 @@ def test_a_reloaded_checkpoint_scores_the_same(fold, cohort, tmp_path, predictio
         predictions(tmp_path)["score"][:32], predictions(run.out)["score"], atol=1e-5
     )
     assert summary["seen_in_training"] == ["anna", "P3", "P4"]
-    assert torch.load(path, weights_only=True)["format_version"] == 1
+    assert torch.load(path, weights_only=True)["format_version"] == 2
 
 
 def test_it_fine_tunes(fold, cohort, tmp_path):
@@ -107,7 +107,7 @@ def test_it_fine_tunes(fold, cohort, tmp_path):
         cohort, patient="007", checkpoint=fold[2], out=tmp_path, settings=settings
     ).summary
     before, after = (coughnet.load_model(path).state_dict() for path in (fold[2], tmp_path))
-    changed = {name for name in before if not torch.equal(before[name], after[name])}
+    changed = {name for name in before if not torch.equal(before[name], after[name])} - {"card"}
     assert summary["outcome"] == "adapted" and summary["auc_after"] > 0.75 and changed
     assert not [name for name in changed if name in ("mean", "deviation") or "running" in name]
 

@@ -12,7 +12,9 @@ from torch import nn
 import coughnet
 from coughnet.data.extraction import warn_of_frontend
 from coughnet.detection.scan import Scanner
+from coughnet.detection.steps import find_peaks
 from coughnet.models.export import export_onnx
+from coughnet.models.frames import cough_logits
 
 
 class Mine(coughnet.FrameDetector):
@@ -106,13 +108,6 @@ def test_a_wrong_shape_is_named(logits, message):
         built(logits).score(torch.zeros(1, 8000))
 
 
-def test_the_old_flag_points_to_the_class(cohort):
-    model = coughnet.new_model("cnn")
-    model.marks_onsets = True
-    with pytest.raises(coughnet.InputError, match=r"coughnet\.FrameDetector"):
-        coughnet.CoughDataModule(cohort, model=model).setup("fit")
-
-
 def rises(mels):
     level = mels.logsumexp(2)
     return torch.stack([(level[:, 6:] - level[:, :-6]) - 4, level[:, 3:-3]], 2)[:, ::3]
@@ -130,7 +125,7 @@ def test_no_count_depends_on_where_the_audio_is_cut(logits, reach_s):
     for onset in onsets:
         sound[round(onset * 22050) :][:6000] *= 200
     frontend = coughnet.LogMel(sample_rate=22050, hop_s=256 / 22050)
-    scanner = Scanner(built(logits, frontend, reach_s), 0.5)
+    scanner = Scanner(built(logits, frontend, reach_s).finder(), 0.5)
     whole, cut = (scanner.scan([sound], seconds).coughs for seconds in (60, 4))
     assert [cough.start for cough in whole] == pytest.approx(onsets, abs=0.06)
     assert [(c.start, c.end, c.score) for c in cut] == [(c.start, c.end, c.score) for c in whole]
@@ -158,23 +153,22 @@ def test_every_network_takes_other_sizes_and_gives_embeddings(name, tmp_path):
         assert np.allclose(scores, model.score(waveforms), atol=1e-5)
 
 
-def test_embeddings_need_no_word_on_the_last_layer_and_give_way_to_a_layer_of_that_name():
+def test_embeddings_need_no_word_on_the_last_layer():
     model = Mine()
     assert model.embed(np.zeros((2, 16000))).shape == (2, 24) and model.training
     assert model.last_layer() is model.layers[-1]
-    model.embed = nn.Linear(3, 5)
-    assert model.embed(torch.zeros(3)).shape == (5,) and "embed.weight" in model.state_dict()
     with pytest.raises(coughnet.InputError, match="no embedding"):
         built(rises).embed(torch.zeros(1, 8000))
 
 
 class Plain(coughnet.FrameDetector):
-    """With two heads and a loss of its own, and without `save_hyperparameters`."""
+    """With two heads and a loss of its own."""
 
     name = "plain"
 
     def __init__(self, dilation: int = 1) -> None:
         super().__init__()
+        self.save_hyperparameters()
         self.lr = 0.1
         convolution = nn.Conv1d(20, 4, 3, padding="same", dilation=dilation)
         self.body = nn.utils.parametrizations.weight_norm(convolution)
@@ -194,7 +188,9 @@ def test_one_with_two_heads_and_its_own_loss_is_tuned_on_snippets(cohort, tmp_pa
     options = {"patient": "007", "checkpoint": tmp_path / "a.ckpt", "settings": settings}
     tuned = coughnet.load_model(coughnet.finetune(cohort, out=tmp_path / "b", **options).out)
     before, after = model.state_dict(), tuned.state_dict()
-    changed = {name.split(".")[0] for name in before if not torch.equal(before[name], after[name])}
+    changed = {
+        name.split(".")[0] for name in before if not torch.equal(before[name], after[name])
+    } - {"card"}
     assert changed == {"onset", "inside"} and tuned.embed(torch.zeros(8000)).shape == (1, 4)
 
 
@@ -214,8 +210,9 @@ def test_a_checkpoint_opens_as_the_same_model_or_not_at_all(tmp_path):
         def frame_logits(self, features):
             return -super().frame_logits(features)
 
-    waveforms, path = torch.randn(2, 16000), tmp_path / "a.ckpt"
+    path = tmp_path / "a.ckpt"
     for model in (Plain(4), Wide()):
+        waveforms = torch.randn(2, model.frontend.samples)
         coughnet.save_model(model, path)
         assert np.array_equal(coughnet.load_model(path).score(waveforms), model.score(waveforms))
     with pytest.raises(coughnet.InputError, match="Add name"):
@@ -256,3 +253,28 @@ def test_a_front_end_that_is_random_or_has_weights_is_named(layer, message, capl
     frontend = coughnet.TorchaudioFrontEnd(layer, nn.Unflatten(2, (80, 100)), sample_rate=8000)
     warn_of_frontend(frontend)
     assert message in caplog.text
+
+
+def test_a_model_that_does_not_keep_its_arguments_is_told_how(tmp_path):
+    class Forgetful(coughnet.FrameDetector):
+        name = "forgetful"
+
+        def __init__(self, width: int = 4) -> None:
+            super().__init__()
+
+    with pytest.raises(coughnet.InputError, match="save_hyperparameters"):
+        coughnet.save_model(Forgetful(8), tmp_path / "a.ckpt")
+
+
+def test_counting_and_training_give_a_peak_the_same_score():
+    logits, grid = 3 * torch.randn(1, 500, 2), Mine().step_grid
+    peaks = find_peaks(logits[0].numpy(), grid)
+    steps = (peaks[:, 0] / grid.step_s).astype(int)
+    assert len(peaks) > 10
+    assert peaks[:, 2] == pytest.approx(cough_logits(logits, grid)[0, steps].numpy(), abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["cnn", "detector", "svm"])
+def test_snippets_of_another_length_are_refused(name):
+    with pytest.raises(coughnet.InputError, match=r"8000 samples at 8000 Hz.*\(2, 16000\)"):
+        coughnet.new_model(name).score(torch.zeros(2, 16000))

@@ -199,9 +199,12 @@ def test_a_score_is_the_same_after_a_spreadsheet_saved_the_events(cards):
 
 def test_a_score_at_the_threshold_is_a_cough(cards):
     model, samples = coughnet.load_model(cards.model), [cards.sound(4).astype(np.float32)]
-    least = min(cough.score for cough in Scanner(model, 0.5).scan(samples).coughs)
+    least = min(cough.score for cough in Scanner(model.finder(), 0.5).scan(samples).coughs)
     thresholds = least, float(np.nextafter(least, 1))
-    assert [len(Scanner(model, each).scan(samples).coughs) for each in thresholds] == [4, 3]
+    assert [len(Scanner(model.finder(), each).scan(samples).coughs) for each in thresholds] == [
+        4,
+        3,
+    ]
 
 
 @pytest.mark.parametrize(("kind", "named"), [("Site", True), ("ward ", True), ("card", False)])

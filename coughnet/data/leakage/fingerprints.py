@@ -24,7 +24,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from coughnet.audio.decode import AudioError, open_audio
 from coughnet.audio.folders import list_folder
-from coughnet.audio.stream import windows
+from coughnet.audio.windows import windows
 from coughnet.common.cache import cached
 from coughnet.common.hashing import digest, file_sha256
 from coughnet.compute.threads import map_on_threads

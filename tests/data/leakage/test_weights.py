@@ -54,6 +54,7 @@ def through_a_file(weights, folder):
         lambda path, model, tmp: loaded(dict(model.state_dict())),
         lambda path, model, tmp: loaded(copy.deepcopy({**model.state_dict()})),
         lambda path, model, tmp: loaded(through_a_file({**model.state_dict()}, tmp)),
+        lambda path, model, tmp: loaded({k: x.clone() for k, x in model.state_dict().items()}),
         lambda path, model, tmp: copy.deepcopy(model),
         lambda path, model, tmp: pickle.loads(pickle.dumps(model)),
         lambda path, model, tmp: type(model).load_from_checkpoint(path),
@@ -82,7 +83,6 @@ class Holder(coughnet.MelNetwork):
                 "whole": trained,
                 "part": trained.last_layer(),
                 "copy": nn.Sequential(copy.deepcopy(trained.last_layer())),
-                "hidden": [trained],
                 "front end": trained.frontend,
             }[how]
 
@@ -90,7 +90,7 @@ class Holder(coughnet.MelNetwork):
         return self.head(mels.amax(1)).squeeze(1)
 
 
-@pytest.mark.parametrize("how", ["whole", "part", "copy", "hidden", "loaded", "front end"])
+@pytest.mark.parametrize("how", ["whole", "part", "copy", "loaded", "front end"])
 def test_a_model_knows_what_its_backbone_knows(how, checkpoint, known, tmp_path):
     model, expected = Holder(str(checkpoint), how), [] if how == "front end" else TRAINED
     coughnet.save_model(model, tmp_path / "a.ckpt")
@@ -105,8 +105,8 @@ def test_lopo_leaves_out_no_patient_of_a_backbone(cohort, checkpoint, tmp_path):
     assert list(run.summary["folds"]) == ["007"] and run.summary["not_left_out"] == TRAINED
 
 
-def test_a_backbone_that_did_not_learn_serves_every_fold(cohort, known):
-    backbone = coughnet.new_model()
+def test_a_frozen_backbone_serves_every_fold(cohort, known):
+    backbone = coughnet.new_model().requires_grad_(False)
     for patient in ("007", "anna"):
         model = Holder()
         model.part = backbone
@@ -114,28 +114,28 @@ def test_a_backbone_that_did_not_learn_serves_every_fold(cohort, known):
     assert known(backbone) == [] and known(model) == ["007", "P3", "P4"]
 
 
-def test_other_weights_replace_the_record_and_some_of_them_add_to_it(study, checkpoint, known):
+def test_other_weights_replace_the_provenance_and_some_of_them_add_to_it(study, checkpoint, known):
     other = stored(study.out / "folds" / "anna" / "model.ckpt")
     assert known(loaded(other, coughnet.load_model(checkpoint))) == ["007", "P3", "P4"]
     assert known(loaded(coughnet.new_model().state_dict(), coughnet.load_model(checkpoint))) == []
-    *most, last = other
-    for names in (most, [last]):
-        some = {name: other[name] for name in names}
-        assert len(known(loaded(some, coughnet.load_model(checkpoint), strict=False))) == 4
+    *most, last = other  # The card is among the first.
+    some = {name: other[name] for name in most}
+    assert len(known(loaded(some, coughnet.load_model(checkpoint), strict=False))) == 4
+    bare = loaded({last: other[last]}, coughnet.load_model(checkpoint), strict=False)
+    assert bare.card.training_data == "unknown" and known(bare) == TRAINED
 
 
-def test_weights_without_a_record_are_unknown_and_erase_nothing(study, checkpoint, known):
+def test_weights_without_provenance_are_unknown_and_erase_nothing(study, checkpoint, known):
     def bare(path):
-        return {name: value.clone() for name, value in stored(path).items()}
+        return {name: value for name, value in stored(path).items() if name != "card"}
 
     assert loaded(bare(checkpoint)).card.training_data == "unknown"
-    model = loaded(bare(checkpoint), coughnet.load_model(checkpoint))
-    assert model.card == coughnet.load_model(checkpoint).card
+    model = coughnet.load_model(checkpoint)
     model = loaded(bare(study.out / "folds" / "anna" / "model.ckpt"), model)
     assert model.card.training_data == "unknown" and known(model) == TRAINED
 
 
-def test_averaged_weights_have_the_record(cohort, known, tmp_path):
+def test_averaged_weights_have_the_provenance(cohort, known, tmp_path):
     data, saver = coughnet.CoughDataModule(cohort, ["007"]), ModelCheckpoint(tmp_path, "a")
     trainer(WeightAveraging(), saver).fit(coughnet.new_model(), data)
     path = tmp_path / "a.ckpt"
@@ -196,14 +196,7 @@ def test_every_result_of_an_unknown_model_says_so(cohort, tmp_path):
     assert "training data is unknown" in (tested.out / "report.html").read_text()
 
 
-class Copier(Holder):
-    def __init__(self, path):
-        super().__init__()
-        self.part.weight = coughnet.load_model(path).last_layer().weight.detach().clone()
-
-
-def test_weights_that_arrive_or_change_unseen_are_unknown(checkpoint, known):
-    assert Copier(checkpoint).card.training_data == "unknown"
+def test_weights_that_learn_in_a_users_own_loop_are_unknown(checkpoint, known):
     assert Holder(str(checkpoint), "loaded").card.training_data == "known"
     model = coughnet.load_model(checkpoint)
     assert copy.deepcopy(model).bfloat16().card.training_data == "known"

@@ -16,7 +16,7 @@ from pytorch_lightning.tuner import Tuner
 from torch.utils.data import DataLoader, TensorDataset
 
 import coughnet
-from coughnet.models.lifecycle import Lifecycle
+from coughnet.models.fitting import Fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
@@ -192,11 +192,9 @@ def takes_plain_loaders(case):
 
 
 def overrides_every_hook_without_super(case):
-    usual, hooks = case.fitted(2), [name for name in vars(Lifecycle) if name.startswith("on_")]
+    usual, hooks = case.fitted(2), [name for name in vars(Fitting) if name.startswith("on_")]
     calls = []
-    own = {
-        name: lambda *_, name=name: calls.append(name) for name in [*hooks, "configure_callbacks"]
-    }
+    own = {name: lambda *_, name=name: calls.append(name) for name in hooks}
     model = type("Careless", (type(usual),), own)(**usual.hparams)
     model.load_state_dict(case.model().state_dict())
     model.run_config = usual.run_config
@@ -303,3 +301,20 @@ def test_unfreezing_a_backbone_needs_a_constant_rate(three, tmp_path):
     assert len(fitted("constant").trainer.optimizers[0].param_groups) == 2
     with pytest.raises(coughnet.InputError, match="schedule to constant"):
         fitted("one-cycle")
+
+
+def test_a_model_that_drops_the_callback_says_so(three, tmp_path):
+    class Careless(type(coughnet.new_model())):
+        def configure_callbacks(self):
+            return [LambdaCallback()]
+
+    case = Case("cnn", three, tmp_path)
+    with pytest.raises(coughnet.InputError, match=r"super\(\)\.configure_callbacks"):
+        case.trainer().fit(Careless(), case.data())
+
+
+def test_the_tuner_tries_its_rates_on_standardised_input(three, tmp_path):
+    case, means = Case("cnn", three, tmp_path), []
+    (model := case.model()).register_forward_pre_hook(lambda m, _: means.append(m.mean.clone()))
+    Tuner(case.trainer(9)).lr_find(model, case.data(), num_training=3, update_attr=False)
+    assert torch.equal(means[0], case.fitted().mean)
