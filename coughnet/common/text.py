@@ -46,6 +46,7 @@ def decode(data: bytes, path: Path) -> str:
     guess = chardet.detect(
         data,
         encoding_era=chardet.EncodingEra.MODERN_WEB,
+        exclude_encodings=["cp1257"],  # Short French or Spanish text is often taken for Baltic.
         max_bytes=MOST_BYTES,
         prefer_superset=True,
     )

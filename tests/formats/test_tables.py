@@ -72,6 +72,13 @@ def test_a_code_page_is_recognised_and_named(tmp_path, caplog):
     assert "1250" in caplog.text
 
 
+@pytest.mark.parametrize("name", ["Müller", "José", "François", "Søren", "Anaïs"])
+def test_western_names_as_windows_saves_them(tmp_path, name):
+    text = f"path,start,label,patient\r\n{name}.wav,0,1,{name}\r\n"
+    (tmp_path / "m.csv").write_bytes(text.encode("cp1252"))
+    assert rows(tmp_path / "m.csv") == [(f"{name}.wav", 0, 1, name)]
+
+
 def test_cyrillic_is_recognised_and_a_mix_of_encodings_is_refused(tmp_path):
     (tmp_path / "m.csv").write_bytes(
         CLEAN.replace("é", "e").replace("Zoë", "Иван").encode("cp1251")

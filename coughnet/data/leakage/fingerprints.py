@@ -88,8 +88,8 @@ def scan_files(files: list[tuple[Path, np.ndarray]]) -> tuple[list[str], list[Sc
 
 
 def _restored(fields: dict[str, Any]) -> Scan:
-    arrays = {name: np.array(fields[name], np.int64) for name in ("snippets", "landmarks")}
-    return Scan(**fields | arrays | {"fingerprint": base64.b64decode(fields["fingerprint"])})
+    fields |= {name: np.array(fields[name], np.int64) for name in ("snippets", "landmarks")}
+    return Scan(**fields)._replace(fingerprint=base64.b64decode(fields["fingerprint"]))
 
 
 def content_hash(path: Path) -> str:
