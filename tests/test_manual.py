@@ -47,7 +47,7 @@ def test_the_readmes_commands(workplace):
 
 
 @pytest.mark.filterwarnings("ignore:.*logging interval")
-@pytest.mark.parametrize("page", ["docs/python.md", "docs/lightning.md"])
+@pytest.mark.parametrize("page", ["docs/python.md", "docs/lightning.md", "docs/models.md"])
 def test_the_python_examples(page, workplace):
     exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     assert len(list(workplace.glob("runs/*/report.html"))) == 1

@@ -169,7 +169,7 @@ class Finetuning:
             "auc": auc(labels, scores),
             "sensitivity": confusion.recall,
             "specificity": confusion.specificity,
-            **(EventCounts.total(counts.values()).figures() if counts else {}),
+            **(EventCounts.total(counts.values()).metrics() if counts else {}),
         }
         return {f"{name}_{suffix}": value for name, value in metrics.items()}
 

@@ -37,13 +37,13 @@ def states_section(states: StateScores, folder: Path) -> list[page.Block]:
     matrix = pd.DataFrame(states.matrix, columns=[f"true {s}" for s in STATES])
     matrix.insert(0, "predicted", list(STATES))
     pairs = {f"{STATES[a]}–{STATES[b]}": area for (a, b), area in states.pair_aucs.items()}
-    figures, (low, high) = states.figures, states.edges_hz
+    metrics, (low, high) = states.metrics, states.edges_hz
     rescaled = "" if high == 4000 else ", rescaled because the audio has nothing above 4 kHz"
     headline = {
-        "Five-state accuracy": figures["state_accuracy"],
-        "Five-state AUC": figures["state_auc"],
-        "Cough AUC": figures["cough_auc"],
-        "Coughing AUC": figures["coughing_auc"],
+        "Five-state accuracy": metrics["state_accuracy"],
+        "Five-state AUC": metrics["state_auc"],
+        "Cough AUC": metrics["cough_auc"],
+        "Coughing AUC": metrics["coughing_auc"],
     }
     return [
         page.heading("States, per 25 ms bin"),
@@ -102,19 +102,19 @@ def _curves(states: StateScores) -> Figure:
 
 
 def selection_section(selected: SelectedComponents, folder: Path) -> list[page.Block]:
-    folds, figures, first = selected.folds, selected.figures, selected.folds[0]
+    folds, metrics, first = selected.folds, selected.metrics, selected.folds[0]
     which = "In the first fold, " if folds[1:] else ""
     caption = f"{which}{first['selected'].sum()} of {len(first)} components were selected."
     blocks = [
         page.heading("Feature selection"),
         page.picture(_importances(first), caption, folder / "importance.png"),
     ]
-    if "above_cutoff" in figures:
+    if "above_cutoff" in metrics:
         selector = first["selector"][0]
         blocks.append(
             page.paragraph(
-                f"{_CUTOFFS[selector]}. {figures['above_cutoff']:g} components pass it, and "
-                f"{figures['selected_under_cutoff']:g} of the {figures['selected']:g} selected "
+                f"{_CUTOFFS[selector]}. {metrics['above_cutoff']:g} components pass it, and "
+                f"{metrics['selected_under_cutoff']:g} of the {metrics['selected']:g} selected "
                 f"ones do not{' (medians over the folds)' if folds[1:] else ''}. With "
                 "--model.features null, the cut-off decides instead of a fixed number."
             )
@@ -183,7 +183,7 @@ def _arrays(arrays: ArraySummaries) -> list[page.Block]:
         }
         for name, array in arrays.first.items()
     ]
-    several = {name: arrays.first[name] for name in arrays.ranges if name not in arrays.figures}
+    several = {name: arrays.first[name] for name in arrays.ranges if name not in arrays.metrics}
     drawn = [name for name, array in several.items() if array.ndim in (1, 2) and array.size]
     caption = (
         f"These come from the model's `diagnose` method, over {arrays.folds} model(s). The shapes "
@@ -207,10 +207,10 @@ def _plot(name: str, array: np.ndarray) -> page.Block:
 
 
 def _frames(frames: FrameScores) -> list[page.Block]:
-    figures, ranking = frames.figures, frames.ranking
+    metrics, ranking = frames.metrics, frames.ranking
     return [
         page.heading("Explosive-phase frames"),
-        page.tiles({name.replace("_", " ").capitalize(): value for name, value in figures.items()}),
+        page.tiles({name.replace("_", " ").capitalize(): value for name, value in metrics.items()}),
         page.paragraph("Without phase labels, a cough's first 50 ms count as its explosive phase."),
         page.table(ranking.nlargest(15, "ReliefF weight"), "The most relevant descriptors."),
     ]

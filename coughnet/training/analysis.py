@@ -18,7 +18,7 @@ _SHARES = ("fitted_snippets", "diagnosed_snippets", "bounded_coughs")
 
 
 class ArraySummaries:
-    """For a model of a user's own. Its single numbers become `figures`, as means over the folds.
+    """For a model of a user's own. Its single numbers become `metrics`, as means over the folds.
 
     Attributes:
         first: Each array as the first fold that has it gave it.
@@ -27,7 +27,7 @@ class ArraySummaries:
 
     def __init__(self, folds: Sequence[Diagnostics]) -> None:
         self.folds, self.first = len(folds), dict[str, np.ndarray]()
-        self.figures, self.ranges = dict[str, float](), dict[str, dict[str, float]]()
+        self.metrics, self.ranges = dict[str, float](), dict[str, dict[str, float]]()
         for name in dict.fromkeys(name for fold in folds for name in fold):
             arrays = [fold[name] for fold in folds if name in fold]
             self.first[name], values = arrays[0], np.concatenate([a.ravel() for a in arrays])
@@ -36,7 +36,7 @@ class ArraySummaries:
                 mean = float(values.mean())
                 self.ranges[name] = {"mean": mean, "least": values.min(), "most": values.max()}
                 if len(values) == len(arrays):
-                    self.figures[name] = mean
+                    self.metrics[name] = mean
 
 
 class ModelAnalysis:
@@ -56,7 +56,7 @@ class ModelAnalysis:
         rest = [fold for fold in rest if fold]
         self.own = (model_class(model).fold_summary or ArraySummaries)(rest) if rest else None
         self.tables: dict[str, pd.DataFrame] = getattr(self.own, "tables", {})
-        self.figures = (self.own.figures if self.own else {}) | {
+        self.metrics = (self.own.metrics if self.own else {}) | {
             f"{name}_share": part / whole for name, (part, whole) in self.shares.items()
         }
 
@@ -74,7 +74,7 @@ class Analysis:
     def summary(self) -> dict[str, Any]:
         """What `summary.json` is to hold."""
         summary = self.validation.summary | (self.groups.summary if self.groups else {})
-        return summary | ({"model_figures": self.model.figures} if self.model.figures else {})
+        return summary | ({"model_figures": self.model.metrics} if self.model.metrics else {})
 
     def write_tables(self, folder: Path) -> None:
         write_csv(folder / "predictions.csv", self.validation.predictions)

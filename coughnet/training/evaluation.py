@@ -144,7 +144,7 @@ class Validation:
             "auc_high": high,
             "sensitivity": confusion.recall,
             "specificity": confusion.specificity,
-            **(self.events[patient].figures() if patient in self.events else {}),
+            **(self.events[patient].metrics() if patient in self.events else {}),
         }
 
     def sensitivity_at(self, specificity: float) -> float:
@@ -166,7 +166,7 @@ class Validation:
             "pooled_auc": auc(labels, self.scores),
             **{f"sensitivity_at_{level}": self.sensitivity_at(level) for level in (0.99, 0.999)},
             **Confusion.of(labels, self.scores >= self.thresholds).rates(),
-            **(EventCounts.total(self.events.values()).figures() if self.events else {}),
+            **(EventCounts.total(self.events.values()).metrics() if self.events else {}),
             "operating_point": self.operating_point,
             "one_class_patients": list(patients["patient"][patients["auc"].isna()]),
             "partner_coughs_left_out": self.cohort.partner_coughs,

@@ -31,7 +31,7 @@ class EventCounts:
     def total(cls, parts: Iterable["EventCounts"]) -> "EventCounts":
         return cls(*(sum(column) for column in zip(*map(astuple, parts), strict=True)))
 
-    def figures(self) -> dict[str, float]:
+    def metrics(self) -> dict[str, float]:
         counts = Confusion(self.hits, self.missed, self.false, 0)
         return {
             "event_recall": counts.recall,

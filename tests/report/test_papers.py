@@ -23,7 +23,7 @@ def test_the_papers_confusion_matrix_gives_the_papers_rates(tmp_path):
     fold = {"states": truth, "posteriors": np.eye(5)[predicted], "youden": np.array([0.5, 0.5])}
     analysis = ModelAnalysis("hmm", [fold | {"edges_hz": np.array([2000, 4000])}])
     model_section(analysis, tmp_path)
-    figures, table = analysis.figures, analysis.tables["states.csv"]
+    figures, table = analysis.metrics, analysis.tables["states.csv"]
     assert figures["state_accuracy"] == pytest.approx(0.761, abs=5e-4)
     assert list(table["sensitivity"][:5]) == pytest.approx(
         [0.77358, 0.51899, 0.22759, 0.22414, 0.9662], abs=5e-5

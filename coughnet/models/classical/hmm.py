@@ -108,7 +108,7 @@ class StateScores:
         self.tables = {"states.csv": self.table}
         self.matrix = confusion_matrix(truth, likeliest, labels=range(len(STATES))).T
         self.pair_aucs = one_against_one_auc(truth, posteriors)
-        self.figures = {
+        self.metrics = {
             "state_auc": float(pd.Series(self.pair_aucs.values()).mean()),
             "state_accuracy": float((likeliest == truth).mean()),
             **{f"{name}_{rate}": self.rates[name][rate] for name in GROUPINGS for rate in _RATES},

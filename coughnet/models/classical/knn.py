@@ -51,7 +51,7 @@ class FrameScores:
 
     def __init__(self, folds: Sequence[Diagnostics]) -> None:
         frames = Confusion(*np.sum([fold["frame_counts"] for fold in folds], axis=0).tolist())
-        self.figures = {
+        self.metrics = {
             "frame_recall": frames.recall,
             "frame_precision": frames.precision,
             "median_k": float(np.median([fold["k"] for fold in folds])),

@@ -31,7 +31,7 @@ class SelectedComponents:
 
     Attributes:
         folds: For each, a row per component.
-        figures: Medians over the folds.
+        metrics: Medians over the folds.
     """
 
     def __init__(self, folds: Sequence[Diagnostics]) -> None:
@@ -42,7 +42,7 @@ class SelectedComponents:
             above = table["importance"] > table["cutoff"]
             counts |= {"above_cutoff": above, "selected_under_cutoff": table["selected"] & ~above}
         self.tables = {_FILE: table}
-        self.figures = pd.DataFrame(counts).groupby(table["fold"]).sum().median().to_dict()
+        self.metrics = pd.DataFrame(counts).groupby(table["fold"]).sum().median().to_dict()
 
 
 def _components(fold: Diagnostics) -> pd.DataFrame:
