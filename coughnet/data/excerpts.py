@@ -32,6 +32,8 @@ _SNIPPET_SLACK_S = 0.05  # A snippet's onset may lie this far past its first hal
 _SURE_SCORE, _POSSIBLE_SCORE = 0.6, 0.1
 _DOUBT_S = (-0.1, 0.15)  # Added to the start and the end of a sound that may be a cough.
 _LOUD_DB = 12.0
+_LOOSE_S, _ONSET_DB = 0.4, 10.0
+_TIGHT_S, _ONSET_FRAME_S = 0.04, 0.01
 
 
 def no_spans() -> np.ndarray:
@@ -118,7 +120,8 @@ def excerpts_of(
             labels = tracks[Path(file).resolve()]
             assert labels is not None
             track = read_track(labels, Path(file))
-            known = {"coughs": spans_of(track.coughs), "unknown": spans_of(track.partner)}
+            coughs = from_onsets(spans_of(track.coughs), audio[first : first + size], rate)
+            known = {"coughs": coughs, "unknown": spans_of(track.partner)}
         elif label:
             known["unknown"] = np.array([[0, seconds]])
             known["holds_cough_s"] = seconds if whole else first_half_s
@@ -129,6 +132,25 @@ def excerpts_of(
             Excerpt(audio, levels, int(first), int(size), rate, patient, source=number, **known)
         )
     return excerpts, places
+
+
+def from_onsets(coughs: np.ndarray, samples: np.ndarray, sample_rate: int) -> np.ndarray:
+    """Labelled coughs, with each start that lies well before its sound moved up to that sound.
+
+    Many people start a label in the breath or the pause before the cough. Learnt as the onset, that
+    would teach that the explosion is none. The onset is the first moment that comes within
+    `_ONSET_DB` of the loudest one in the label's first `_LOOSE_S`.
+    """
+    moved, size = coughs.copy(), round(_ONSET_FRAME_S * sample_rate)
+    for at, (start, end) in enumerate(coughs):
+        first, last = (round(s * sample_rate) for s in (start, min(end, start + _LOOSE_S)))
+        # Differences stress the treble, in which a cough stands out from talk and hum.
+        treble = np.diff(samples[max(first, 0) : last].astype(np.float32))
+        power = treble[: len(treble) // size * size].reshape(-1, size).var(axis=1)
+        loud = np.flatnonzero(power > power.max(initial=0) * 10 ** (-_ONSET_DB / 10))
+        if len(loud) and (lead_s := loud[0] * size / sample_rate) > _TIGHT_S:
+            moved[at, 0] += lead_s
+    return moved
 
 
 def _decoded(
