@@ -132,6 +132,8 @@ class Augment(Section):
             frequency band turned down.
         muffle: The share of sounds, backgrounds included, that are heard as if through a pillow: a
             low-pass at 400 to 2,000 Hz, with 6 to 15 dB an octave, at unchanged power.
+        gain_control: The share that pass a recorder's automatic gain or compressor, which lifts
+            quiet moments by up to 45 dB, and recovers from a loud one within 0.05 to 1 s.
         clipping: The share that are clipped at 15% to 70% of their peak, as close to a microphone.
         reverse: The share that are played backwards and labelled as other sounds. This keeps the
             model from recognising a corpus of only coughs by its recording quality.
@@ -150,6 +152,7 @@ class Augment(Section):
     backgrounds: Path | None = None
     masking: Share = 0.2
     muffle: Share = 0.0
+    gain_control: Share = 0.0
     clipping: Share = 0.0
     reverse: Share = 0.0
 
@@ -161,6 +164,8 @@ class Crops(Section):
         per_epoch: The number of crops in an epoch.
         cough_share: The share of crops that are cut around a cough.
         overlap: The share of crops that get a second sound mixed in.
+        overlap_db: The range of that sound's level, relative to the first. Above 0 it is the louder
+            one, as talk can be over a quiet cough.
         isolate: The share of crops in which the audio around the sound is muted, so that the model
             also learns lone coughs.
         sound_weights: Draws some kinds of sound more often, by the manifest's `sound` column.
@@ -172,6 +177,7 @@ class Crops(Section):
     per_epoch: PositiveInt = 6400
     cough_share: Annotated[float, Field(gt=0, lt=1)] = 0.4
     overlap: Share = 0.3
+    overlap_db: Range = (-28.0, 0.0)
     isolate: Share = 0.2
     sound_weights: dict[str, NonNegative] = {}
     label_every: PositiveInt = 4

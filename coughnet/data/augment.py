@@ -9,6 +9,7 @@ random choice is numpy's, so that all devices make the same batches.
 import functools
 import hashlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,8 @@ _SYNTHETIC_ROOMS, _MEASURED_SHARE = 192, 0.35
 _SPEEDS, _SPEEDS_PER_BATCH = 13, 4  # Each speed in a batch costs a Fourier transform of its own.
 _CURVE_POINTS, _COLOUR_KNOTS = 513, 9
 _MUTED_S = 1 / 16
+_GAIN_FRAME_S = 0.005  # How often a gain control measures the level.
+_FFT_ROWS = 32
 _NO_CUTS = cuts(np.arange(0))
 
 
@@ -150,7 +153,7 @@ class Augmenter:
             sounds = self._cut(
                 source, layers[rows], firsts[rows], size, gaps[rows] * (not is_stored)
             )
-            spectrum = torch.view_as_real(torch.fft.rfft(sounds))[:, : spectra.shape[1]]
+            spectrum = torch.view_as_real(_fft(torch.fft.rfft, sounds, size))[:, : spectra.shape[1]]
             places, frame = self._tensor(rows), self.rate // 10
             spectra[places, : spectrum.shape[1]] = spectrum
             levels[places] = sounds.unfold(1, frame, frame).norm(dim=2).amax(1)
@@ -208,14 +211,21 @@ class Augmenter:
         return spectra.mul_((wanted / found)[:, None, None])
 
     def _waveforms(self, spectra: Tensor, rng: np.random.Generator) -> Tensor:
-        """The waveforms after the room, the microphone's clipping and the recording level."""
+        """The waveforms after the room and the recorder: its gain control, clipping and level."""
         count, settings = len(spectra), self.settings
         if settings.reverb:
             measured = self._chosen(_MEASURED_SHARE if self._measured else 0, count, rng)
             first = np.where(measured, 1 + _SYNTHETIC_ROOMS, 1)
             room = first + rng.integers(np.where(measured, len(self._measured), _SYNTHETIC_ROOMS))
             spectra *= self._rooms[self._tensor(room * self._chosen(settings.reverb, count, rng))]
-        sounds = torch.fft.irfft(spectra, self._size)[:, self._lead : self._lead + self.samples]
+        sounds = _fft(torch.fft.irfft, spectra, self._size)[:, : self._lead + self.samples]
+        if (
+            settings.gain_control
+            and (chosen := self._chosen(settings.gain_control, count, rng)).any()
+        ):
+            rows = self._tensor(np.flatnonzero(chosen))
+            sounds[rows] = self._gain_controlled(sounds[rows], rng)
+        sounds = sounds[:, self._lead :]
         kept = np.where(
             self._chosen(settings.clipping, count, rng), rng.uniform(0.15, 0.7, count), 1
         )
@@ -224,6 +234,30 @@ class Augmenter:
         peak = sounds.abs().amax(1, keepdim=True) * share
         # No gain drives a sound past full scale.
         return sounds.clamp(-peak, peak).mul_(gains.minimum(peak.reciprocal().clamp_min(1)))
+
+    def _gain_controlled(self, sounds: Tensor, rng: np.random.Generator) -> Tensor:
+        """The sounds through compressors, from a ratio of 2:1 up to a constant level.
+
+        Each follows a rising level within a frame or two, and a falling one at its own release
+        time. The peak stays as it was.
+        """
+        count, frame = len(sounds), round(_GAIN_FRAME_S * self.rate)
+        drawn = [
+            _GAIN_FRAME_S / (0.05 * 20 ** rng.random(count)),  # A release of 0.05 to 1 s.
+            rng.uniform(0.5, 1.3, count).clip(max=1),  # 1 makes all levels equal.
+            rng.uniform(15, 45, count) * math.log(10) / 20,  # The most gain, from dB.
+            rng.uniform(0, 0.7, count),  # A lag lets the first moment of a loud sound through.
+        ]
+        release, strength, most_gain, lag = self._tensor(np.stack(drawn)[..., None])
+        log_levels = sounds.unfold(1, frame, frame).norm(dim=2).clamp_min(1e-9).log()
+        # An exponential release is a straight line in log level, so a running maximum gives it.
+        fall = release * torch.arange(log_levels.shape[1], device=self.device)
+        followed = (log_levels + fall).cummax(1).values - fall
+        envelope = (followed - followed.amax(1, keepdim=True)).maximum(-most_gain).exp()
+        gains = envelope.lerp(envelope.roll(1, 1), lag) ** -strength
+        lifted = sounds * F.interpolate(gains[None], sounds.shape[1], mode="linear")[0]
+        before, after = (x.abs().amax(1, keepdim=True).clamp_min(1e-9) for x in (sounds, lifted))
+        return lifted * (before / after)
 
     @functools.cached_property
     def _rooms(self) -> Tensor:
@@ -250,6 +284,13 @@ class Augmenter:
         place = np.log1p(hertz / 400) / np.log1p(hertz[-1] / 400) * (_COLOUR_KNOTS - 1)
         bumps = np.exp(-2 * (place - np.arange(_COLOUR_KNOTS)[:, None]).clip(-4, 4) ** 2)
         return self._tensor(np.vstack([hertz, bumps, np.linspace(-1, 1, _CURVE_POINTS)]))
+
+
+def _fft(transform: Callable[[Tensor, int], Tensor], rows: Tensor, size: int) -> Tensor:
+    """Transform each row. cuFFT makes a plan for every number of rows, so a GPU gets round ones."""
+    spare = 0 if rows.device.type == "cpu" else -len(rows) % _FFT_ROWS
+    padded = torch.cat([rows, rows.new_zeros(spare, rows.shape[1])]) if spare else rows
+    return transform(padded, size)[: len(rows)]
 
 
 def mixed_in(settings: Augment) -> pd.DataFrame | None:

@@ -22,7 +22,6 @@ _STEADY_DB = 15.0  # Audio whose level varies by less than this can serve as a b
 _CLEAR_S = 7.0  # No crop reaches this far from its anchor.
 _PSEUDO_LABEL_WEIGHT = 0.35  # How often such an onset is drawn, relative to a person's label.
 _ONSET_WIDTH_S = 0.045
-_OVERLAP_DB = (-28.0, 0.0)
 
 
 class Spans:
@@ -213,7 +212,8 @@ class CropSampler:
         """A second sound, which is never a cough, for some of the crops."""
         rows = np.flatnonzero(rng.random(count) < self.config.crops.overlap * bool(len(self.clear)))
         sounds = self._cuts(self.clear.draw(len(rows), rng), rng)
-        sounds["waveform"], sounds["level_db"] = rows, rng.uniform(*_OVERLAP_DB, len(rows))
+        sounds["waveform"] = rows
+        sounds["level_db"] = rng.uniform(*self.config.crops.overlap_db, len(rows))
         return sounds
 
     def backgrounds(self, count: int, rng: np.random.Generator) -> np.ndarray:

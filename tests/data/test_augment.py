@@ -10,7 +10,7 @@ from coughnet.audio.onsets import envelope_db, find_coughs
 from coughnet.common.config import Augment
 from coughnet.common.settings import load_config
 from coughnet.data.audio import Clips, cuts
-from coughnet.data.augment import Augmenter
+from coughnet.data.augment import Augmenter, _fft
 from coughnet.data.cohort import open_cohort
 from coughnet.data.copies import augmented_copies
 from coughnet.data.dataset import Sources
@@ -59,7 +59,9 @@ def test_with_everything_off_a_copy_is_the_snippet_or_its_mirror_image(rate):
 
 
 def test_silence_stays_finite():
-    assert np.isfinite(varied(np.zeros(20800, np.float32), muffle=0.5, clipping=0.5)).all()
+    assert np.isfinite(
+        varied(np.zeros(20800, np.float32), muffle=0.5, clipping=0.5, gain_control=1)
+    ).all()
 
 
 def test_muffling_takes_the_treble_and_keeps_the_power():
@@ -75,6 +77,25 @@ def test_the_background_lies_as_far_under_the_sound_as_asked():
     loudest = np.sqrt(np.square(burst()[8800:9600]).mean())
     under_db = 20 * np.log10(loudest / noisy[:, :2000].std(1))
     assert 18 < under_db.min() < 24 and under_db.max() < 30
+
+
+def test_gain_control_lifts_the_room_and_keeps_the_peak():
+    plain, lifted = (varied(burst(), **OFF, gain_control=share) for share in (0, 1))
+    before_db = 20 * np.log10(lifted[:, :2000].std(1) / plain[:, :2000].std(1))
+    assert before_db.min() > 3 and before_db.max() > 25
+    assert np.abs(lifted).max(1) == pytest.approx(np.abs(plain).max(1), rel=1e-4)
+
+
+def test_a_gpu_transforms_round_numbers_of_rows():
+    seen = []
+
+    def transform(rows, size):
+        seen.append(len(rows))
+        return torch.fft.rfft(rows, size)
+
+    for device, count in (("cpu", 5), ("meta", 5), ("meta", 32), ("meta", 33)):
+        assert _fft(transform, torch.zeros(count, 16, device=device), 16).shape == (count, 9)
+    assert seen == [5, 32, 32, 64]
 
 
 def test_no_gain_goes_past_full_scale():

@@ -1,11 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import soundfile
 import torch
 
 import coughnet
 from coughnet.common.config import Config
-from coughnet.data.excerpts import Excerpt, level_db, pseudo_labelled
+from coughnet.data.excerpts import Excerpt, excerpts_of, from_onsets, level_db, pseudo_labelled
+from coughnet.data.sources import open_manifest
+from coughnet.features.logmel import LogMel
 
 DRY = {"speed": 0.35, "reverb": 0, "noise": 0, "colour_db": 0, "band_limit": 0, "masking": 0}
 DRY["level_db"] = 0
@@ -19,10 +22,10 @@ def bursts(*onsets, seconds=12, **known):
     return Excerpt(audio, level_db(audio, 8000), 0, len(audio), 8000, **known)
 
 
-def batches(excerpt, **crops):
+def batches(*excerpts, **crops):
     crops = {"per_epoch": 128, "overlap": 0, "isolate": 0, "cough_share": 0.9} | crops
     config = Config(model={"name": "detector"}, augment=DRY, crops=crops)
-    return coughnet.new_model("detector").training_task().loader(None, [excerpt], [1.0], config)
+    return coughnet.new_model("detector").training_task().loader(None, excerpts, [1.0], config)
 
 
 def test_the_targets_follow_the_sound_at_every_speed():
@@ -52,6 +55,32 @@ def test_a_partners_cough_teaches_nothing():
     heard = (level > level.max() - 5) & batch.labels[..., 1].any(1, keepdim=True)
     taught_as_other = heard & (batch.labels.amax(2) < 0.01) & (batch.weights > 0)
     assert (heard & (batch.weights == 0)).sum() > 200 and taught_as_other.sum() < 20
+
+
+def test_a_loose_label_moves_to_its_onset_and_any_other_stays():
+    audio = bursts(1, 3, 5).samples()
+    audio[-8000:] = 0
+    tight, silent, tiny, past_the_end = [2.98, 3.3], [11.2, 11.6], [5, 5.001], [13, 14]
+    labels = np.array([[0.75, 1.5], tight, silent, tiny, past_the_end])
+    moved = from_onsets(labels, audio, 8000)
+    assert moved[0] == pytest.approx([1, 1.5], abs=0.011) and (moved[1:] == labels[1:]).all()
+
+
+def test_loose_label_files_train_as_tight_ones(tmp_path):
+    soundfile.write(tmp_path / "a.wav", bursts(1, 3).samples(), 8000)
+    (tmp_path / "a.txt").write_text("0.8\t1.4\tcough\n2.7\t3.4\tcough\n")
+    (tmp_path / "a.csv").write_text("path,patient,labels\na.wav,a,a.txt\n")
+    (excerpt,), _ = excerpts_of(open_manifest(tmp_path / "a.csv"), LogMel())
+    assert excerpt.coughs[:, 0] == pytest.approx([1, 3], abs=0.011)
+
+
+def test_a_second_sound_can_be_louder_than_the_cough():
+    cough, other = bursts(3, coughs=np.array([[3, 3.3]])), bursts(3)
+    loudest = []
+    for over_db in (-20, 20):
+        batch = next(iter(batches(cough, other, overlap=1, overlap_db=(over_db, over_db))))
+        loudest.append(batch.features[batch.labels[..., 1].any(1)].amax((1, 2)).median())
+    assert 15 < (loudest[1] - loudest[0]) * 10 / np.log(10) < 25
 
 
 def test_the_model_labels_only_what_it_is_sure_of():
