@@ -17,8 +17,9 @@ _PAGES = ("timeline.png", "hourly.png", "report.html")
 # In the order of clearing, so that what is left at any moment still explains itself.
 _STUDY = ("labels", "summary_audio", "snippets", "findings", "study.json")
 _ANALYSES = ("activations.csv", "requirements.csv", "requirements.png")
-_SCORE_TABLES = ("scores.csv", "activation_scores.csv", "whose.csv")
+_SCORE_TABLES = ("scores.csv", "activation_scores.csv", "whose.csv", "other_labels.csv")
 _SCORES = (*_SCORE_TABLES, "agreement.png", "report.html", *GROUP_FILES)
+_MOST_OTHER_LABELS = 6
 
 
 def count(
@@ -163,7 +164,8 @@ def score(
     The metrics cover single coughs, 50 ms frames, bouts (coughs less than 2 s apart), and the total
     of each recording. A cough that is labelled as a partner's is neither right nor wrong. If the
     count attributes coughs, one of the patient's that it gave to the partner is a miss, and
-    whose.csv says to whom each person's coughs went.
+    whose.csv says to whom each person's coughs went. For each other label, such as throat clearing,
+    other_labels.csv gives the share that was counted as a cough.
 
     Args:
         count_dir: The folder of a finished `count` run.
@@ -201,7 +203,9 @@ def score(
         *activation_lines(summary),
         *_whose_lines(summary),
         f"Concordance of counts: {figure(summary['concordance'])}.",
+        *_other_label_lines(summary),
         *group_lines(summary, "f1", "F1"),
+        *group_lines(summary, "recall", "share of coughs found"),
         f"Report: {run.path / 'report.html'}",
     ]
     if summary["seen_in_training"]:
@@ -209,6 +213,13 @@ def score(
             0, "The model was trained on some of these patients; the metrics are optimistic."
         )
     return Result(run.path, run.finish(summary), "\n".join(lines), table)
+
+
+def _other_label_lines(summary: dict[str, Any]) -> list[str]:
+    """The commonest labels of other sounds, over all groups."""
+    rows = [row for row in summary["other_labels"] if not row.get("group")][:_MOST_OTHER_LABELS]
+    shares = [f"{row['counted']} of {row['labelled']} '{row['label']}'" for row in rows]
+    return [f"Counted as coughs: {', '.join(shares)}."] if rows else []
 
 
 def _whose_lines(summary: dict[str, Any]) -> list[str]:

@@ -59,6 +59,16 @@ def without_partner(
     return np.delete(found, spare[match_onsets(partner, found[spare], tolerance_s)[:, 1]], axis=0)
 
 
+def taken_for_coughs(
+    others: np.ndarray, truth: np.ndarray, found: np.ndarray, tolerance_s: float
+) -> np.ndarray:
+    """Which other sounds have a false cough that begins in them, or within the tolerance before."""
+    false = np.delete(found[:, 0], match_onsets(truth, found, tolerance_s)[:, 1])
+    # A point label has no length, so it gets the tolerance after it too.
+    ends = np.maximum(others[:, 1], others[:, 0] + tolerance_s)
+    return false.searchsorted(ends, "right") > false.searchsorted(others[:, 0] - tolerance_s)
+
+
 def false_scores(
     truth: np.ndarray, partner: np.ndarray, candidates: np.ndarray, tolerance_s: float = 0.25
 ) -> np.ndarray:

@@ -64,12 +64,21 @@ def write_score_report(folder: Path, scores: Scores) -> None:
             folder / "agreement.png",
         ),
         *groups_section(folder, scores.groups),
+        *_other_labels(scores.other_labels),
         *_whose(summary),
         *_activations(scores.activations),
         page.heading("Recordings"),
         page.table(table, digits=2),
     ]
     page.write_page(folder / "report.html", "Detections against labels", blocks)
+
+
+def _other_labels(table: pd.DataFrame) -> list[page.Block]:
+    caption = (
+        "The share of each other labelled sound in which a false cough begins, with its 95% "
+        "interval over patients."
+    )
+    return [page.heading("Other sounds"), page.table(table, caption)] if len(table) else []
 
 
 def _whose(summary: dict[str, Any]) -> list[page.Block]:

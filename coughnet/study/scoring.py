@@ -17,7 +17,7 @@ from coughnet.formats.labels.vocabulary import Track, Vocabulary
 from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, local_path
 from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.metrics import events
-from coughnet.metrics.patients import Subgroups
+from coughnet.metrics.patients import Subgroups, group_table
 from coughnet.study.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
 from coughnet.study.tables import UNCORRECTED
 from coughnet.study.tallies import (
@@ -41,12 +41,14 @@ class Scores(NamedTuple):
     Attributes:
         table: A row per recording that was both counted and labelled.
         summary: The metrics of all recordings together.
+        other_labels: For each label of another sound, the share that was counted as a cough.
     """
 
     table: pd.DataFrame
     summary: dict[str, Any]
     groups: Subgroups | None
     activations: ActivationScores | None
+    other_labels: pd.DataFrame
 
 
 def score_count(
@@ -67,6 +69,7 @@ def score_count(
     peaks = _activation_peaks(folder)
     tallies, skipped, activations, tracks, problems = [], [], [], [], []
     pairs: list[tuple[str, str]] = []
+    sounds: list[tuple[str, str, str, bool]] = []
     recordings = read_recordings(manifest, need_labels=True)
     references = References(recordings, vocabulary)
     for recording, row in zip(recordings, _rows_of(recordings, counted, folder), strict=True):
@@ -91,6 +94,11 @@ def score_count(
         found = events.without_partner(truth, own[_MEASURES].to_numpy(), partner, tolerance_s)
         name = recording.name
         tallies.append(Tally.of(name, recording.patient, row.hours, truth, found, tolerance_s))
+        others = [sound for sound in track.others if sound.start < row.length_s]
+        taken = events.taken_for_coughs(events.spans_of(others), truth, found, tolerance_s)
+        sounds += [
+            (name, recording.patient, s.label, t) for s, t in zip(others, taken, strict=True)
+        ]
         if peaks is not None:
             own_peaks = peaks[peaks["path"] == row.name]
             metrics = activation_figures(own_peaks, truth, partner, row.hours, tolerance_s)
@@ -113,7 +121,30 @@ def score_count(
     if activations:
         by_activation = ActivationScores(pd.DataFrame(activations))
         summary["activations"] = by_activation.means
-    return Scores(table, summary, subgroups, by_activation)
+    other_labels = _other_labels(sounds, groups)
+    summary["other_labels"] = other_labels.to_dict("records")
+    return Scores(table, summary, subgroups, by_activation, other_labels)
+
+
+def _other_labels(sounds: list[tuple[str, str, str, bool]], groups: Groups | None) -> pd.DataFrame:
+    """A row per label, commonest first, and then one per label in each group.
+
+    Args:
+        sounds: Each one's recording, patient and label, and whether it was counted as a cough.
+    """
+    if not sounds:
+        return pd.DataFrame()
+    table = pd.DataFrame(sounds, columns=["path", "patient", "label", "counted"])
+    table = table.assign(group=table["label"].str.strip().str.lower(), labelled=1)
+    parts = [("", table), *(table.groupby(groups.of_files(table["path"])) if groups else ())]
+    rows = []
+    for name, part in parts:
+        cells = part.groupby(["group", "patient"], as_index=False)[["labelled", "counted"]].sum()
+        share = {"share": (cells["counted"], cells["labelled"])}
+        own = group_table(cells, ["labelled", "counted"], share).rename(columns={"group": "label"})
+        own = own.sort_values("labelled", ascending=False, kind="stable")
+        rows.append(own.assign(group=name) if groups else own)
+    return pd.concat(rows, ignore_index=True)
 
 
 def write_score_tables(folder: Path, scores: Scores) -> None:
@@ -122,6 +153,8 @@ def write_score_tables(folder: Path, scores: Scores) -> None:
         write_csv(folder / "groups.csv", scores.groups.table)
     if scores.activations:
         write_csv(folder / "activation_scores.csv", scores.activations.table)
+    if len(scores.other_labels):
+        write_csv(folder / "other_labels.csv", scores.other_labels)
     if "whose" in scores.summary:
         write_csv(folder / "whose.csv", pd.DataFrame(scores.summary["whose"]))
 

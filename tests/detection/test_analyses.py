@@ -93,6 +93,26 @@ def test_score_gives_each_activation_as_its_own_count_would(tmp_path):
     assert seconds / 60 == count.summary["summary_minutes"] == rows["2"]["summary_minutes"] > 0
 
 
+def test_score_gives_the_share_of_each_other_label_that_was_counted(tmp_path):
+    (tmp_path / "summary.json").write_text(json.dumps({"kind": "count", "format_version": 1}))
+    (tmp_path / "recordings.csv").write_text("path,name,hours\na,a,1\nb,b,1")
+    (tmp_path / "events.csv").write_text(
+        "path,start,end,peak_db\na,10,10.3,0\na,20.4,20.6,0\nb,30.1,30.4,0"
+    )
+    # The talk lies around a true cough, and the sneeze is a point.
+    labels = "9\t12\ttalk\n10\t10.3\tcough\n20\t21\tLaugh\n25\t26\tlaugh\n30\t30\tsneeze"
+    for name in "ab":
+        (tmp_path / f"{name}.txt").write_text(labels)
+    (manifest := tmp_path / "r.csv").write_text(
+        "path,patient,labels,microphone\na,1,a.txt,near\nb,2,b.txt,far"
+    )
+    result = coughnet.score(tmp_path, manifest, by="microphone", out=tmp_path / "out")
+    assert "Counted as coughs: 1 of 4 'laugh', 1 of 2 'sneeze', 0 of 2 'talk'." in result.message
+    assert "microphone near: 1 patient(s), share of coughs found 1.000" in result.message
+    table = pd.read_csv(result.out / "other_labels.csv").set_index(["group", "label"])
+    assert (table["share"]["near", "laugh"], table["share"]["far", "laugh"]) == (0.5, 0)
+
+
 def test_score_by_group_on_a_count_that_is_known_by_hand(tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps({"kind": "count", "format_version": 1}))
     (tmp_path / "recordings.csv").write_text("path,name,hours\na,a,1\nb,b,1\nc,c,2")
