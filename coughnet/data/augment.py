@@ -239,16 +239,17 @@ class Augmenter:
         """The sounds through compressors, from a ratio of 2:1 up to a constant level.
 
         Each follows a rising level within a frame or two, and a falling one at its own release
-        time. The peak stays as it was.
+        time. The peak does not rise.
         """
         count, frame = len(sounds), round(_GAIN_FRAME_S * self.rate)
         drawn = [
             _GAIN_FRAME_S / (0.05 * 20 ** rng.random(count)),  # A release of 0.05 to 1 s.
             rng.uniform(0.5, 1.3, count).clip(max=1),  # 1 makes all levels equal.
             rng.uniform(15, 45, count) * math.log(10) / 20,  # The most gain, from dB.
-            rng.uniform(0, 0.7, count),  # A lag lets the first moment of a loud sound through.
+            rng.uniform(0, 0.7, count),  # A lag lets the first moment of a loud sound through,
+            rng.uniform(1, 3, count),  # up to this many times the peak, where the recorder clips.
         ]
-        release, strength, most_gain, lag = self._tensor(np.stack(drawn)[..., None])
+        release, strength, most_gain, lag, headroom = self._tensor(np.stack(drawn)[..., None])
         log_levels = sounds.unfold(1, frame, frame).norm(dim=2).clamp_min(1e-9).log()
         # An exponential release is a straight line in log level, so a running maximum gives it.
         fall = release * torch.arange(log_levels.shape[1], device=self.device)
@@ -256,8 +257,8 @@ class Augmenter:
         envelope = (followed - followed.amax(1, keepdim=True)).maximum(-most_gain).exp()
         gains = envelope.lerp(envelope.roll(1, 1), lag) ** -strength
         lifted = sounds * F.interpolate(gains[None], sounds.shape[1], mode="linear")[0]
-        before, after = (x.abs().amax(1, keepdim=True).clamp_min(1e-9) for x in (sounds, lifted))
-        return lifted * (before / after)
+        peak = sounds.abs().amax(1, keepdim=True)
+        return (lifted / headroom).clamp(-peak, peak)
 
     @functools.cached_property
     def _rooms(self) -> Tensor:

@@ -95,7 +95,7 @@ def test_score_gives_each_activation_as_its_own_count_would(tmp_path):
 
 def test_score_gives_the_share_of_each_other_label_that_was_counted(tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps({"kind": "count", "format_version": 1}))
-    (tmp_path / "recordings.csv").write_text("path,name,hours\na,a,1\nb,b,1")
+    (tmp_path / "recordings.csv").write_text("path,name,hours,threshold\na,a,1,1\nb,b,1,1")
     (tmp_path / "events.csv").write_text(
         "path,start,end,peak_db\na,10,10.3,0\na,20.4,20.6,0\nb,30.1,30.4,0"
     )
@@ -115,7 +115,7 @@ def test_score_gives_the_share_of_each_other_label_that_was_counted(tmp_path):
 
 def test_score_by_group_on_a_count_that_is_known_by_hand(tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps({"kind": "count", "format_version": 1}))
-    (tmp_path / "recordings.csv").write_text("path,name,hours\na,a,1\nb,b,1\nc,c,2")
+    (tmp_path / "recordings.csv").write_text("path,name,hours,threshold\na,a,1,1\nb,b,1,1\nc,c,2,1")
     (tmp_path / "events.csv").write_text(
         "path,start,end,peak_db\na,10.1,10.4,-20\na,11,11.3,-10\na,50,50.3,-20\nb,10,10.3,-30"
     )
