@@ -44,7 +44,8 @@ def frontend_state(frontend: FrontEnd) -> list[object]:
         if isinstance(value, int | float | str) and name != "training"
     ]
     tables = (x.detach().cpu().flatten() for x in [*frontend.parameters(), *frontend.buffers()])
-    hashes = [hashlib.sha256(x.contiguous().view(torch.uint8).numpy()).hexdigest() for x in tables]
+    contents = (x.contiguous().view(torch.uint8).numpy().tobytes() for x in tables)
+    hashes = [hashlib.sha256(content).hexdigest() for content in contents]
     return [frontend.identity, attributes, hashes]
 
 
