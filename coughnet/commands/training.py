@@ -40,7 +40,8 @@ def train(
 ) -> Result:
     """Train one model on all patients, and write model.ckpt.
 
-    An interrupted run goes on from its last epoch when it is started again.
+    An interrupted run goes on from its last epoch when it is started again. A detector that went on
+    from a checkpoint is compared with it on the validation recordings, and the better one is kept.
 
     Args:
         manifest: A table of snippets (columns path, label, patient), or of recordings with label
@@ -58,7 +59,8 @@ def train(
         logger: A Lightning logger, used beside the folder's own log.
     """
     config = load_config(model, settings, extra, epochs=epochs, seed=seed)
-    run = RunFolder(out, "train", ["model.ckpt", "progress.ckpt", "logs", *OUTPUTS], overwrite)
+    files = ["model.ckpt", "rejected.ckpt", "progress.ckpt", "logs", *OUTPUTS]
+    run = RunFolder(out, "train", files, overwrite)
 
     from coughnet.training.experiment import Experiment
     from coughnet.training.trainer import CallbacksAndLogger
@@ -68,6 +70,7 @@ def train(
     lines = [
         f"Trained {summary['model']} on {summary['trained_snippets']:,} snippets; AUC "
         f"{figure(summary['validation_auc'])} on its validation split.",
+        *_comparison_lines(summary),
         f"Model: {run.path / 'model.ckpt'}",
     ]
     if holdout:
@@ -77,6 +80,22 @@ def train(
             f"Report: {run.path / 'report.html'}",
         ]
     return Result(run.path, run.finish(summary), "\n".join(lines))
+
+
+def _comparison_lines(summary: dict[str, Any]) -> list[str]:
+    """How the starting model and the new one count the validation recordings."""
+    lines = [
+        f"{name} finds {counts['hits']} of {counts['hits'] + counts['missed']} validation coughs, "
+        f"with {counts['false']} false: event F1 {figure(counts['event_f1'])}."
+        for name, key in (("The starting model", "counts_before"), ("The new one", "counts_after"))
+        if (counts := summary.get(key))
+    ]
+    if summary.get("kept_starting_model"):
+        lines.append(
+            "Training made it worse, so model.ckpt has the starting weights. The new ones are in "
+            "rejected.ckpt."
+        )
+    return lines
 
 
 def lopo(

@@ -65,6 +65,8 @@ class Training(Section):
     Attributes:
         start_from: The path of a checkpoint whose network and weights to start from, `shipped` for
             the shipped model, or the name of another shipped file, such as `detector-1`.
+        guard: If `train` leaves a frame detector that counts the validation recordings worse than
+            the one it started from, keep that one as model.ckpt.
         epochs: The number of passes over the training data. `--epochs` sets it too.
         batch_size: The number of examples in each training step, over all devices together.
         optimizer: `adam`, or `muon`, which trains the detector in fewer steps.
@@ -88,6 +90,7 @@ class Training(Section):
     """
 
     start_from: Literal["shipped"] | Path | None = None
+    guard: bool = True
     epochs: PositiveInt = 80
     batch_size: PositiveInt = 64
     optimizer: Literal["adam", "muon"] = "adam"

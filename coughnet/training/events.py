@@ -6,6 +6,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from coughnet.audio.stream import stream
+from coughnet.data.excerpts import Excerpt
 from coughnet.detection.findings import Findings
 from coughnet.detection.scan import Scanner
 from coughnet.formats.labels.vocabulary import read_track
@@ -16,6 +17,8 @@ from coughnet.metrics.operating import false_rate_threshold
 from coughnet.models.base import CoughModel
 
 TOLERANCE_S = 0.25
+
+_BLOCK_SAMPLES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,13 @@ class EventCounts:
     @classmethod
     def total(cls, parts: Iterable["EventCounts"]) -> "EventCounts":
         return cls(*(sum(column) for column in zip(*map(astuple, parts), strict=True)))
+
+    @classmethod
+    def of(cls, found: Findings, truth: np.ndarray, ignored: np.ndarray) -> "EventCounts":
+        """One recording's counts. A cough that is found at an `ignored` onset is not false."""
+        counted = events.without_partner(truth, events.spans_of(found.coughs), ignored, TOLERANCE_S)
+        hits = len(events.match_onsets(truth, counted, TOLERANCE_S))
+        return cls(found.seconds / 3600, hits, len(truth) - hits, len(counted) - hits)
 
     def metrics(self) -> dict[str, float]:
         counts = Confusion(self.hits, self.missed, self.false, 0)
@@ -60,13 +70,20 @@ def count_events(
     """For each patient, what `count` and `score` would give if no cough were attributed."""
     totals: dict[str, EventCounts] = {}
     for recording in recordings:
-        found, truth, partner = _scan(model, threshold, recording)
-        counted = events.without_partner(truth, events.spans_of(found.coughs), partner, TOLERANCE_S)
-        hits = len(events.match_onsets(truth, counted, TOLERANCE_S))
-        counts = EventCounts(found.seconds / 3600, hits, len(truth) - hits, len(counted) - hits)
+        counts = EventCounts.of(*_scan(model, threshold, recording))
         earlier = totals.get(recording.patient, EventCounts())
         totals[recording.patient] = EventCounts.total([earlier, counts])
     return totals
+
+
+def count_excerpts(model: CoughModel, excerpts: Iterable[Excerpt]) -> EventCounts:
+    """The counts in fully labelled training or validation audio, at the model's own threshold."""
+    scanner, counts = Scanner(model.finder(), model.card.threshold()[1]), []
+    for excerpt in excerpts:
+        parts = np.array_split(excerpt.samples(), 1 + excerpt.size // _BLOCK_SAMPLES)
+        found = scanner.scan(part.astype(np.float32) for part in parts)
+        counts.append(EventCounts.of(found, excerpt.coughs, excerpt.unknown))
+    return EventCounts.total(counts)
 
 
 def threshold_for_rate(

@@ -5,6 +5,7 @@ the left-out snippets and writes the fold's folder, perhaps in another process. 
 reads those folders back into a `Validation`, which computes the metrics.
 """
 
+import copy
 import json
 import logging
 import time
@@ -34,10 +35,11 @@ from coughnet.formats.ids import require_patients
 from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import auc
 from coughnet.models.base import CoughModel
+from coughnet.models.calibration import calibrate
 from coughnet.models.checkpoint import save_model
 from coughnet.models.factory import model_for
 from coughnet.training.evaluation import ModelScores, Validation, score_model
-from coughnet.training.events import EventCounts
+from coughnet.training.events import EventCounts, count_excerpts
 from coughnet.training.reuse import Fingerprint
 from coughnet.training.trainer import CallbacksAndLogger, fit
 
@@ -92,11 +94,17 @@ class Experiment:
             remove(last_epoch)
         plan.announce()
         save_config(config, run.path)
+        start = copy.deepcopy(model) if config.training.start_from else None
         with track_jobs("Training", 1) as (progress,), thread_limit(config.compute.threads):
             fit(model, data, callbacks, loggers, run.path / "logs", progress, last_epoch)
+        compared = _compare_with_start(start, model, data) if start else {}
+        remove(run.path / "rejected.ckpt")
+        if start and compared.get("kept_starting_model"):
+            save_model(model, run.path / "rejected.ckpt")
+            model = start
         save_model(model, run.path / "model.ckpt")
         remove(last_epoch)
-        facts = _training_facts(model, data, began) | self.facts | asdict(plan.facts)
+        facts = _training_facts(model, data, began) | compared | self.facts | asdict(plan.facts)
         holdout = None
         if len(fold.test):
             scored = score_model(model, data.split("test").test, device=plan.compute.accelerator)
@@ -284,6 +292,30 @@ def read_fold(folder: Path, run_id: str) -> tuple[ModelScores, dict[str, Any]] |
         return ModelScores(facts["operating_point"], facts["threshold"], *arrays, events), facts
     except (OSError, ValueError, KeyError, EOFError):
         return None
+
+
+def _compare_with_start(
+    start: CoughModel, trained: CoughModel, data: CoughDataModule
+) -> dict[str, Any]:
+    """How both models count the validation recordings, and whether to keep the starting one.
+
+    It gets its threshold by the same rule as the trained one, so that only the weights differ.
+    """
+    split = data.split("fit")
+    if not any(len(excerpt.coughs) for excerpt in split.validation_audio):
+        if any(len(excerpt.coughs) for excerpt in split.train_audio):
+            _log.warning(
+                "No validation recording has a labelled cough, so nothing shows that training made "
+                "the model better. Raise protocol.validation_fraction, or test with `evaluate`."
+            )
+        return {}
+    calibration, card = calibrate(start, split.validation, split.validation_audio)
+    start.calibration.copy_(calibration)
+    start.card = card.including(trained.card.provenance)  # This data has helped to choose it.
+    counts = (count_excerpts(model, split.validation_audio) for model in (start, trained))
+    before, after = (asdict(each) | each.metrics() for each in counts)
+    kept = trained.recipe.guard and after["event_f1"] < before["event_f1"]
+    return {"counts_before": before, "counts_after": after, "kept_starting_model": kept}
 
 
 def _training_facts(model: CoughModel, data: CoughDataModule, began: float) -> dict[str, Any]:

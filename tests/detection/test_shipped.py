@@ -82,6 +82,19 @@ def study(scenes, tmp_path_factory):
     return coughnet.lopo(scenes, out=tmp_path_factory.mktemp("pre"), patients=["sim01"], **options)
 
 
+@pytest.mark.parametrize("guard", [True, False])
+def test_a_training_that_ruins_the_detector_is_not_passed_off(guard, scenes, tmp_path):
+    settings = BRIEFLY | {"training.start_from": FROZEN, "training.guard": guard}
+    settings |= {"training.learning_rate": 1.0, "protocol.validation_fraction": 0.4}
+    result = coughnet.train(scenes, model="pretrained", settings=settings, out=tmp_path)
+    before, after = (result.summary[f"counts_{when}"]["event_f1"] for when in ("before", "after"))
+    assert before > after + 0.3 and f"event F1 {before:.3f}" in result.message
+    kept = coughnet.load_model(tmp_path)
+    assert kept.output.weight.equal(coughnet.load_model(FROZEN).output.weight) == guard
+    assert (tmp_path / "rejected.ckpt").exists() == ("made it worse" in result.message) == guard
+    assert kept.card.threshold()[1] == 0.8 and hashed("sim01") in kept.card.trained_on
+
+
 def test_lopo_on_label_tracks_gives_what_count_and_score_give(study, scenes, tmp_path):
     own = [scenes.parent / "audio" / f"sim01-night{n}.flac" for n in (1, 2)]
     counted = coughnet.count(own, patient="sim01", checkpoint=study.out, workers=1, out=tmp_path)
