@@ -12,7 +12,7 @@ from coughnet.metrics import events
 from coughnet.metrics.classification import ratio
 
 ACTIVATIONS_FILE = "activations.csv"
-_FIGURES = ["true_positive_ratio", "false_positives_per_minute", "summary_minutes"]
+_METRICS = ["true_positive_ratio", "false_positives_per_minute", "summary_minutes"]
 
 
 def peak_table(recordings: Iterable[tuple[str, Iterable[Sequence[float]]]]) -> pd.DataFrame:
@@ -29,28 +29,28 @@ def summary_minutes(detections: float) -> float:
 def activation_figures(
     peaks: pd.DataFrame, truth: np.ndarray, partner: np.ndarray, hours: float, tolerance_s: float
 ) -> list[dict[str, float]]:
-    """Leamy's three figures for each activation, from one recording's rows of `peak_table`."""
+    """Leamy's three metrics for each activation, from one recording's rows of `peak_table`."""
     rows = []
     for activation in range(1, ACTIVATIONS + 1):
         starts = np.sort(peaks["start"][peaks["activation"] == activation].to_numpy())
         found = events.without_partner(truth, starts[:, None], partner, tolerance_s)
         hits = len(events.match_onsets(truth, found, events.OVERLAP_TOLERANCE_S))
         false_rate = (len(found) - hits) / hours / 60
-        figures = ratio(hits, len(truth)), false_rate, summary_minutes(len(starts))
-        rows.append({"activation": activation, **dict(zip(_FIGURES, figures, strict=True))})
+        metrics = ratio(hits, len(truth)), false_rate, summary_minutes(len(starts))
+        rows.append({"activation": activation, **dict(zip(_METRICS, metrics, strict=True))})
     return rows
 
 
 @dataclass(frozen=True)
 class ActivationScores:
-    """The figures of `activation_figures` for several recordings, told apart by `path`."""
+    """The metrics of `activation_figures` for several recordings, told apart by `path`."""
 
     rows: pd.DataFrame
 
     @property
     def table(self) -> pd.DataFrame:
         """Every row, and whether it is its recording's best: most coughs, then fewest false."""
-        ranked = self.rows.sort_values(_FIGURES[:2], ascending=[False, True], kind="stable")
+        ranked = self.rows.sort_values(_METRICS[:2], ascending=[False, True], kind="stable")
         return self.rows.assign(best=~ranked.duplicated("path"))
 
     @property
@@ -62,4 +62,4 @@ class ActivationScores:
     def means(self) -> list[dict[str, Any]]:
         """Table II, and the last line of Table III: means over the recordings."""
         parts = [*self.rows.groupby("activation"), ("best", self.best)]
-        return [{"activation": str(name), **part[_FIGURES].mean()} for name, part in parts]
+        return [{"activation": str(name), **part[_METRICS].mean()} for name, part in parts]

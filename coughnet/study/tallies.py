@@ -1,4 +1,4 @@
-"""From each recording's matches to the figures of `score`: pooled, and for subgroups."""
+"""From each recording's matches to the metrics of `score`: pooled, and for subgroups."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -81,10 +81,10 @@ def _ratios(sums: pd.DataFrame) -> Ratios:
 
 def _bout_errors(tallies: Sequence[Tally]) -> dict[str, float]:
     errors = pd.DataFrame(np.concatenate([t.errors for t in tallies]), columns=["onset", "offset"])
-    figures: dict[str, float] = {}
+    metrics: dict[str, float] = {}
     for name, column in errors.items():
-        figures |= {f"bout_{name}_error_s": column.mean(), f"bout_{name}_error_sd_s": column.std()}
-    return figures
+        metrics |= {f"bout_{name}_error_s": column.mean(), f"bout_{name}_error_sd_s": column.std()}
+    return metrics
 
 
 def pooled_figures(tallies: Sequence[Tally]) -> dict[str, Any]:

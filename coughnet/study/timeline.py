@@ -90,7 +90,7 @@ def build_timeline(files: Sequence[CountedFile], zones: Zones) -> Timeline:
         apart |= _far_apart(starts)
     apart = apart or _far_apart({at: each.began for at, each in timeline.positions.items()})
     timeline.doubtful += [
-        f"{recordings[at].name} began on {timeline.positions[at].began:%Y-%f-%d}, more than a "
+        f"{recordings[at].name} began on {timeline.positions[at].began:%Y-%m-%d}, more than a "
         "year from most other recordings; if its clock was reset, give its time in a manifest"
         for at in sorted(apart)
     ]

@@ -22,6 +22,7 @@ from coughnet.audio.decode import AudioError
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError
 from coughnet.common.files import read_result_table
+from coughnet.common.progress import track_jobs
 from coughnet.common.runs import SUMMARY, read_summary
 from coughnet.formats.paths import AUDIO_ID, CONTENT_DIGITS
 from coughnet.metrics.events import match_onsets
@@ -154,8 +155,11 @@ def _last_count(folder: Path) -> tuple[dict[str, Any], dict[str, float]]:
 
 
 def _finds_again(detector: Detector, file: Path, stored: StoredFindings) -> bool:
-    job = CountJob(file, detector.finder, Compute(accelerator="cpu"), lambda _: None)
-    if isinstance(found := count_recording(job), AudioError):
+    """Whether counting the file now gives nearly the stored sounds and scores."""
+    with track_jobs("Checking the model", 1) as (progress,):
+        job = CountJob(file, detector.finder, Compute(accelerator="cpu"), progress)
+        found = count_recording(job)
+    if isinstance(found, AudioError):
         return False
     old = np.concatenate([stored.coughs, stored.near_misses()])
     new = np.reshape(
