@@ -88,6 +88,7 @@ def test_a_full_disk_is_a_message_and_leaves_no_fold(cohort, tmp_path, monkeypat
 def test_a_stopped_run_is_quiet_and_resumes(stop, study, cohort, tmp_path, predictions):
     words = ["lopo", str(cohort), "--epochs", "12", "--workers", "1", "--out", str(tmp_path)]
     words += ["--compute.accelerator", "cpu"]  # No variable hides a Mac's GPU from a subprocess.
+    words += ["--compute.precision", "32-true"]  # The tests pin it only in their own process.
     process = subprocess.Popen(
         [sys.executable, "-m", "coughnet", *words], stderr=subprocess.PIPE, text=True
     )
