@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from coughnet.commands import Result
-from coughnet.commands.wording import GROUP_FILES, activation_lines, figure, group_lines
+from coughnet.commands.wording import GROUP_FILES, activation_lines, group_lines, metric_text
 from coughnet.common.errors import InputError, require_range
 from coughnet.common.files import StrPath, as_paths, as_texts
 from coughnet.common.runs import RunFolder, read_summary
@@ -195,14 +195,14 @@ def score(
     write_score_tables(run.path, scores)
     write_score_report(run.path, scores)
     lines = [
-        f"Onsets within {tolerance_s:g} s: precision {figure(summary['precision'])}, recall "
-        f"{figure(summary['recall'])}, F1 {figure(summary['f1'])}; {summary['false_coughs']} false "
-        f"coughs, {summary['false_coughs_per_hour']:.2f} an hour.",
-        f"Leamy's overlap: true-positive ratio {figure(summary['true_positive_ratio'])} at "
+        f"Onsets within {tolerance_s:g} s: precision {metric_text(summary['precision'])}, recall "
+        f"{metric_text(summary['recall'])}, F1 {metric_text(summary['f1'])}; "
+        f"{summary['false_coughs']} false coughs, {summary['false_coughs_per_hour']:.2f} an hour.",
+        f"Leamy's overlap: true-positive ratio {metric_text(summary['true_positive_ratio'])} at "
         f"{summary['false_positives_per_minute']:.2f} false positives a minute.",
         *activation_lines(summary),
         *_whose_lines(summary),
-        f"Concordance of counts: {figure(summary['concordance'])}.",
+        f"Concordance of counts: {metric_text(summary['concordance'])}.",
         *_other_label_lines(summary),
         *group_lines(summary, "f1", "F1"),
         *group_lines(summary, "recall", "share of coughs found"),

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from coughnet.commands import Result
-from coughnet.commands.wording import figure
+from coughnet.commands.wording import metric_text
 from coughnet.common.errors import InputError, require_range
 from coughnet.common.files import StrPath, as_paths, as_texts, write_csv
 from coughnet.common.runs import RunFolder, read_summary
@@ -98,7 +98,7 @@ def _finetune_lines(summary: dict[str, Any]) -> Iterator[str]:
 
     def change(name: str) -> str:
         before, after = summary[f"{name}_before"], summary[f"{name}_after"]
-        return f"{figure(before)} before, {figure(after)} after"
+        return f"{metric_text(before)} before, {metric_text(after)} after"
 
     outcome = summary["outcome"].replace("kept", "the unadapted model is kept")
     yield f"Patient {summary['patient']}, {amounts('adapt')} to adapt on: {outcome}."
@@ -199,8 +199,8 @@ def personalize(
     write_personalization_report(run.path, result)
     options = ", ".join(f"{name} {count}" for name, count in summary["lightest_options"].items())
     lines = [
-        f"Mean AUC {figure(summary['mean_auc_generic'])} unadapted, "
-        f"{figure(summary['mean_auc_finetuned'])} fine-tuned "
+        f"Mean AUC {metric_text(summary['mean_auc_generic'])} unadapted, "
+        f"{metric_text(summary['mean_auc_finetuned'])} fine-tuned "
         f"(p = {summary['wilcoxon_p_finetuned']:.2g}); "
         f"{len(summary['worse_after_finetuning'])} of {len(table)} patient(s) got worse.",
         f"Patients by the lightest option that is good enough: {options}. The confidence bound "

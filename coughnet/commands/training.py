@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coughnet.commands import Result
-from coughnet.commands.wording import GROUP_FILES, cohort_line, figure
+from coughnet.commands.wording import GROUP_FILES, cohort_line, metric_text
 from coughnet.common.config import Config
 from coughnet.common.files import StrPath, as_texts
 from coughnet.common.runs import RunFolder
@@ -69,7 +69,7 @@ def train(
     summary, holdout = Experiment(Path(manifest), config, skip_bad, added).train(run)
     lines = [
         f"Trained {summary['model']} on {summary['trained_snippets']:,} snippets; AUC "
-        f"{figure(summary['validation_auc'])} on its validation split.",
+        f"{metric_text(summary['validation_auc'])} on its validation split.",
         *_comparison_lines(summary),
         f"Model: {run.path / 'model.ckpt'}",
     ]
@@ -86,7 +86,7 @@ def _comparison_lines(summary: dict[str, Any]) -> list[str]:
     """How the starting model and the new one count the validation recordings."""
     lines = [
         f"{name} finds {counts['hits']} of {counts['hits'] + counts['missed']} validation coughs, "
-        f"with {counts['false']} false: event F1 {figure(counts['event_f1'])}."
+        f"with {counts['false']} false: event F1 {metric_text(counts['event_f1'])}."
         for name, key in (("The starting model", "counts_before"), ("The new one", "counts_after"))
         if (counts := summary.get(key))
     ]
@@ -185,7 +185,7 @@ def validate(
         summary = run.finish(write_validation(run.path, title, validation, groups))
     lines = [cohort_line(summary), f"Report: {run.path / 'report.html'}"]
     if summary["fold_by"] == "snippet":
-        spread = f"{figure(summary['fold_auc_mean'])} ± {figure(summary['fold_auc_sd'])}"
+        spread = f"{metric_text(summary['fold_auc_mean'])} ± {metric_text(summary['fold_auc_sd'])}"
         lines.insert(0, f"AUC over random folds {spread}. Every patient is also in training.")
     return Result(run.path, summary, "\n".join(lines), validation.patients)
 

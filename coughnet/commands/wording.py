@@ -14,7 +14,7 @@ GROUP_FILES = ("groups.csv", "groups.png")
 _MOST_GROUPS = 12
 
 
-def figure(value: float | None) -> str:
+def metric_text(value: float | None) -> str:
     return "not measurable" if value is None or math.isnan(value) else f"{value:.3f}"
 
 
@@ -22,7 +22,7 @@ def cohort_line(summary: dict[str, Any]) -> str:
     lines = [_auc_line(summary)]
     if "event_f1" in summary:
         lines.append(
-            f"Counting whole recordings: event F1 {figure(summary['event_f1'])}, "
+            f"Counting whole recordings: event F1 {metric_text(summary['event_f1'])}, "
             f"with {summary['false_coughs_per_hour']:.1f} false coughs an hour."
         )
     return "\n".join([*lines, *group_lines(summary, "mean_auc", "mean AUC")])
@@ -32,11 +32,11 @@ def group_lines(summary: dict[str, Any], name: str, words: str) -> list[str]:
     """A line for each group of `--by`, with the metric `name` and its interval."""
     lines = []
     for group in summary.get("groups", []):
-        ends = figure(group[f"{name}_low"]), figure(group[f"{name}_high"])
-        interval = "" if ends[0] == figure(None) else " (95% interval {} to {})".format(*ends)
+        ends = metric_text(group[f"{name}_low"]), metric_text(group[f"{name}_high"])
+        interval = "" if ends[0] == metric_text(None) else " (95% interval {} to {})".format(*ends)
         lines.append(
             f"{summary['by']} {group['group']}: {group['patients']} patient(s), "
-            f"{words} {figure(group[name])}{interval}."
+            f"{words} {metric_text(group[name])}{interval}."
         )
     return lines[:_MOST_GROUPS] + (
         ["All groups are in groups.csv."] if lines[_MOST_GROUPS:] else []
@@ -46,7 +46,7 @@ def group_lines(summary: dict[str, Any], name: str, words: str) -> list[str]:
 def activation_lines(summary: dict[str, Any]) -> list[str]:
     """Leamy's Table II, where a count was made by ISA."""
     return [
-        f"  Activation {row['activation']}: {figure(row['true_positive_ratio'])} at "
+        f"  Activation {row['activation']}: {metric_text(row['true_positive_ratio'])} at "
         f"{row['false_positives_per_minute']:.2f} false positives a minute, in a summary of "
         f"{row['summary_minutes']:.2f} minutes."
         for row in summary.get("activations", [])
@@ -63,7 +63,7 @@ def _auc_line(summary: dict[str, Any]) -> str:
     return (
         f"{summary['patients']} patient(s): mean AUC {summary['mean_auc']:.3f}, median "
         f"{summary['median_auc']:.3f}, worst {summary['worst_auc']:.3f}; {share:.0%} above 0.9.\n"
-        f"Pooled sensitivity at specificity 0.99: {figure(summary['sensitivity_at_0.99'])}."
+        f"Pooled sensitivity at specificity 0.99: {metric_text(summary['sensitivity_at_0.99'])}."
     )
 
 

@@ -26,7 +26,7 @@ def summary_minutes(detections: float) -> float:
     return detections * SUMMARY_CLIP_S / 60
 
 
-def activation_figures(
+def activation_metrics(
     peaks: pd.DataFrame, truth: np.ndarray, partner: np.ndarray, hours: float, tolerance_s: float
 ) -> list[dict[str, float]]:
     """Leamy's three metrics for each activation, from one recording's rows of `peak_table`."""
@@ -43,7 +43,7 @@ def activation_figures(
 
 @dataclass(frozen=True)
 class ActivationScores:
-    """The metrics of `activation_figures` for several recordings, told apart by `path`."""
+    """The metrics of `activation_metrics` for several recordings, told apart by `path`."""
 
     rows: pd.DataFrame
 

@@ -18,14 +18,14 @@ from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, local_path
 from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.metrics import events
 from coughnet.metrics.patients import Subgroups, group_table
-from coughnet.study.activations import ACTIVATIONS_FILE, ActivationScores, activation_figures
+from coughnet.study.activations import ACTIVATIONS_FILE, ActivationScores, activation_metrics
 from coughnet.study.tables import UNCORRECTED
 from coughnet.study.tallies import (
     Tally,
-    group_figures,
-    pooled_figures,
+    group_metrics,
+    pooled_metrics,
     recording_table,
-    whose_figures,
+    whose_metrics,
     whose_pairs,
 )
 from coughnet.study.upgrade import open_index, open_recordings_table
@@ -101,7 +101,7 @@ def score_count(
         ]
         if peaks is not None:
             own_peaks = peaks[peaks["path"] == row.name]
-            metrics = activation_figures(own_peaks, truth, partner, row.hours, tolerance_s)
+            metrics = activation_metrics(own_peaks, truth, partner, row.hours, tolerance_s)
             activations += [{"path": name, **each} for each in metrics]
     if problems:
         raise InputError(listed("Some label files cannot be used:", list(dict.fromkeys(problems))))
@@ -112,11 +112,11 @@ def score_count(
         _log.warning(listed("These are not scored:", skipped))
     _query_words(tracks)
     table, subgroups, by_activation = recording_table(tallies), None, None
-    summary = pooled_figures(tallies) | {"tolerance_s": tolerance_s, "skipped": skipped}
+    summary = pooled_metrics(tallies) | {"tolerance_s": tolerance_s, "skipped": skipped}
     if "whose" in detected:
-        summary |= whose_figures(pairs)
+        summary |= whose_metrics(pairs)
     if groups:
-        subgroups = group_figures(tallies, groups.column, groups.of_files(table["path"]))
+        subgroups = group_metrics(tallies, groups.column, groups.of_files(table["path"]))
         summary |= subgroups.summary
     if activations:
         by_activation = ActivationScores(pd.DataFrame(activations))

@@ -87,7 +87,7 @@ def _bout_errors(tallies: Sequence[Tally]) -> dict[str, float]:
     return metrics
 
 
-def pooled_figures(tallies: Sequence[Tally]) -> dict[str, Any]:
+def pooled_metrics(tallies: Sequence[Tally]) -> dict[str, Any]:
     sums = _sums(tallies)
     pair = sums["labelled"].to_numpy(float), sums["detected"].to_numpy(float)
     bias, low, high = bland_altman(*pair)
@@ -102,7 +102,7 @@ def pooled_figures(tallies: Sequence[Tally]) -> dict[str, Any]:
     }
 
 
-def group_figures(tallies: Sequence[Tally], column: str, groups: np.ndarray) -> Subgroups:
+def group_metrics(tallies: Sequence[Tally], column: str, groups: np.ndarray) -> Subgroups:
     """Lúcio et al.'s Tables II to IV. `groups` names the group of each recording."""
     sums = _sums(tallies).drop(columns="path").assign(group=groups)
     cells = sums.groupby(["group", "patient"], as_index=False).sum()
@@ -127,7 +127,7 @@ def whose_pairs(
     return [(labelled[true][1], found["whose"].iloc[at]) for true, at in matches]
 
 
-def whose_figures(pairs: Sequence[tuple[str, str]]) -> dict[str, Any]:
+def whose_metrics(pairs: Sequence[tuple[str, str]]) -> dict[str, Any]:
     """To whom each person's coughs went, and the share that is right, where unsure is half."""
     counts, people = Counter(pairs), (PATIENT, PARTNER)
     right = sum(counts[who, who] + counts[who, UNSURE] / 2 for who in people)

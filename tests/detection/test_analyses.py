@@ -8,7 +8,7 @@ import torch
 
 import coughnet
 from coughnet.detection.scan import Scanner
-from coughnet.study.activations import ActivationScores, activation_figures
+from coughnet.study.activations import ActivationScores, activation_metrics
 from coughnet.study.tables import requirements_table
 
 
@@ -71,7 +71,7 @@ def test_the_first_row_of_leamys_third_table():
     peaks = pd.DataFrame(
         [(n, at) for n in marks for at in marks[n]], columns=["activation", "start"]
     )
-    rows = pd.DataFrame(activation_figures(peaks, truth, np.empty((0, 2)), 1 / 6, 0.25))
+    rows = pd.DataFrame(activation_metrics(peaks, truth, np.empty((0, 2)), 1 / 6, 0.25))
     best = ActivationScores(rows.assign(path="a")).best.iloc[0]
     assert list(best[:4]) == pytest.approx([1, 0.7, 4.5, 0.98], abs=0.005)
 
