@@ -61,9 +61,11 @@ def cached(name: str, write: Callable[[Path], None], read: Callable[[Path], Outc
 class MappedArray:
     """A memory-mapped array of the cache. It is pickled as its path, and never evicted in use."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, lock: bool = True) -> None:
         self.path, self._array = path, np.asarray(np.load(path, mmap_mode="r"))
         self.shape = self._array.shape
+        if not lock:
+            return
         in_use = FileLock(f"{path}.{uuid.uuid4().hex}.lock", thread_local=False)
         with suppress(OSError):  # The entry may be another user's.
             in_use.acquire()
@@ -75,8 +77,9 @@ class MappedArray:
     def __getitem__(self, index: Any) -> np.ndarray:
         return self._array[index]
 
-    def __reduce__(self) -> tuple[type["MappedArray"], tuple[Path]]:
-        return MappedArray, (self.path,)
+    def __reduce__(self) -> tuple[type["MappedArray"], tuple[Path, bool]]:
+        # The sender's lock covers its workers, which are killed and would leave lock files behind.
+        return MappedArray, (self.path, False)
 
 
 def cached_array(key: str, shape: tuple[int, ...], fill: Callable[[Store], None]) -> MappedArray:

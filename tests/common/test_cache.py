@@ -79,7 +79,8 @@ def test_folders_and_abandoned_writes_are_evicted_too(folder):
 
 def test_a_temporary_array_leaves_no_file(folder):
     array = temporary_array((3,), lambda store: store(np.arange(3), np.ones(3)))
-    assert pickle.loads(pickle.dumps(array))[:].sum() == 3
+    in_a_worker = pickle.loads(pickle.dumps(array))
+    assert in_a_worker[:].sum() == 3
     del array
     assert not list(folder.iterdir())
 
