@@ -65,3 +65,4 @@ detector: install
 	COUGHNET_SHARED=$(abspath $(DATA)/..) $(BIN)/coughnet train $(DATA)/coughvid/train.csv \
 		--model detector-shipped --out runs/detector
 	cp runs/detector/model.ckpt checkpoints/detector.ckpt
+	$(BIN)/coughnet export --out checkpoints/detector.onnx --overwrite

@@ -25,6 +25,7 @@ nav:
       - counting.md
       - study.md
       - review.md
+      - deployment.md
       - python.md
       - lightning.md
       - scaling.md

@@ -16,7 +16,7 @@ import coughnet
 from coughnet.detection import gate
 from coughnet.detection.scan import Scanner
 from coughnet.metrics.events import concordance, match_counts, spans_of
-from coughnet.models.checkpoint import checkpoint_path
+from coughnet.models.paths import checkpoint_path
 from coughnet.report.page import COLOURS, new_figure
 
 HOMES = DATA / "homes"

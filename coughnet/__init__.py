@@ -6,21 +6,21 @@ The names in `__all__` are the public API. Every submodule is private and may ch
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from coughnet.commands import Result
-from coughnet.commands.comparing import compare, sweep
-from coughnet.commands.counting import count, score
-from coughnet.commands.exporting import export
-from coughnet.commands.personalizing import finetune, personalize
-from coughnet.commands.preparing import check, prepare
-from coughnet.commands.reviewing import estimate, review
-from coughnet.commands.selftesting import selftest
-from coughnet.commands.simulating import demo, simulate
-from coughnet.commands.training import evaluate, lopo, train
-from coughnet.common.errors import InputError
-from coughnet.common.files import StrPath
-from coughnet.common.settings import Settings
-
 if TYPE_CHECKING:
+    from coughnet.commands import Result
+    from coughnet.commands.comparing import compare, sweep
+    from coughnet.commands.counting import count, score
+    from coughnet.commands.detecting import Monitor, detect
+    from coughnet.commands.exporting import export
+    from coughnet.commands.personalizing import finetune, personalize
+    from coughnet.commands.preparing import check, prepare
+    from coughnet.commands.reviewing import estimate, review
+    from coughnet.commands.selftesting import selftest
+    from coughnet.commands.simulating import demo, simulate
+    from coughnet.commands.training import evaluate, lopo, train
+    from coughnet.common.errors import InputError
+    from coughnet.common.files import StrPath
+    from coughnet.common.settings import Settings
     from coughnet.data.crops import CropBatch
     from coughnet.data.examples import Examples
     from coughnet.data.loader import Batch
@@ -35,64 +35,47 @@ if TYPE_CHECKING:
     from coughnet.models.frames import FrameDetector
     from coughnet.models.mel import MelNetwork
 
-__all__ = [
-    "Batch",
-    "Card",
-    "CoughDataModule",
-    "CoughModel",
-    "CropBatch",
-    "Examples",
-    "FrameDetector",
-    "FrontEnd",
-    "InputError",
-    "LogMel",
-    "MelNetwork",
-    "Result",
-    "Settings",
-    "StrPath",
-    "TorchaudioFrontEnd",
-    "check",
-    "compare",
-    "count",
-    "demo",
-    "estimate",
-    "evaluate",
-    "export",
-    "finetune",
-    "load_model",
-    "lopo",
-    "new_model",
-    "personalize",
-    "prepare",
-    "review",
-    "save_model",
-    "score",
-    "selftest",
-    "simulate",
-    "sweep",
-    "train",
-]
-
-# These need torch, which takes seconds to import.
-_ON_DEMAND = {
-    "Batch": "coughnet.data.loader",
-    "Card": "coughnet.models.card",
-    "CoughDataModule": "coughnet.data.module",
-    "CropBatch": "coughnet.data.crops",
-    "Examples": "coughnet.data.examples",
-    "LogMel": "coughnet.features.logmel",
-    "CoughModel": "coughnet.models.base",
-    "FrameDetector": "coughnet.models.frames",
-    "FrontEnd": "coughnet.features.base",
-    "MelNetwork": "coughnet.models.mel",
-    "TorchaudioFrontEnd": "coughnet.features.transforms",
-    "load_model": "coughnet.models.checkpoint",
-    "new_model": "coughnet.models.factory",
-    "save_model": "coughnet.models.checkpoint",
+# A name's module is imported when the name is first used. torch alone takes seconds, and a device
+# that runs a `Monitor` has few of the other libraries.
+_NAMES = {
+    "commands": ["Result"],
+    "commands.comparing": ["compare", "sweep"],
+    "commands.counting": ["count", "score"],
+    "commands.detecting": ["Monitor", "detect"],
+    "commands.exporting": ["export"],
+    "commands.personalizing": ["finetune", "personalize"],
+    "commands.preparing": ["check", "prepare"],
+    "commands.reviewing": ["estimate", "review"],
+    "commands.selftesting": ["selftest"],
+    "commands.simulating": ["demo", "simulate"],
+    "commands.training": ["evaluate", "lopo", "train"],
+    "common.errors": ["InputError"],
+    "common.files": ["StrPath"],
+    "common.settings": ["Settings"],
+    "data.crops": ["CropBatch"],
+    "data.examples": ["Examples"],
+    "data.loader": ["Batch"],
+    "data.module": ["CoughDataModule"],
+    "features.base": ["FrontEnd"],
+    "features.logmel": ["LogMel"],
+    "features.transforms": ["TorchaudioFrontEnd"],
+    "models.base": ["CoughModel"],
+    "models.card": ["Card"],
+    "models.checkpoint": ["load_model", "save_model"],
+    "models.factory": ["new_model"],
+    "models.frames": ["FrameDetector"],
+    "models.mel": ["MelNetwork"],
 }
+_MODULES = {name: module for module, names in _NAMES.items() for name in names}
+
+__all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _ON_DEMAND:
+    if name not in _MODULES:
         raise AttributeError(f"module 'coughnet' has no attribute '{name}'")
-    return getattr(import_module(_ON_DEMAND[name]), name)
+    return getattr(import_module(f"coughnet.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

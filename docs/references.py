@@ -48,7 +48,7 @@ _TOPICS = {
     "personalization.md": "finetune personalize",
     "counting.md": "count score",
     "review.md": "review estimate",
-    "models.md": "export",
+    "deployment.md": "export",
     "scaling.md": "selftest",
 }
 # The attributes and methods that a user reads, calls or overrides. All others are internal.
@@ -63,6 +63,7 @@ _MEMBERS = {
     "FrameDetector": "reach_s frame_logits last_layer forward candidates",
     "FrontEnd": "samples constant feature_shape",
     "MelNetwork": "logits",
+    "Monitor": "feed finish",
     "Result": "out summary message table",
 }
 # coughnet makes these and hands them to a user, so their constructors are left out.
@@ -180,7 +181,7 @@ def _member(kind: type, key: str) -> tuple[str, str]:
 def api() -> Iterator[str]:
     yield "# Python names"
     yield (
-        "These names of `coughnet` and its [commands](commands.md) keep working in later releases. "
+        "These names of `coughnet` and its [commands](commands.md) are public. "
         "Every submodule is private. `Settings` is the type of a dictionary of dotted keys, and "
         "`StrPath` that of a path."
     )

@@ -75,3 +75,8 @@ def test_links_lead_somewhere():
                 headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
                 anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
                 assert anchor in anchors, (page.name, anchor)
+
+
+def test_the_example_of_detect(workplace, capsys):
+    exec("\n".join(blocks("docs/deployment.md", "python")), {})
+    assert "score" in capsys.readouterr().out

@@ -12,17 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import soundfile
 
+from coughnet.audio.arrays import MOST_CHANNELS, SAMPLE_RATES
 from coughnet.audio.repair.headers import HeaderCheck, after_id3, check_header, flac_streams
 from coughnet.audio.repair.packets import PacketClock
 from coughnet.audio.repair.samples import to_mono, without_offset
 from coughnet.common.errors import InputError
 
-MOST_CHANNELS = 64
-SAMPLE_RATES = (1_000, 768_000)
 MOST_HOURS = 168
 _LONGEST_GAP_HOURS = 12
 _LOUDEST = 2.0**32
-_BLOCK_FRAMES = 1 << 16
+BLOCK_FRAMES = 1 << 16
 _MOST_TAG_BYTES = 4096
 # MP3 and Opus go to av: libsndfile's MP3 decoder prints to the terminal and guesses lengths.
 _SOUNDFILE_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"OggS", b"FORM", b".snd", b"NIST")
@@ -187,7 +186,7 @@ def _with_soundfile(
         done, short = 0, sound.subtype == "PCM_16"  # numpy converts these faster, to the same bits.
         kind = "int16" if short else "float32"
         try:  # Asked for more than there is, libsndfile would take a FLAC's closing tag for damage.
-            while len(block := sound.read(min(_BLOCK_FRAMES, sound.frames - done), kind, True)):
+            while len(block := sound.read(min(BLOCK_FRAMES, sound.frames - done), kind, True)):
                 done += len(block)
                 yield np.multiply(block, 2**-15, dtype=np.float32) if short else block
         except soundfile.SoundFileError:
@@ -251,7 +250,7 @@ def _with_av(path: Path, content: "_FileView", stack: ExitStack, notes: list[str
                 before, form = form, (frame.format.name, frame.layout.name, frame.sample_rate)
                 if form != before:
                     yield from map(_samples, converter.resample(None))
-                    converter = av.AudioResampler("flt", frame.layout, rate, _BLOCK_FRAMES)
+                    converter = av.AudioResampler("flt", frame.layout, rate, BLOCK_FRAMES)
                 yield from map(_samples, converter.resample(frame))
             yield from map(_samples, converter.resample(None))
         except AudioError:
@@ -275,8 +274,8 @@ def _with_av(path: Path, content: "_FileView", stack: ExitStack, notes: list[str
 def _silence(path: Path, seconds: float, rate: int) -> Iterator[np.ndarray]:
     if seconds > _LONGEST_GAP_HOURS * 3600:
         raise AudioError(path, f"has timestamps that jump by {seconds / 3600:.0f} hours")
-    for left in range(round(seconds * rate), 0, -_BLOCK_FRAMES):
-        yield np.zeros((min(left, _BLOCK_FRAMES), 1), np.float32)
+    for left in range(round(seconds * rate), 0, -BLOCK_FRAMES):
+        yield np.zeros((min(left, BLOCK_FRAMES), 1), np.float32)
 
 
 class _FileView:

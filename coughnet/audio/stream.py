@@ -1,4 +1,4 @@
-"""Read audio files as blocks at a chosen sample rate, in bounded memory."""
+"""Read audio as blocks at a chosen sample rate, in bounded memory."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import soxr
 
-from coughnet.audio.decode import open_audio
+from coughnet.audio.decode import BLOCK_FRAMES, open_audio
+from coughnet.audio.repair.samples import to_mono, without_offset
 
 LEAST_MUTED_S = 10
 
@@ -30,15 +31,28 @@ def stream(
         blocks = decoder.blocks()
         if muted is not None:
             blocks = noting_muted(blocks, decoder.sample_rate, muted)
-        if decoder.sample_rate == sample_rate:
-            yield from blocks
-        else:
-            resampler = soxr.ResampleStream(decoder.sample_rate, sample_rate, 1)
-            for block in blocks:
-                yield resampler.resample_chunk(np.ascontiguousarray(block))
-            yield resampler.resample_chunk(np.empty(0, np.float32), last=True)
+        yield from _resampled(blocks, decoder.sample_rate, sample_rate)
         if faults is not None:
             faults += decoder.notes
+
+
+def stream_array(
+    frames: np.ndarray, own_rate: float, sample_rate: int, faults: list[str]
+) -> Iterator[np.ndarray]:
+    """What `stream` gives for a file that holds these `(frames, channels)` at `own_rate`."""
+    blocks = (frames[first : first + BLOCK_FRAMES] for first in range(0, len(frames), BLOCK_FRAMES))
+    mono = without_offset(to_mono(blocks, round(own_rate), faults), round(own_rate), faults)
+    return _resampled(mono, own_rate, sample_rate)
+
+
+def _resampled(blocks: Iterable[np.ndarray], old: float, new: int) -> Iterator[np.ndarray]:
+    if old == new:
+        yield from blocks
+        return
+    resampler = soxr.ResampleStream(old, new, 1)
+    for block in blocks:
+        yield resampler.resample_chunk(np.ascontiguousarray(block))
+    yield resampler.resample_chunk(np.empty(0, np.float32), last=True)
 
 
 def read(path: Path, sample_rate: int) -> np.ndarray:

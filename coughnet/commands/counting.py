@@ -56,9 +56,9 @@ def count(
     Args:
         recordings: Audio files, folders of them, or recordings manifests.
         out: The folder to write into.
-        checkpoint: A model.ckpt; by default the shipped detector, or the shipped model that began
-            this folder. With a `lopo` folder, each patient is counted by the model that never saw
-            them.
+        checkpoint: A model.ckpt or an exported file; by default the shipped detector, or the
+            shipped model that began this folder. With a `lopo` folder, each patient is counted by
+            the model that never saw them.
         method: How to find the coughs. model works with any checkpoint. frames uses the
             frame-by-frame decisions of a knn or hmm checkpoint. seconds counts one cough for each
             accepted one-second window, as in den Brinker et al. isa (independent subspace analysis)

@@ -69,7 +69,8 @@ def finetune(
     from coughnet.compute.plans import plan_here
     from coughnet.data.sources import open_manifest
     from coughnet.metrics.operating import BUDGET, required_specificity
-    from coughnet.models.checkpoint import checkpoints_for, config_of, load_model, save_model
+    from coughnet.models.checkpoint import config_of, load_model, save_model
+    from coughnet.models.paths import checkpoints_for
     from coughnet.personalization.finetuning import Finetuning
 
     unadapted = load_model(checkpoints_for(checkpoint, [patient])[patient])
@@ -176,7 +177,7 @@ def personalize(
 
     from coughnet.data.sources import open_manifest
     from coughnet.formats.event_counts import events_per_night
-    from coughnet.models.checkpoint import fold_checkpoints
+    from coughnet.models.paths import fold_checkpoints
     from coughnet.personalization.cohort import CohortTrials
     from coughnet.report.personal import write_personalization_report
 

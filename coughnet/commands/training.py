@@ -232,7 +232,8 @@ def evaluate(
 
     from coughnet.data.cohort import read_groups
     from coughnet.data.sources import open_manifest
-    from coughnet.models.checkpoint import checkpoint_path, config_of, load_model
+    from coughnet.models.checkpoint import config_of, load_model
+    from coughnet.models.paths import checkpoint_path
     from coughnet.training.evaluation import evaluate_checkpoint
 
     groups = read_groups(Path(manifest), by)

@@ -1,9 +1,6 @@
 """Choose the device and the precision, and deal with what differs between CPU, CUDA and MPS."""
 
-import os
-import shutil
 import sys
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,6 +8,7 @@ from torch import Tensor, nn
 
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError
+from coughnet.compute.workers import has_nvidia_driver
 
 CPU = torch.device("cpu")
 
@@ -43,8 +41,7 @@ def _device_type(compute: Compute) -> str:
 
 def unusable_driver() -> str:
     """If there is an NVIDIA driver that torch cannot use, a message with the cause and the cure."""
-    hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
-    if hidden or not _has_nvidia_driver() or torch.cuda.is_available():
+    if not has_nvidia_driver() or torch.cuda.is_available():
         return ""
     if torch.version.cuda is None:
         return (
@@ -56,10 +53,6 @@ def unusable_driver() -> str:
         f"shows a CUDA version below {torch.version.cuda}, update the driver or install a torch "
         "that is built for that version."
     )
-
-
-def _has_nvidia_driver() -> bool:
-    return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
 
 
 def resolve_compute(compute: Compute, model: nn.Module | None, trains: bool = True) -> Compute:

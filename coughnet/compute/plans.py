@@ -5,6 +5,7 @@
 
 import logging
 import platform
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import astuple, dataclass, replace
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from coughnet.common.config import Compute, Config
 from coughnet.common.errors import InputError
-from coughnet.compute.workers import Workers, ray_connection
+from coughnet.compute.workers import Workers, has_nvidia_driver, ray_connection
 
 if TYPE_CHECKING:
     from torch.nn import Module
@@ -118,8 +119,7 @@ def plan_jobs(
     """
     from coughnet.compute.devices import is_network
 
-    if workers is not None and workers < 1:
-        raise InputError(f"--workers is {workers}. Give 1 or more, or leave it out.")
+    _require_workers(workers)
     if ray is not None:
         with ray_connection(ray) as cluster:
             yield _plan_ray(ray, cluster.cluster_resources(), compute, model, trains).for_jobs(jobs)
@@ -133,6 +133,29 @@ def plan_jobs(
     releases_gil = not trains and on_cpu and is_network(model)
     threaded = releases_gil and (compute.threads or 1) == 1 and count <= _MOST_THREADED
     yield replace(plan, workers=replace(plan.workers, count=count, threaded=threaded))
+
+
+def plan_on_cpu(compute: Compute, jobs: int, workers: int | None) -> Plan:
+    """The plan for jobs that score without torch, and without holding the GIL."""
+    _require_workers(workers)
+    count = max(min(workers or Workers().cores_each(compute.threads), jobs), 1)
+    on_cpu = compute.model_copy(update={"accelerator": "cpu", "devices": 1, "precision": "32-true"})
+    return Plan(Workers(count, threaded=count <= _MOST_THREADED), on_cpu, _processor_name())
+
+
+def may_use_gpu(compute: Compute) -> bool:
+    """Whether it is worth importing torch, which takes seconds, to ask for a GPU."""
+    if compute.accelerator != "auto":
+        return compute.accelerator != "cpu"
+    if torch := sys.modules.get("torch"):
+        return torch.cuda.is_available() or torch.backends.mps.is_available() or has_nvidia_driver()
+    apple = sys.platform == "darwin" and platform.machine() == "arm64"
+    return apple or has_nvidia_driver() or Path("/dev/kfd").exists()  # The last is AMD's driver.
+
+
+def _require_workers(workers: int | None) -> None:
+    if workers is not None and workers < 1:
+        raise InputError(f"--workers is {workers}. Give 1 or more, or leave it out.")
 
 
 def _plan_ray(

@@ -3,6 +3,7 @@
 import ctypes
 import logging
 import os
+import shutil
 import signal
 import sys
 import threading
@@ -13,6 +14,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from logging.handlers import BufferingHandler
+from pathlib import Path
 from typing import Any, TypeVar
 
 import joblib
@@ -149,6 +151,13 @@ def ray_connection(address: str) -> Iterator[Any]:
         yield ray
     finally:
         ray.shutdown()
+
+
+def has_nvidia_driver() -> bool:
+    """Whether there is one, with a GPU that is not hidden. This does not ask torch."""
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
+    present = Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi")
+    return bool(present) and not hidden
 
 
 def _run_job(task: Callable[[Job], Outcome], job: Job, _: type | None) -> tuple[Outcome, list[str]]:

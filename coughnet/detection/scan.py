@@ -5,18 +5,20 @@ decision depends on, so that no result depends on where the borders fall.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from coughnet.audio.windows import Segment, segments
-from coughnet.compute.threads import map_on_threads
 from coughnet.detection.findings import Candidate, Detection, Findings
 from coughnet.detection.gate import RATE, GatedAudio
 
 SEGMENT_S = 120
+
+Mapper = Callable[[Callable[[Segment], Findings], Iterable[Segment]], Iterable[Findings]]
+"""Like `map`. It may work on several segments at once, but must keep their order."""
 
 _MARGIN_S = 6
 
@@ -37,26 +39,23 @@ class Finder(Protocol):
 
 @dataclass(frozen=True)
 class Scanner:
-    """Runs the gate and a finder over a recording.
-
-    Attributes:
-        threads: How many segments to work on at once.
-    """
+    """Runs the gate and a finder over a recording."""
 
     finder: Finder
     threshold: float
-    threads: int = 1
 
     @property
     def margin_s(self) -> int:
         """An even number, because the gate fits its predictor anew every two seconds."""
         return max(_MARGIN_S, 2 * math.ceil(self.finder.context_s / 2))
 
-    def scan(self, blocks: Iterable[np.ndarray], segment_s: int = SEGMENT_S) -> Findings:
+    def scan(
+        self, blocks: Iterable[np.ndarray], segment_s: int = SEGMENT_S, mapper: Mapper = map
+    ) -> Findings:
         """`blocks` are mono, and at the finder's sample rate."""
         rate, found, gated = self.finder.sample_rate, Findings(), list[int]()
         pieces = segments(blocks, segment_s * rate, self.margin_s * rate)
-        for part in map_on_threads(self.scan_segment, pieces, threads=self.threads):
+        for part in mapper(self.scan_segment, pieces):
             found.coughs += part.coughs
             found.near_misses += part.near_misses
             found.seconds = part.seconds

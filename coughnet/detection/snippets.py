@@ -8,11 +8,12 @@ import scipy
 
 from coughnet.audio import onsets
 from coughnet.audio.windows import padded
+from coughnet.common.errors import InputError
 from coughnet.detection import gate
 from coughnet.detection.findings import Candidate
 from coughnet.metrics.events import runs
 
-_CONTEXT_S = 6
+_CONTEXT_S = 4.2
 _LEADS_S = (0.1, 0.2, 0.3, 0.45)
 _RISE_DB = 6.0  # In a bout, the room still rings with the cough before.
 _NEIGHBOUR_S, _WEAKER_DB = 1.5, 12.0
@@ -95,6 +96,19 @@ class SecondsFinder(OnsetFinder):
             last = _HOP_S + max(min(_HOP_S, audio.own[1] - start) - step_s, 0)
             onset = float(start) - _HOP_S + onsets.sharpest_onset_s(around, _HOP_S, last)
             yield onset, onset + _COUGH_S, score
+
+
+def snippet_finder(
+    method: str, sample_rate: int, duration_s: float, score: Callable[[np.ndarray], np.ndarray]
+) -> OnsetFinder:
+    """The finder for one of `count`'s methods, for a model that only scores whole snippets."""
+    if method == "frames":
+        raise InputError(
+            "This model makes no frame decisions; only knn and hmm do. Use --method model."
+        )
+    if method == "seconds" and duration_s != 1:
+        raise InputError("This model does not score single seconds. Use --method model.")
+    return (SecondsFinder if method == "seconds" else OnsetFinder)(sample_rate, duration_s, score)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -57,6 +58,8 @@ class LogMel(FrontEnd):
 
     def power(self, waveforms: Tensor) -> Tensor:
         """Mel power of every whole frame: `(batch, samples)` to `(batch, frames, bands)`."""
+        if torch.onnx.is_in_onnx_export():
+            return self._power_by_convolution(waveforms)
         frames = waveforms.unfold(1, len(self.window), self.hop)
         if frames.shape[1] <= _FRAMES_IN_CACHE:
             return self.frame_power(frames)
@@ -68,10 +71,20 @@ class LogMel(FrontEnd):
         twice = self.filters.repeat_interleave(2, 0)  # This is faster than adding the parts up.
         return (parts.flatten(-2).square() @ twice).clamp_min(_POWER_FLOOR)
 
+    def _power_by_convolution(self, waveforms: Tensor) -> Tensor:
+        """ONNX's own Fourier transform is five times as slow, and small runtimes often lack it."""
+        size, bins = len(self.window), np.arange(len(self.filters))
+        angles = 2 * np.pi * np.outer(bins, np.arange(size)) / self.fft_size
+        waves = np.concatenate([np.cos(angles), np.sin(angles)]) * np.hanning(size + 1)[:-1]
+        kernels = torch.from_numpy(waves.astype(np.float32)[:, None])
+        parts = F.conv1d(waveforms.unsqueeze(1), kernels, stride=self.hop)
+        mel = self.filters.repeat(2, 1).T @ (parts * parts)
+        return mel.transpose(1, 2).clamp_min(_POWER_FLOOR)
+
     def forward(self, waveforms: Tensor) -> Tensor:
         mel = self.power(waveforms[:, : -1 if self._any_length else self.samples - 1])
         if self.range_db is not None:
-            if mel.shape[1] <= self.frames:
+            if not self._any_length:
                 loudest = mel.amax(dim=(1, 2), keepdim=True)
             else:
                 loudest = running_maximum(mel, self.frames).transpose(1, 2)

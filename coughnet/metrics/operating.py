@@ -9,6 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 import scipy
 
+from coughnet.common.errors import InputError, suggestion
+from coughnet.common.text import number
 from coughnet.metrics.classification import ratio
 
 _USUAL_SPECIFICITIES = (0.95, 0.99, 0.999)
@@ -32,6 +34,21 @@ def operating_points(
         choose = budget_threshold if name == BUDGET else specificity_threshold
         points[name] = choose(labels, scores, specificity)
     return {name: value for name, value in points.items() if not math.isnan(value)}
+
+
+def named_threshold(
+    points: Mapping[str, float], default: str, choice: str | float | None
+) -> tuple[str, float]:
+    """The name and value of a user's choice: one of the points, a probability, or the default."""
+    name = default if choice is None else str(choice)
+    if name in points:
+        return name, points[name]
+    if (value := number(name)) is not None and 0 <= value <= 1:
+        return "given", value
+    raise InputError(
+        f"'{name}' is neither a probability from 0 to 1 nor one of the model's operating "
+        f"points. {suggestion(name, points)}"
+    )
 
 
 def false_rate_threshold(false_scores: np.ndarray, hours: float, per_hour: float) -> float:

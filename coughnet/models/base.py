@@ -25,7 +25,7 @@ from coughnet.data.leakage import weights
 from coughnet.data.leakage.provenance import UNKNOWN_DATA
 from coughnet.data.tasks import Task
 from coughnet.detection.scan import Finder
-from coughnet.detection.snippets import FrameFinder, OnsetFinder, SecondsFinder
+from coughnet.detection.snippets import FrameFinder, snippet_finder
 from coughnet.detection.steps import to_probabilities
 from coughnet.features.base import FrontEnd
 from coughnet.models import checkpoint_format, layers
@@ -121,9 +121,9 @@ class CoughModel(LightningModule):
     def finder(self, method: str = "model") -> Finder:
         """How the model finds the coughs in long audio, by one of `count`'s methods."""
         sizes = self.frontend.sample_rate, self.frontend.duration_s
-        if method == "frames":
+        if method == "frames" and self.decides_frames:
             return FrameFinder(*sizes, self._decide_frames)
-        return (SecondsFinder if method == "seconds" else OnsetFinder)(*sizes, self.score)
+        return snippet_finder(method, *sizes, self.score)
 
     @torch.no_grad()
     def _decide_frames(self, waveforms: np.ndarray) -> tuple[np.ndarray, float]:

@@ -7,10 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from coughnet.common.errors import InputError, suggestion
-from coughnet.common.text import number
 from coughnet.data.leakage.provenance import KNOWN, UNKNOWN, Provenance
 from coughnet.formats.ids import hashed
+from coughnet.metrics.operating import named_threshold
 
 UNKNOWN_TRAINING = (
     "Some of the model's training data is unknown, because it came through a loader, a loop or "
@@ -48,16 +47,7 @@ class Card:
 
     def threshold(self, choice: str | float | None = None) -> tuple[str, float]:
         """An operating point's name and value: a stored one, a probability, or the default."""
-        points = self.operating_points
-        name = self.operating_point if choice is None else str(choice)
-        if name in points:
-            return name, points[name]
-        if (value := number(name)) is not None and 0 <= value <= 1:
-            return "given", value
-        raise InputError(
-            f"'{name}' is neither a probability from 0 to 1 nor one of the model's operating "
-            f"points. {suggestion(name, points)}"
-        )
+        return named_threshold(self.operating_points, self.operating_point, choice)
 
     def having_seen(self, rows: pd.DataFrame) -> "Card":
         """The card after training on the patients of these manifest rows too."""

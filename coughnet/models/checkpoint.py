@@ -3,7 +3,6 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +10,14 @@ import torch
 
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError, LibraryError, naming_import_failures
-from coughnet.common.files import StrPath, atomic, shipped
+from coughnet.common.files import StrPath, atomic
 from coughnet.common.hashing import jsonable
-from coughnet.common.runs import read_summary
 from coughnet.common.settings import Settings, only_sections, validate_config
 from coughnet.common.text import read_bytes
-from coughnet.formats.ids import require_patients
 from coughnet.models import checkpoint_format
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint_format import FORMAT, VERSION
+from coughnet.models.paths import checkpoint_path
 from coughnet.models.registry import build_model
 
 
@@ -31,45 +29,6 @@ def save_model(model: CoughModel, path: StrPath) -> None:
     torch.save(checkpoint_format.description(model) | {"state_dict": weights}, buffer)
     with atomic(Path(path)) as scratch:
         scratch.write_bytes(buffer.getvalue())
-
-
-def checkpoint_path(checkpoint: StrPath | None) -> Path:
-    """The given file, a run folder's `model.ckpt`, or a shipped model: by default the detector.
-
-    A name such as `detector-1` means a shipped model, unless the working folder has such a path.
-    """
-    shelf = shipped("checkpoints")
-    path = shelf / "detector.ckpt" if checkpoint is None else Path(checkpoint)
-    named = {file.stem: file for file in shelf.glob("*.ckpt")}
-    # A config has made its paths absolute, so a bare name arrives with the working folder.
-    if path.name in named and not path.exists() and path.resolve().parent == Path.cwd():
-        return named[path.name]
-    return path / "model.ckpt" if (path / "model.ckpt").is_file() else path
-
-
-def fold_checkpoints(folder: StrPath) -> dict[str, Path]:
-    """For each patient of a `lopo` run, the model that never saw them."""
-    summary = read_summary(folder, ["lopo"])
-    if summary["fold_by"] != "patient":
-        raise InputError(
-            f"{folder} has random folds, whose models saw every patient. Give a `lopo` run that "
-            "left out whole patients."
-        )
-    return {
-        patient: Path(folder) / "folds" / name / "model.ckpt"
-        for name, patients in summary["folds"].items()
-        for patient in patients
-    }
-
-
-def checkpoints_for(checkpoint: StrPath | None, patients: Sequence[str]) -> dict[str, Path]:
-    """For each patient, the given checkpoint, or a `lopo` folder's that never saw them."""
-    path = checkpoint_path(checkpoint)
-    if not path.is_dir():
-        return dict.fromkeys(patients, path)
-    folds = fold_checkpoints(path)
-    require_patients(patients, list(folds), path)
-    return {patient: folds[patient] for patient in patients}
 
 
 def config_of(model: CoughModel, settings: Settings | None, *sections: str) -> Config:
@@ -85,6 +44,8 @@ def load_model(checkpoint: StrPath | None = None) -> CoughModel:
     It takes what `save_model` or Lightning's `ModelCheckpoint` wrote, and runs no code from it.
     """
     path = checkpoint_path(checkpoint)
+    if path.suffix == ".onnx":
+        raise InputError(f"{path} is an exported file, which can only count. Give its model.ckpt.")
     content = _read(path)
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path} is not a coughnet checkpoint. Give a run's model.ckpt.")

@@ -114,7 +114,11 @@ class FrameDetector(CoughModel):
 
     def forward(self, features: Tensor) -> Tensor:
         """A snippet's logit is that of the likeliest cough in its first half, as `count` scores."""
-        return self._first_half(self.step_grid, self._checked_logits(features)).amax(1)
+        return self.snippet_logit(self._checked_logits(features))
+
+    def snippet_logit(self, outputs: Tensor) -> Tensor:
+        """The logit of the snippet with which the audio begins, from the logits of its steps."""
+        return self._first_half(self.step_grid, outputs).amax(1)
 
     def _first_half(self, grid: StepGrid, outputs: Tensor) -> Tensor:
         steps = grid.steps(self.frontend.duration_s / 2 + _LATE_S) - grid.skipped
@@ -155,8 +159,7 @@ class FrameDetector(CoughModel):
         """
         grid, outputs = self.step_grid, self._checked_logits(features)
         if outputs.shape[1] <= len(grid.times_s(self.frontend.samples)):
-            likeliest = self._first_half(grid, outputs).amax(1)
-            return likeliest * self.calibration[0] + self.calibration[1]
+            return self.snippet_logit(outputs) * self.calibration[0] + self.calibration[1]
         logits, doubt = cough_logits(outputs, grid), grid.steps(_DOUBT_S)
         first = grid.steps(FrameTask.context_s) - grid.skipped
         last = first + grid.steps(self.frontend.duration_s / 2)

@@ -23,7 +23,8 @@ from coughnet.formats.manifest import UNSURE, class_of
 from coughnet.formats.paths import follow_audio, local_path, resolve_files
 from coughnet.formats.tables import read_table, row_problems
 from coughnet.models.base import CoughModel
-from coughnet.models.checkpoint import checkpoints_for, load_model
+from coughnet.models.checkpoint import load_model
+from coughnet.models.paths import checkpoints_for
 from coughnet.reviewing.pool import ReviewPool, absolute
 from coughnet.study.snippets import logit_margin
 

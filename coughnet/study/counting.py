@@ -13,7 +13,7 @@ from coughnet.common.errors import InputError, examples, grouped, listed
 from coughnet.common.files import remove, safe_name
 from coughnet.common.progress import track_jobs
 from coughnet.common.runs import RunFolder
-from coughnet.compute.plans import Plan, plan_jobs
+from coughnet.compute.plans import Plan
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording, gather_recordings
 from coughnet.formats.start_times.zones import Zones
 from coughnet.study import upgrade
@@ -33,9 +33,8 @@ from coughnet.study.findings import START, StoredFindings, write_findings
 from coughnet.study.index import StudyIndex
 from coughnet.study.job import (
     CountJob,
-    ModelMethod,
     count_recording,
-    shared_model,
+    plan_count,
     write_summary_audio,
 )
 from coughnet.study.notices import HEADINGS, Notices, warnings
@@ -202,9 +201,7 @@ class CountRun:
         for file, detector in pairs:
             if (file.content, detector.id) not in self.findings and not file.deleted:
                 todo.setdefault((file.content, detector.id), (file, detector))
-        finder = pairs[0][1].finder
-        model = shared_model(finder) if todo and isinstance(finder, ModelMethod) else None
-        with plan_jobs(compute, model, len(todo), workers, ray if todo else None, False) as plan:
+        with plan_count(pairs[0][1].finder, len(todo), compute, workers, ray) as plan:
             failures = self._count_new(list(todo.values()), plan)
         if todo:  # A person may have saved a track in the meantime.
             self.corrections.collect()

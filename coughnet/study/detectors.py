@@ -15,15 +15,10 @@ from coughnet.common.files import StrPath, shipped
 from coughnet.common.hashing import digest, file_sha256
 from coughnet.detection.isa import Isa
 from coughnet.formats.ids import hashed
-from coughnet.models.base import CoughModel
-from coughnet.models.checkpoint import (
-    checkpoint_path,
-    checkpoints_for,
-    fold_checkpoints,
-    load_model,
-)
+from coughnet.models.counting import CountingModel, open_for_counting
+from coughnet.models.exported import ExportedModel
 from coughnet.models.fingerprint import fixed_sound_output, nearly_equal
-from coughnet.models.registry import is_built_in
+from coughnet.models.paths import checkpoint_path, checkpoints_for, fold_checkpoints
 from coughnet.study.index import StudyIndex
 from coughnet.study.job import ModelMethod
 
@@ -100,31 +95,37 @@ class DetectorOptions:
 
     def _shipped(self, stored_ids: set[str]) -> Path:
         """The shipped checkpoint that began the study, or for a new study today's default."""
-        usable = self._usable(sorted(shipped("checkpoints").glob("*.ckpt")) if stored_ids else ())
-        return next((path for path, each in usable if each.id in stored_ids), checkpoint_path(None))
+        default = checkpoint_path(None)  # It is tried first, since the others need torch.
+        others = sorted(set(shipped("checkpoints").glob("*.ckpt")) - {default})
+        usable = self._usable([default, *others] if stored_ids else ())
+        return next((path for path, each in usable if each.id in stored_ids), default)
 
     def _usable(self, paths: Iterable[Path]) -> Iterator[tuple[Path, Detector]]:
         for path in paths:
             with suppress(InputError):  # It cannot count with these options, so it never has.
                 yield path, self._open(path)[0]
 
-    def _open(self, path: Path) -> tuple[Detector, CoughModel, str]:
+    def _open(self, path: Path) -> tuple[Detector, CountingModel, str]:
         """A checkpoint's detector, its model, and the name of the operating point."""
-        model, point = load_model(path), self.operating_point
-        if self.method == "frames" and not model.decides_frames:
-            raise InputError(
-                f"The {model.name} model makes no frame decisions; only knn and hmm do. Use "
-                "--method model."
-            )
-        if self.method == "seconds" and model.frontend.duration_s != 1:
-            raise InputError(f"{path} does not score single seconds. Use --method model.")
+        model, point = open_for_counting(path), self.operating_point
+        model.finder(self.method)  # It refuses a method that the model lacks.
         if self.method == "frames" and point is None:
             point = "even"
         point, threshold = model.card.threshold(point)
-        output = None if is_built_in(model) else fixed_sound_output(model)
+        output = _users_output(model)
         finder = ModelMethod(path.resolve(), threshold, self.method, tuple(output or ()))
         detector_id = digest(file_sha256(path), threshold, self.method)
         return Detector(finder, threshold, detector_id, output), model, point
+
+
+def _users_output(model: CountingModel) -> list[float] | None:
+    """For a model of a user's own class, its output for a fixed sound."""
+    if isinstance(model, ExportedModel):
+        return None
+
+    from coughnet.models.registry import is_built_in
+
+    return None if is_built_in(model) else fixed_sound_output(model)
 
 
 def require_same_outputs(index: StudyIndex, detectors: Detectors, stored_ids: set[str]) -> None:

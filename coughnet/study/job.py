@@ -1,9 +1,11 @@
 """Count one recording: the job that workers map over a batch."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -14,14 +16,12 @@ from coughnet.audio.windows import windows
 from coughnet.common.config import Compute
 from coughnet.common.files import atomic
 from coughnet.common.progress import JobProgress
-from coughnet.compute.threads import thread_limit
-from coughnet.detection.attribution import RATE, attributed
+from coughnet.compute.plans import Plan, may_use_gpu, plan_jobs, plan_on_cpu
+from coughnet.compute.threads import map_on_threads, thread_limit
 from coughnet.detection.findings import Findings
 from coughnet.detection.isa import SUMMARY_CLIP_S, Isa
-from coughnet.detection.scan import Scanner
-from coughnet.models.base import CoughModel
-from coughnet.models.checkpoint import load_model
-from coughnet.models.speakers import Speakers
+from coughnet.models.counting import CountingModel, find_coughs, open_for_counting
+from coughnet.models.exported import ExportedModel
 
 CLIP_RATE = 16000
 _CLIP_LEAD_S = 0.3
@@ -56,6 +56,23 @@ class CountJob:
     cores: int = 1
 
 
+def plan_count(
+    how: ModelMethod | Isa, jobs: int, compute: Compute, workers: int | None, ray: str | None
+) -> AbstractContextManager[Plan]:
+    """Where so many recordings are counted. torch is imported only if it may do the work."""
+    if not jobs:
+        return nullcontext(plan_on_cpu(compute, jobs, workers))
+    model: Any = shared_model(how) if isinstance(how, ModelMethod) else None
+    if isinstance(how, ModelMethod) and isinstance(model, ExportedModel):
+        if not ray and not may_use_gpu(compute):
+            return nullcontext(plan_on_cpu(compute, jobs, workers))
+
+        from coughnet.models.checkpoint import load_model
+
+        model = None if how.checkpoint.suffix == ".onnx" else load_model(how.checkpoint)
+    return plan_jobs(compute, model, jobs, workers, ray, trains=False)
+
+
 def count_recording(job: CountJob) -> Findings | AudioError:
     """A broken file's error is returned, so that the batch goes on."""
     try:
@@ -70,38 +87,31 @@ def count_recording(job: CountJob) -> Findings | AudioError:
 
 
 def _scan(job: CountJob, how: ModelMethod) -> Findings:
-    if job.compute.accelerator == "cpu":
-        model = shared_model(how)
-    else:  # A GPU's memory is given back after each file.
-        model = _for_counting(how).to(job.compute.accelerator)
-    scanner = Scanner(model.finder(how.method), how.threshold, job.cores)
-    notes = Findings()
-    found = scanner.scan(_followed(job, model.frontend.sample_rate, notes))
-    if model.card.speakers:
-        found = attributed(found, stream(job.file, RATE), Speakers(**model.card.speakers).whose)
+    device, notes = job.compute.accelerator, Findings()
+    # A GPU's memory is given back after each file.
+    model = shared_model(how) if device == "cpu" else open_for_counting(how.checkpoint, device)
+    blocks_at = partial(_followed, job, notes)
+    mapper = partial(map_on_threads, threads=job.cores)
+    found = find_coughs(model, how.method, how.threshold, blocks_at, mapper)
     return replace(found, faults=notes.faults, muted=notes.muted)
 
 
-def _for_counting(how: ModelMethod) -> CoughModel:
-    model = load_model(how.checkpoint)
-    for layer in list(model.modules()):
-        if fold := getattr(layer, "fold_batch_norm", None):
-            fold()
-    return model
-
-
-def shared_model(how: ModelMethod) -> CoughModel:
+def shared_model(how: ModelMethod) -> CountingModel:
     """Opening a model takes longer than counting a file of a minute, so the last one is kept."""
     status = how.checkpoint.stat()
     return _last_model(how, status.st_mtime_ns, status.st_ino)
 
 
 @lru_cache(maxsize=1)
-def _last_model(how: ModelMethod, *_version: int) -> CoughModel:
-    return _for_counting(how)
+def _last_model(how: ModelMethod, *_version: int) -> CountingModel:
+    return open_for_counting(how.checkpoint)
 
 
-def _followed(job: CountJob, rate: int, notes: Findings) -> Iterator[np.ndarray]:
+def _followed(job: CountJob, notes: Findings, rate: int) -> Iterator[np.ndarray]:
+    """The recording's blocks. This moves the progress bar, and notes faults and silences."""
+    if notes.seconds:  # It is being read again, to tell whose the coughs are.
+        yield from stream(job.file, rate)
+        return
     facts = container_facts(job.file)
     total, done = (facts.seconds or np.inf) * rate, 0
     if facts.sample_rate and facts.sample_rate < rate:
@@ -114,6 +124,7 @@ def _followed(job: CountJob, rate: int, notes: Findings) -> Iterator[np.ndarray]
         if number % 256 == 255:
             job.tally(min(done / total, 0.99))
         yield block
+    notes.seconds = done / rate
 
 
 def clips(file: Path, onsets: list[float]) -> Iterator[np.ndarray]:

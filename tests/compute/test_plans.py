@@ -10,7 +10,7 @@ import torch
 
 import coughnet
 from coughnet.common.config import Compute
-from coughnet.compute import devices, plans, workers
+from coughnet.compute import plans, workers
 from coughnet.compute.precision import full_precision
 from coughnet.models.registry import build_model
 
@@ -53,7 +53,7 @@ def test_the_precision_that_is_named_is_the_one_that_runs(fake_gpu, monkeypatch)
 
 
 def test_a_driver_that_torch_cannot_use_is_named(monkeypatch, caplog):
-    monkeypatch.setattr(devices, "_has_nvidia_driver", lambda: True)
+    monkeypatch.setattr("shutil.which", lambda name: f"/usr/bin/{name}")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert not plan("cnn").warning  # The GPUs are hidden on purpose.
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES")

@@ -1,6 +1,7 @@
 """The shipped detector, as `count`, `lopo --model pretrained` and `finetune` use it."""
 
 import hashlib
+from functools import partial
 from string import ascii_lowercase
 
 import numpy as np
@@ -10,9 +11,10 @@ import soundfile
 
 import coughnet
 from coughnet.audio.stream import read
+from coughnet.compute.threads import map_on_threads
 from coughnet.detection.scan import Scanner
 from coughnet.formats.ids import hashed
-from coughnet.models.checkpoint import checkpoint_path
+from coughnet.models.paths import checkpoint_path
 from coughnet.simulation.takes import _Person
 
 BRIEFLY = {"crops.per_epoch": 16, "training.batch_size": 8}
@@ -68,8 +70,8 @@ def test_neither_cuts_nor_threads_nor_the_gate_change_a_count(scenes):
     ungated = ungated[ungated[:, 2] >= 0.5]
     assert len(ungated) > 10
     for blocks, segment_s, threads in ((1, 120, 1), (701, 60, 2), (3, 4, 1)):
-        found = Scanner(model.finder(), 0.5, threads=threads).scan(
-            np.array_split(samples, blocks), segment_s
+        found = Scanner(model.finder(), 0.5).scan(
+            np.array_split(samples, blocks), segment_s, partial(map_on_threads, threads=threads)
         )
         assert [d.start for d in found.coughs] == pytest.approx(ungated[:, 0], abs=1e-3)
         assert [d.score for d in found.coughs] == pytest.approx(ungated[:, 2], abs=1e-4)

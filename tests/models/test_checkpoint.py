@@ -5,7 +5,7 @@ import torch
 
 import coughnet
 from coughnet.formats.ids import hashed
-from coughnet.models.checkpoint import checkpoint_path
+from coughnet.models.paths import checkpoint_path
 
 
 class Trap:

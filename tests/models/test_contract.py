@@ -145,5 +145,5 @@ def test_it_exports_or_says_why_not(fold, cohort, tmp_path):
     session = onnxruntime.InferenceSession(coughnet.export(fold[2], out=tmp_path / "m.onnx").out)
     for count in (1, 5):
         waveforms = torch.randn(count, 8000) * torch.rand(count, 8000) ** 8
-        (scores,) = session.run(None, {"waveform": waveforms.numpy()})
+        (scores,) = session.run(["probability"], {"waveform": waveforms.numpy()})
         assert np.abs(scores - model.score(waveforms)).max() < 1e-4

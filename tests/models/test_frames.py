@@ -78,8 +78,11 @@ def test_every_command_takes_it(run, scenes, scene_snippets, tmp_path):
     assert personal.table["auc_last_layer"].min() > 0.8
     session = onnxruntime.InferenceSession(coughnet.export(fold, out=tmp_path / "m.onnx").out)
     waveforms = torch.randn(3, 16000) * torch.rand(3, 16000) ** 8
-    (scores,) = session.run(None, {"waveform": waveforms.numpy()})
+    scores, _ = session.run(None, {"waveform": waveforms.numpy()})
     assert np.allclose(scores, coughnet.load_model(fold).score(waveforms), atol=1e-4)
+    night = scenes.parent / "audio" / "sim01-night1.flac"
+    own, exported = (coughnet.detect(night, checkpoint=x) for x in (fold, tmp_path / "m.onnx"))
+    assert len(own) > 3 and np.allclose(own, exported, atol=1e-4)
 
 
 @pytest.mark.parametrize(

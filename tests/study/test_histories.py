@@ -118,7 +118,7 @@ class History(RuleBasedStateMachine):
 
 
 def test_any_history_gives_the_tables_of_a_fresh_count(cards, monkeypatch):
-    found, scan, model = {}, counting.count_recording, detectors.load_model(cards.model)
+    found, scan, model = {}, counting.count_recording, detectors.open_for_counting(cards.model)
 
     def remembered(job):
         content = content_of(job.file)
@@ -126,7 +126,7 @@ def test_any_history_gives_the_tables_of_a_fresh_count(cards, monkeypatch):
 
     monkeypatch.setattr(counting, "count_recording", remembered)
     for module in ("study.detectors", "study.job"):
-        monkeypatch.setattr(f"coughnet.{module}.load_model", lambda _: model)
+        monkeypatch.setattr(f"coughnet.{module}.open_for_counting", lambda _: model)
     monkeypatch.setattr(os, "fsync", lambda _: None)
     run_state_machine_as_test(
         lambda: History(type(cards)(Path(tempfile.mkdtemp(dir=cards.top)))),

@@ -187,3 +187,25 @@ class _HighPass:
         raised = samples.astype(np.float64) + 1
         filtered, self._state = scipy.signal.sosfilt(self._sections, raised, zi=self._state)
         return filtered.astype(np.float32)
+
+
+class LiveOffsetFilter:
+    """Removes a DC offset from a live stream, which cannot wait for the spans that follow.
+
+    The first two seconds decide for all of it, and are held back until then.
+    """
+
+    def __init__(self, rate: int) -> None:
+        self._rate, self._frame = rate, round(_OFFSET_FRAME_S * rate)
+        self._opening: np.ndarray | None = np.empty(0, np.float32)
+        self._high_pass: _HighPass | None = None
+
+    def __call__(self, samples: np.ndarray, last: bool) -> np.ndarray:
+        if self._opening is not None:
+            self._opening, enough = np.append(self._opening, samples), _EDGE_FRAMES * self._frame
+            if len(self._opening) < enough and not last:
+                return samples[:0]
+            samples, self._opening = self._opening, None
+            if _has_offset(samples[:enough], self._frame, True)[0]:
+                self._high_pass = _HighPass(samples, self._rate)
+        return self._high_pass(samples) if self._high_pass and len(samples) else samples

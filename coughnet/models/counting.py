@@ -1,0 +1,64 @@
+"""Open a model to count with, in whichever runtime suits it, and run it over a recording."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from coughnet.common.hashing import file_sha256
+from coughnet.detection import attribution
+from coughnet.detection.findings import Findings
+from coughnet.detection.scan import Mapper, Scanner
+from coughnet.models.exported import ExportedModel
+from coughnet.models.paths import checkpoint_path
+
+if TYPE_CHECKING:
+    from coughnet.models.base import CoughModel
+
+CountingModel: TypeAlias = "ExportedModel | CoughModel"
+
+
+def open_for_counting(path: Path, device: str = "cpu") -> CountingModel:
+    """An exported file, and on a CPU the shipped detector, run without torch."""
+    if path.suffix == ".onnx":
+        return ExportedModel(path)
+    twin = path.with_suffix(".onnx")
+    if device == "cpu" and path.resolve() == checkpoint_path(None).resolve() and twin.exists():
+        exported = ExportedModel(twin)
+        if exported.metadata["checkpoint_sha256"] == file_sha256(path):
+            return exported
+
+    from coughnet.data.leakage.weights import note_loaded
+    from coughnet.models.checkpoint import load_model
+
+    model = load_model(path)
+    provenance = model.card.provenance
+    for layer in list(model.modules()):
+        if fold := getattr(layer, "fold_batch_norm", None):
+            fold()
+    note_loaded(model, provenance)  # Folding changes the weights, but teaches them nothing.
+    return model.to(device)
+
+
+def find_coughs(
+    model: CountingModel,
+    method: str,
+    threshold: float,
+    blocks_at: Callable[[int], Iterable[np.ndarray]],
+    mapper: Mapper = map,
+) -> Findings:
+    """The coughs of one recording, with whose each is if the model can tell.
+
+    Args:
+        blocks_at: Reads the recording at a given sample rate.
+    """
+    finder = model.finder(method)
+    found = Scanner(finder, threshold).scan(blocks_at(finder.sample_rate), mapper=mapper)
+    if not model.card.speakers:
+        return found
+
+    from coughnet.models.speakers import Speakers
+
+    whose = Speakers(**model.card.speakers).whose
+    return attribution.attributed(found, blocks_at(attribution.RATE), whose)
