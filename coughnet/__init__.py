@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from coughnet.commands import Result
     from coughnet.commands.comparing import compare, sweep
-    from coughnet.commands.counting import count, score
+    from coughnet.commands.counting import count
     from coughnet.commands.detecting import Monitor, detect
     from coughnet.commands.exporting import export
     from coughnet.commands.personalizing import finetune, personalize
     from coughnet.commands.preparing import check, prepare
     from coughnet.commands.reviewing import estimate, review
+    from coughnet.commands.scoring import score
     from coughnet.commands.selftesting import selftest
     from coughnet.commands.simulating import demo, simulate
     from coughnet.commands.training import evaluate, lopo, train
@@ -40,12 +41,13 @@ if TYPE_CHECKING:
 _NAMES = {
     "commands": ["Result"],
     "commands.comparing": ["compare", "sweep"],
-    "commands.counting": ["count", "score"],
+    "commands.counting": ["count"],
     "commands.detecting": ["Monitor", "detect"],
     "commands.exporting": ["export"],
     "commands.personalizing": ["finetune", "personalize"],
     "commands.preparing": ["check", "prepare"],
     "commands.reviewing": ["estimate", "review"],
+    "commands.scoring": ["score"],
     "commands.selftesting": ["selftest"],
     "commands.simulating": ["demo", "simulate"],
     "commands.training": ["evaluate", "lopo", "train"],

@@ -13,7 +13,7 @@ from coughnet.common.runs import RunFolder, read_summary
 from coughnet.common.settings import Settings, load_config, only_sections, save_config
 
 _OUTPUTS = ("patients.csv", "predictions.csv", "learning_curve.csv", "config.yaml", "report.html")
-_PLOTS = ("cohort_curve.png", "learning_curve.png", "requirements.png")
+_PLOTS = ("cohort_curve.png", "patients.png", "learning_curve.png", "requirements.png")
 
 
 def finetune(

@@ -19,9 +19,15 @@ if TYPE_CHECKING:
 else:  # Lightning takes seconds to import, and the command line does not need these types.
     Callbacks = Loggers = Any
 
-_RESULTS = ("predictions.csv", "patients.csv", "cohort_curve.png", "roc.png", "report.html")
-_DIAGNOSTICS = ("importance.png", "selection.csv", "states.csv", "state_roc.png")
-OUTPUTS = (*_RESULTS, *GROUP_FILES, *_DIAGNOSTICS, "config.yaml")
+_RESULTS = ("predictions.csv", "patients.csv", "cohort_curve.png", "roc.png", "patients.png")
+_DIAGNOSTICS = (
+    "importance.png",
+    "selection.csv",
+    "states.csv",
+    "state_roc.png",
+    "diagnostics",
+)
+OUTPUTS = (*_RESULTS, *GROUP_FILES, *_DIAGNOSTICS, "report.html", "config.yaml")
 
 
 def train(

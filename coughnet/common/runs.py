@@ -6,6 +6,7 @@ A hidden file, the claim, names the command that wrote there, its fingerprint an
 import json
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ class RunFolder:
 
     Args:
         outputs: The names, directly in the folder, that the command may write besides the summary.
+            Each PNG file stands for its SVG twin too.
         resumable: Whether `start` will be given a fingerprint by which the same run can go on.
     """
 
@@ -41,7 +43,8 @@ class RunFolder:
         resumable: bool = False,
     ) -> None:
         self.path, self.kind, self.overwrite = Path(out), kind, overwrite
-        self.outputs = [SUMMARY, *outputs]
+        vectors = [name.replace(".png", ".svg") for name in outputs if name.endswith(".png")]
+        self.outputs = [SUMMARY, *outputs, *vectors]
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give --out the name of a folder.")
         earlier = _claim(self.path)
@@ -137,7 +140,8 @@ class RunFolder:
 
     def finish(self, values: dict[str, Any]) -> dict[str, Any]:
         """Write the summary and return it."""
-        summary = jsonable({"format_version": RUN_VERSION, "kind": self.kind, **values})
+        versions = {"format_version": RUN_VERSION, "coughnet_version": metadata.version("coughnet")}
+        summary = jsonable({**versions, "kind": self.kind, **values})
         write_json(self.path / _CLAIM, _claim(self.path) | {"written": self._inventory()})
         write_json(self.path / SUMMARY, summary)
         return summary

@@ -1,5 +1,6 @@
 """Results by patient: cohort curves, ROC curves, dot plots, and the section on subgroups."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ _MOST_SHOWN = 12
 
 def cohort_curves(aucs: Mapping[str, pd.Series], measure: str = "AUC") -> Figure:
     """den Brinker's Figure 2, for each named set of per-patient AUCs or other metrics."""
-    figure, axes = new_figure(size=(6.4 if len(aucs) < 9 else 8.4, 4.2))
+    figure, axes = new_figure(size=(6.4, 4.0 + 0.2 * math.ceil(len(aucs) / 2)))
     lowest = min([0.9, *(values.min() for values in aucs.values() if values.notna().any())]) - 0.03
     for place, (name, values) in enumerate(aucs.items()):
         levels, fractions = cohort_curve(values.to_numpy(float))
@@ -33,10 +34,8 @@ def cohort_curves(aucs: Mapping[str, pd.Series], measure: str = "AUC") -> Figure
             axes.step(x, y, where="pre", label=label, linestyle=style)
     axes.set(xlim=(lowest, 1.004), ylim=(0, 1.03), xlabel=measure)
     axes.set(ylabel=f"Fraction of patients at or above this {measure}")
-    if len(axes.lines) >= 9:
-        figure.legend(loc="outside right upper", frameon=False, fontsize="small")
-    elif axes.lines:
-        axes.legend(loc="lower left", framealpha=0.8, edgecolor="none")
+    if axes.lines:
+        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
     return figure
 
 
@@ -74,7 +73,7 @@ def patient_dots(patients: pd.DataFrame, columns: Mapping[str, str]) -> Figure:
     axes.set_yticks(rows if named else [], map(literal, shown["patient"] if named else []), size=8)
     axes.set(xlabel="AUC", ylim=(-1, max(len(shown), 1)))
     if first != last:
-        axes.legend(loc="upper left", frameon=False)
+        figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
@@ -82,6 +81,7 @@ def groups_section(folder: Path, groups: Subgroups | None) -> list[page.Block]:
     """Write `groups.png`; without groups, remove that of an earlier call."""
     if groups is None:
         remove(folder / "groups.png")
+        remove(folder / "groups.svg")
         return []
     shown = groups.table.nlargest(_MOST_SHOWN, "patients").sort_index()
     curves = cohort_curves({g: groups.patients[g] for g in shown["group"]}, groups.measure)

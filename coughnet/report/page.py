@@ -10,11 +10,13 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import pandas as pd
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from coughnet.common.errors import listed
@@ -89,15 +91,18 @@ def table(
     return Block("table", {"columns": columns, "rows": rows, "folded": folded}, caption)
 
 
-def picture(figure: Figure, caption: str, save_as: Path | None = None) -> Block:
-    """A plot embedded in the page, and saved beside it if `save_as` is given."""
-    png = io.BytesIO()
-    with warnings.catch_warnings():
+def picture(figure: Figure, caption: str, save_as: Path) -> Block:
+    """A plot embedded in the page, and saved beside it as the PNG file `save_as` and as SVG."""
+    png, svg = io.BytesIO(), io.BytesIO()
+    # With a fixed salt and no date, the same plot gives the same file.
+    with warnings.catch_warnings(), rc_context({"svg.hashsalt": "coughnet"}):
         warnings.filterwarnings("ignore", message="Glyph .* missing")
         figure.savefig(png, format="png", dpi=120)
-    if save_as is not None:
-        with atomic(save_as) as scratch:
-            scratch.write_bytes(png.getvalue())
+        figure.set_layout_engine(None)  # Laying it out again would take longer than drawing it.
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    for path, content in (save_as, png), (save_as.with_suffix(".svg"), svg):
+        with atomic(path) as scratch:
+            scratch.write_bytes(content.getvalue())
     return Block("picture", base64.b64encode(png.getvalue()).decode(), caption)
 
 
@@ -116,7 +121,7 @@ def cell(value: Any, digits: int = 3) -> str:
 
 
 def render(template: str, **values: Any) -> str:
-    return _TEMPLATES.get_template(template).render(**values)
+    return _TEMPLATES.get_template(template).render(version=metadata.version("coughnet"), **values)
 
 
 def write_page(path: Path, title: str, blocks: Sequence[Block]) -> None:

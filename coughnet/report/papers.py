@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
+from coughnet.common.files import safe_name
 from coughnet.models.classical.hmm import GROUPINGS, STATES, StateScores
 from coughnet.models.classical.knn import FrameScores
 from coughnet.models.classical.svm import SelectedComponents
@@ -167,13 +168,13 @@ def model_section(analysis: ModelAnalysis, folder: Path) -> list[page.Block]:
         case FrameScores():
             blocks = _frames(analysis.own)
         case ArraySummaries():
-            blocks = _arrays(analysis.own)
+            blocks = _arrays(analysis.own, folder)
         case _:
             blocks = []
     return [*blocks[:1], *map(page.notice, caveats), *blocks[1:]]
 
 
-def _arrays(arrays: ArraySummaries) -> list[page.Block]:
+def _arrays(arrays: ArraySummaries, folder: Path) -> list[page.Block]:
     rows = [
         {
             "name": name,
@@ -192,18 +193,18 @@ def _arrays(arrays: ArraySummaries) -> list[page.Block]:
     return [
         page.heading("The model's own diagnostics"),
         page.table(pd.DataFrame(rows), caption),
-        *(_plot(name, several[name].astype(float)) for name in drawn[:_MOST_PLOTS]),
+        *(_plot(name, several[name].astype(float), folder) for name in drawn[:_MOST_PLOTS]),
     ]
 
 
-def _plot(name: str, array: np.ndarray) -> page.Block:
+def _plot(name: str, array: np.ndarray, folder: Path) -> page.Block:
     figure, axes = new_figure(size=(6.4, 2.8))
     if array.ndim == 1:
         axes.plot(array, ".-" if len(array) < 100 else "-")
     else:
         figure.colorbar(axes.imshow(array, aspect="auto", interpolation="nearest"))
         axes.grid(False)
-    return page.picture(figure, name)
+    return page.picture(figure, name, folder / "diagnostics" / f"{safe_name(name)}.png")
 
 
 def _frames(frames: FrameScores) -> list[page.Block]:

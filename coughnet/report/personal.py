@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from coughnet.metrics.operating import false_coughs_at
 from coughnet.personalization.cohort import Personalization
@@ -55,18 +54,12 @@ def write_personalization_report(folder: Path, result: Personalization) -> None:
             folder / "cohort_curve.png",
         ),
         page.heading("Before and after"),
-        page.picture(patient_dots(patients, dots), "Each patient's AUC."),
+        page.picture(patient_dots(patients, dots), "Each patient's AUC.", folder / "patients.png"),
         page.table(worse[["patient", *dots]], f"The {len(worse)} patient(s) who got worse.")
         if len(worse)
         else page.paragraph("No patient got worse."),
         page.table(patients[["patient", *dots, "outcome"]]),
-        page.heading("How many coughs to label"),
-        page.picture(
-            _learning_curve(curve),
-            "The mean gain in AUC, with its standard error. Each point covers only the patients "
-            "who have that many coughs.",
-            folder / "learning_curve.png",
-        ),
+        *_learning_curve(folder, curve),
         page.heading("What each home requires"),
         *_requirements(folder, patients, summary),
     ]
@@ -74,14 +67,21 @@ def write_personalization_report(folder: Path, result: Personalization) -> None:
     page.write_page(folder / "report.html", title, blocks)
 
 
-def _learning_curve(curve: pd.DataFrame) -> Figure:
+def _learning_curve(folder: Path, curve: pd.DataFrame) -> list[page.Block]:
+    if curve.empty:
+        return []
     figure, axes = new_figure(size=(6.4, 3.6))
     places = np.arange(len(curve))
     axes.errorbar(places, curve["gain"], curve["gain_error"].fillna(0), marker="o", capsize=3)
     axes.axhline(0, color="black", linewidth=0.8)
     axes.set_xticks(places, [f"{row.coughs}\n(n = {row.patients})" for row in curve.itertuples()])
     axes.set(xlabel="Labelled coughs (patients)", ylabel="Gain in AUC")
-    return figure
+    caption = (
+        "The mean gain in AUC, with its standard error. Each point covers only the patients who "
+        "have that many coughs."
+    )
+    picture = page.picture(figure, caption, folder / "learning_curve.png")
+    return [page.heading("How many coughs to label"), picture]
 
 
 def _requirements(

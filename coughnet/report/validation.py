@@ -51,6 +51,7 @@ def write_validation_report(folder: Path, title: str, analysis: Analysis) -> Non
             "Each patient's AUC, with its 95% bootstrap interval. The true uncertainty is larger "
             "for a patient with few coughs, because coughs that follow each other are alike, and "
             "because an AUC of 1 gets an interval of no width.",
+            folder / "patients.png",
         ),
         page.table(
             patients.loc[:, :"specificity"],

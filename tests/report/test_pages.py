@@ -1,4 +1,5 @@
 import shutil
+from importlib import metadata
 
 import pandas as pd
 import pytest
@@ -83,3 +84,11 @@ def test_compare_refuses_ids_that_a_spreadsheet_changed(study, tmp_path):
     table.write_bytes(table.read_bytes().replace(b"007,", b"7,", 1))
     with pytest.raises(coughnet.InputError, match="spreadsheet may have changed"):
         coughnet.compare([study.out, tmp_path / "copy"], out=tmp_path / "out")
+
+
+def test_every_plot_has_a_vector_twin_and_the_version_is_named(study):
+    page, version = (study.out / "report.html").read_text(), metadata.version("coughnet")
+    plots = list(study.out.glob("*.png"))
+    assert len(plots) == page.count("<img")
+    assert all("<svg" in plot.with_suffix(".svg").read_text() for plot in plots)
+    assert study.summary["coughnet_version"] == version and f"coughnet {version}" in page
