@@ -67,8 +67,7 @@ def review(
         unsure = [(each["whose"] == "unsure").sum() for each in (asked, sounds)]
         which += ", with {} of the {} coughs that could be either person's".format(*unsure)
     lines = [
-        f"{len(asked)} of {len(sounds):,} sounds, of {asked['patient'].nunique()} patient(s): "
-        f"{which}.",
+        f"{len(asked)} sounds of {asked['patient'].nunique()} patient(s): {which}.",
         "The page holds a second of private audio for each. Guard it like the recordings.",
         f"Open in a browser: {run.path / 'review.html'}",
     ]
@@ -89,7 +88,7 @@ def estimate(
 
     Args:
         review_dir: The folder of a `review` run.
-        answers: The answers.csv that you saved from its page.
+        answers: The newest file that you saved from its page.
         out: The folder to write into.
         overwrite: Replace the run in the folder.
     """

@@ -6,19 +6,29 @@ const answerButtons = [...document.querySelectorAll("[data-answer]")];
 const STORE = `coughnet-review-${id}`;
 const WAV_HEADER_BYTES = 44;
 const WINDOW = 256, HOP = 64, RANGE_DB = 70;
+const WORDS = answerButtons.map((button) => button.dataset.answer);
 
 const player = new Audio();
-// Items are answered in order, so the next one is always items[answers.length].
-let answers = remembered();
+let answers = remembered(); // A word for each item, or null.
+let place = firstOpen(); // The item that is shown, or one past the last.
+let heard = false; // Whether it has been played to its end since it was shown.
 
 function remembered() {
+  let stored = null;
   try {
-    const stored = JSON.parse(localStorage.getItem(STORE));
-    return Array.isArray(stored) ? stored.slice(0, items.length) : [];
+    stored = JSON.parse(localStorage.getItem(STORE));
   } catch {
     byId("forgetful").hidden = false;
-    return [];
   }
+  return items.map((_, at) => stored?.[at] ?? null);
+}
+
+function firstOpen() {
+  return [...answers, null].indexOf(null);
+}
+
+function answered() {
+  return answers.filter(Boolean).length;
 }
 
 function remember() {
@@ -104,96 +114,148 @@ function followPlayer() {
 function play() {
   player.currentTime = 0;
   player.play().then(followPlayer, (error) => {
-    // Browsers play nothing until a key has been pressed, and a quick answer aborts a clip.
+    // Browsers play nothing until a key has been pressed, and moving on aborts a clip.
     if (error.name === "NotAllowedError") say(`${byId("status").textContent} Press R to hear this sound.`);
     else if (error.name !== "AbortError") say("This browser cannot play the clip.");
   });
 }
 
+const two = (value) => String(Math.floor(value)).padStart(2, "0");
+
 function clock(seconds) {
-  const two = (value) => String(Math.floor(value)).padStart(2, "0");
   return `${Math.floor(seconds / 3600)}:${two(seconds / 60 % 60)}:${two(seconds % 60)}`;
 }
 
-function show() {
-  const item = items[answers.length];
-  Object.assign(byId("progress"), { max: items.length, value: answers.length });
+function showControls() {
+  const item = items[place];
+  Object.assign(byId("progress"), { max: items.length, value: answered() });
   byId("item").hidden = !item;
   byId("done").hidden = Boolean(item);
-  for (const button of [...answerButtons, byId("replay")]) button.disabled = !item;
-  byId("undo").disabled = byId("save").disabled = byId("afresh").disabled = !answers.length;
-  player.pause();
-  byId("where").textContent = item
-    ? `${answers.length + 1} of ${items.length} · patient ${item.patient} · ${clock(item.start)} into ${item.file}`
-    : `${items.length} of ${items.length} answered`;
-  if (!item) return;
-  const samples = samplesOf(item);
-  drawWave(samples);
-  drawSpectrogram(samples);
-  player.src = `data:audio/wav;base64,${item.wav}`;
+  for (const button of answerButtons) {
+    button.disabled = !heard;
+    button.setAttribute("aria-pressed", button.dataset.answer === answers[place]);
+  }
+  byId("replay").disabled = !item;
+  byId("back").disabled = place === 0;
+  // No sound can be skipped, or the hard ones would drop out of the random sample.
+  byId("next").disabled = !answers[place] || (place + 1 === items.length && firstOpen() < place);
+  byId("resume").disabled = place === firstOpen();
+  byId("save").disabled = byId("afresh").disabled = !answered();
+  byId("where").textContent = [
+    ...(item ? [`${place + 1} of ${items.length}`] : []),
+    `${answered()} answered`,
+    ...(item && byId("unblind").checked ? [`patient ${item.patient}`, `${clock(item.start)} into ${item.file}`] : []),
+  ].join(" · ");
 }
 
-function moveOn(message) {
-  remember();
+function goTo(next, message = "") {
+  place = next < items.length ? next : firstOpen();
+  heard = false;
+  player.pause();
   say(message);
-  show();
-  if (answers.length < items.length) play();
+  showControls();
+  if (place === items.length) return;
+  const samples = samplesOf(items[place]);
+  drawWave(samples);
+  drawSpectrogram(samples);
+  player.src = `data:audio/wav;base64,${items[place].wav}`;
+  play();
+}
+
+function replaceAnswers(others, message) {
+  const lost = answers.filter((answer, at) => answer && answer !== others[at]).length;
+  if (lost && !confirm(`Replace ${lost} answer(s) in this browser? Any that are not saved are lost.`)) return;
+  answers = others;
+  remember();
+  goTo(firstOpen(), message);
 }
 
 function save() {
-  const rows = [...lines];
-  answers.forEach((answer, at) => {
-    rows[items[at].line] = items[at].before + answer + items[at].after;
+  const rows = [...lines], now = new Date();
+  items.forEach((item, at) => {
+    if (answers[at]) rows[item.line] = item.before + answers[at] + item.after;
   });
   // The byte-order mark makes Excel read the file as UTF-8.
   const text = `\ufeff${rows.filter((row) => row !== null).join("\n")}\n`;
+  const day = `${now.getFullYear()}${two(now.getMonth() + 1)}${two(now.getDate())}`;
+  const time = [now.getHours(), now.getMinutes(), now.getSeconds()].map(two).join("");
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob([text], { type: "text/csv" }));
-  link.download = "answers.csv";
+  link.download = `answers-${day}-${time}-${answered()}of${items.length}.csv`;
   link.click();
-  say(`Saved ${answers.length} of ${items.length} answers as answers.csv, among your downloads.`);
+  // A page is not told whether its download was refused or cancelled.
+  say(`Check that ${link.download} is among your downloads. If not, allow downloads and save again.`);
 }
 
+// The rows of a CSV file, as this page or a spreadsheet saves it.
+function rowsOf(bytes) {
+  const text = new TextDecoder(new Uint8Array(bytes)[0] === 0xff ? "utf-16le" : "utf-8").decode(bytes);
+  const separator = text.match(/[,;\t]/)?.[0] ?? ",", rows = [[]];
+  const cells = new RegExp(`(?:"([^"]*(?:""[^"]*)*)"|([^${separator}\\r\\n]*))(${separator}|\\r\\n?|\\n|$)`, "g");
+  for (const [, quoted, plain, end] of text.matchAll(cells)) {
+    rows.at(-1).push((quoted ?? plain).trim().toLowerCase());
+    if (end !== separator) rows.push([]);
+  }
+  return rows;
+}
+
+async function load(file) {
+  const [header, ...rows] = rowsOf(await file.arrayBuffer());
+  const labels = new Map(rows.map((row) => [row[header.indexOf("item")], row[header.indexOf("label")]]));
+  const loaded = items.map((item) => labels.get(item.id) || null);
+  const unknown = loaded.find((word) => word && !WORDS.includes(word));
+  if (unknown) say(`${file.name} has the label "${unknown}". Change it to one of: ${WORDS.join(", ")}.`);
+  else if (!loaded.some(Boolean)) say(`${file.name} answers no sound of this review. Choose a file that this page saved.`);
+  else replaceAnswers(loaded, `Loaded ${loaded.filter(Boolean).length} answer(s) from ${file.name}.`);
+}
+
+player.onended = () => {
+  heard = true;
+  showControls();
+};
 for (const button of answerButtons) {
   button.onclick = () => {
-    answers.push(button.dataset.answer);
-    moveOn(`Sound ${answers.length}: ${button.dataset.answer}.`);
+    answers[place] = button.dataset.answer;
+    remember();
+    goTo(place + 1, `Sound ${place + 1}: ${button.dataset.answer}.`);
   };
 }
-byId("undo").onclick = () => moveOn(`Took back "${answers.pop()}".`);
+byId("back").onclick = () => goTo(place - 1);
+byId("next").onclick = () => goTo(place + 1);
+byId("resume").onclick = () => goTo(firstOpen());
 byId("replay").onclick = byId("sound").onclick = () => {
   say("");
   play();
 };
 byId("save").onclick = save;
-byId("afresh").onclick = () => {
-  if (!confirm(`Clear the ${answers.length} answer(s) in this browser? Any that are not saved are lost.`)) return;
-  answers = [];
-  moveOn("Started afresh.");
+byId("load").onclick = () => byId("file").click();
+byId("file").onchange = async ({ target }) => {
+  await load(target.files[0]);
+  target.value = ""; // So that the same file can be chosen again.
 };
+byId("afresh").onclick = () => replaceAnswers(items.map(() => null), "Started afresh.");
+byId("unblind").onchange = showControls;
 // A button that kept the focus would be pressed again by Space or Enter.
 for (const button of document.querySelectorAll("button")) button.addEventListener("click", () => button.blur());
 
 addEventListener("keydown", (event) => {
-  // A key that is held down would answer sounds that no one has heard.
-  if (event.repeat || event.ctrlKey || event.metaKey || event.altKey) return;
+  // Only an arrow may be held down: any other key would answer every sound alike, or save many files.
+  if ((event.repeat && !event.key.startsWith("Arrow")) || event.ctrlKey || event.metaKey || event.altKey) return;
   // On a keyboard without Latin letters, the key's place stands in for its letter.
-  const letter = /^[ -~]$/.test(event.key) ? event.key : event.code.replace(/^Key/, "");
-  for (const button of document.querySelectorAll("[data-key]")) {
-    if (button.dataset.key === letter.toLowerCase()) {
-      event.preventDefault();
-      button.click();
-    }
-  }
+  const key = (/^[ -~]+$/.test(event.key) ? event.key : event.code.replace(/^Key/, "")).toLowerCase();
+  const button = document.querySelector(`[data-key~="${CSS.escape(key)}"]`);
+  if (!button) return;
+  event.preventDefault();
+  if (button.dataset.answer && !heard && items[place]) say("Hear the whole second before you answer. R plays it.");
+  button.click();
 });
 
 // The same review in a second tab must not overwrite these answers with older ones.
 addEventListener("storage", (event) => {
   if (event.key !== STORE) return;
   answers = remembered();
-  show();
+  if (place > firstOpen()) goTo(firstOpen());
+  else showControls();
 });
 
-show();
-if (answers.length) say(`This browser has kept ${answers.length} answer(s). If they are not yours, start afresh.`);
-if (answers.length < items.length) play();
+goTo(place, answered() ? `This browser has kept ${answered()} answer(s). If they are not yours, start afresh.` : "");
