@@ -3,6 +3,7 @@
 import base64
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from coughnet.common.files import write_text
@@ -20,11 +21,16 @@ def write_review_page(path: Path, review: Review) -> None:
         "id": digest(list(items["item"]), path.resolve()),
         "lines": sheet.lines,
         "items": [
-            {"patient": row.patient, "file": Path(row.path).name, "start": row.start}
+            {
+                "id": row.item,
+                "patient": row.patient,
+                "file": Path(row.path).name,
+                "start": row.start,
+            }
             | {"line": line, "before": before, "after": after}
             | {"wav": base64.b64encode(clip).decode()}
             for row, clip, (line, before, after) in zip(
-                items[["patient", "path", "start"]].itertuples(), clips, sheet.slots, strict=True
+                items.itertuples(), clips, sheet.slots, strict=True
             )
         ],
     }
@@ -36,31 +42,43 @@ def with_intervals(estimates: pd.DataFrame) -> pd.DataFrame:
 
     def texts(name: str, digits: int) -> list[str]:
         values = estimates[[name, f"{name}_low", f"{name}_high"]].to_numpy(float).tolist()
-        return ["{} ({} to {})".format(*(page.cell(v, digits) for v in row)) for row in values]
+        return [_with_interval(*row, digits) for row in values]
 
-    counts = estimates.filter(["corrected", "missed", "wrongly_left_out", "partner_counted"])
+    counts = estimates.filter(["missed", "wrongly_left_out", "partner_counted"])
+    answered = estimates.filter(like="heard_").sum(axis=1) > 0
     return estimates[["patient", "counted"]].assign(
-        precision=texts("precision", 2), **{name: texts(name, 0) for name in counts}
+        corrected=np.where(answered, texts("corrected", 0), "no answers"),
+        precision=texts("precision", 2),
+        **{name: texts(name, 0) for name in counts},
     )
 
 
+def _with_interval(value: float, low: float, high: float, digits: int) -> str:
+    if np.isnan(low):
+        return "–"
+    interval = f"{low:.{digits}f} to {high:.{digits}f}"
+    return interval if np.isnan(value) else f"{value:.{digits}f} ({interval})"
+
+
 def write_estimate_report(folder: Path, estimate: Estimate) -> None:
-    estimates = estimate.table
-    groups = [
-        f"{part}{name}" for name in ("counted", "left_out", "rejected") for part in ("", "heard_")
-    ]
+    estimates, kinds = estimate.table, ("counted", "left_out", "rejected", "unscored")
+    groups = [f"{part}{name}" for name in kinds for part in ("", "heard_")]
     whose = (
         " 'Wrongly left out' are the patient's coughs that were given to the partner, and "
         "'partner counted' are the partner's in the patient's count. 'Corrected' allows for both."
+    )
+    unscored = (
+        " 'Unscored' are the half seconds of sound in which the model proposed no cough. "
+        "estimates.csv gives the coughs among them as never_scored."
     )
     blocks = [
         *map(page.notice, estimate.notices),
         page.table(
             with_intervals(estimates),
-            "The 95% intervals are in brackets. Precision is the share of the counted sounds "
-            "that are coughs, not counting a partner's. 'Missed' is the number of the patient's "
-            "coughs that the model rejected, and 'corrected' is the number among both the "
-            "counted and the rejected sounds. A dash means that too few sounds were answered."
+            "'Corrected' is the estimate of the patient's true count. Precision is the share of "
+            "the counted sounds that are coughs, not counting a partner's. 'Missed' is the number "
+            "of the patient's coughs that the model scored but rejected. The 95% intervals are in "
+            "brackets. With too few answers for an estimate, there is only an interval, or a dash."
             + (whose if "left_out" in estimates else ""),
         ),
         page.heading("What this cannot show"),
@@ -69,7 +87,7 @@ def write_estimate_report(folder: Path, estimate: Estimate) -> None:
         page.table(
             estimates.filter(["patient", *groups, "partner", "unsure"]),
             "Unsure answers widen the intervals. To narrow them, review more items per patient, "
-            "or raise --random-share.",
+            "or raise --random-share." + (unscored if "unscored" in estimates else ""),
         ),
     ]
     page.write_page(folder / "report.html", "Precision and corrected counts", blocks)

@@ -15,7 +15,15 @@ from coughnet.formats.manifest import UNSURE
 from coughnet.formats.paths import COUNT_FOLDER, audio_id_of
 from coughnet.metrics.survey import Stratum, estimate_total
 from coughnet.reviewing.answers import COUGH, EARLIER_ANSWERS, PARTNERS, read_answers
-from coughnet.study.snippets import COUNTED, LEFT_OUT, NEAR_MISS, REJECTED, STRATA, WHOSE_UNSURE
+from coughnet.study.snippets import (
+    COUNTED,
+    LEFT_OUT,
+    NEAR_MISS,
+    REJECTED,
+    STRATA,
+    UNSCORED,
+    WHOSE_UNSURE,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -53,20 +61,26 @@ def estimate_counts(folder: Path, review: dict[str, Any], answers: Path) -> Esti
                 f"{count} has changed since this review, whose estimates are for the count as it "
                 "was. For the present one, review it again with --answers."
             )
-    for notice in notices:
-        _log.warning(notice)
     if (folder / EARLIER_ANSWERS).exists():
         # Only as far as the listener came, so that the sample stays random.
         earlier = read_result_table(folder / EARLIER_ANSWERS, ["stands_for", "place"])
         items = pd.concat([items, earlier[earlier["place"] <= answered]])
     strata = read_result_table(folder / "strata.csv", ["sounds"])
     table = estimates(items, strata, review["known_coughs"])
+    if "poorly_heard" in table and len(poorly := table["patient"][table["poorly_heard"]]):
+        notices.append(
+            f"By these answers, the model may miss many coughs of {examples(list(poorly))}. "
+            "So the corrected count also covers the sounds that it gave no score, which widens "
+            "the interval. To narrow it, review more sounds of each, with --patients."
+        )
+    for notice in notices:
+        _log.warning(notice)
     summary = {
         "answers": answered,
         "unanswered": asked - answered,
         "random_answers": int(table.filter(like="heard_").to_numpy().sum()),
         "patients": table.to_dict("records"),
-        "limits": _limits(review["has_rejected"], review.get("unheard", [])),
+        "limits": _limits(review["has_rejected"], "unscored" in table, review.get("unheard", [])),
     }
     return Estimate(table, notices, summary)
 
@@ -120,19 +134,29 @@ def _precision(samples: Sequence[tuple[int, pd.DataFrame]]) -> np.ndarray:
 def _patient_estimates(
     sizes: dict[str, int], answers: dict[str, pd.DataFrame], known: int
 ) -> dict[str, Any]:
-    counted, left_out, rejected = (
+    counted, left_out, rejected, unscored = (
         [(sizes[name], answers[name]) for name in names if name in sizes]
-        for names in ([COUNTED, WHOSE_UNSURE], [LEFT_OUT], [NEAR_MISS, REJECTED])
+        for names in ([COUNTED, WHOSE_UNSURE], [LEFT_OUT], [NEAR_MISS, REJECTED], [UNSCORED])
     )
+    every, scored = pd.concat(answers.values())["answer"], counted + left_out + rejected
 
     def total(samples: Sequence[tuple[int, pd.DataFrame]], hit: str = COUGH) -> Sequence[float]:
-        return estimate_total([_stratum(*each, hit) for each in samples])
+        strata = [_stratum(*each, hit) for each in samples]
+        return estimate_total(strata) if len(every) else [np.nan] * 3
 
-    every = pd.concat(answers.values())["answer"]
+    # A small sample of the many unscored sounds leaves room for thousands of coughs among them.
+    # That is worth saying only of a patient whom the model is not shown to hear.
+    poorly_heard = len(every) > 0 and (
+        (answers[UNSCORED]["answer"] == COUGH).any()
+        or total(rejected)[2] >= np.nan_to_num(total(counted + left_out)[0])
+    )
+    corrected = total(scored + unscored if poorly_heard else scored)
+    if not len(answers[UNSCORED]):  # Then they can only widen the interval.
+        corrected = total(scored)[0], *corrected[1:]
     row = {
         "counted": sum(size for size, _ in counted) + known,
         **_with_interval("precision", _precision(counted)),
-        **_with_interval("corrected", [known + n for n in total(counted + left_out + rejected)]),
+        **_with_interval("corrected", [known + n for n in corrected]),
         **_with_interval("missed", total(rejected)),
         "rejected": sum(size for size, _ in rejected),
         "heard_counted": sum(len(items) for _, items in counted),
@@ -147,17 +171,32 @@ def _patient_estimates(
             **_with_interval("wrongly_left_out", total(left_out)),
             **_with_interval("partner_counted", total(counted, PARTNERS)),
         }
+    if unscored:
+        row |= {
+            "unscored": sizes[UNSCORED],
+            "heard_unscored": len(answers[UNSCORED]),
+            **_with_interval("never_scored", total(unscored)),
+            "poorly_heard": bool(poorly_heard and sizes[UNSCORED]),
+        }
     return row
 
 
-def _limits(has_rejected: bool, unheard: Sequence[str]) -> list[str]:
+def _limits(has_rejected: bool, has_unscored: bool, unheard: Sequence[str]) -> list[str]:
     """Sentences on what such a sample cannot show."""
-    unseen = (
-        "A cough that the model gave no score at all is in no sample, so the true count may be "
-        "higher still. Only listening to whole recordings finds those."
-        if has_rejected
-        else "This count kept no rejected sounds, so the corrected count includes no missed cough."
-    )
+    if not has_rejected:
+        unseen = (
+            "This count kept no rejected sounds, so the corrected count includes no missed cough."
+        )
+    elif has_unscored:
+        unseen = (
+            "If the model counts most of a patient's scored coughs, and you heard none among the "
+            "sounds that it gave no score, the corrected count assumes that there are none."
+        )
+    else:
+        unseen = (
+            "A cough that the model gave no score at all is in no sample, so the true count may be "
+            "higher still. Only listening to whole recordings finds those."
+        )
     assumed = (
         f"The audio of {examples(unheard)} was not at hand, so its sounds are taken to be like "
         "the patient's others."

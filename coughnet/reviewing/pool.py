@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,17 +13,20 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import read_result_table
+from coughnet.common.hashing import generator
 from coughnet.common.runs import read_summary
 from coughnet.common.text import encodable
 from coughnet.detection.attribution import PARTNER
 from coughnet.formats.ids import require_patients
 from coughnet.formats.paths import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_TABLE, local_path
-from coughnet.study.findings import FINDINGS, StoredFindings
+from coughnet.study.findings import FINDINGS, START, StoredFindings
 from coughnet.study.index import StudyIndex
-from coughnet.study.snippets import sound_table, sounds_of
+from coughnet.study.snippets import SNIPPET_S, sound_table, sounds_of
 from coughnet.study.upgrade import open_findings, open_index, open_recordings_table
 
 _COUNT_AGAIN = "Run `coughnet count` again with the same --out, which costs little."
+_MOST_UNSCORED = 300  # From one recording. A whole study's would not fit in memory.
+_ONSET_ERROR_S = 0.08
 _log = logging.getLogger(__name__)
 
 
@@ -35,11 +39,13 @@ class ReviewPool:
             `model_score`, `counted`, `margin` (its distance from the threshold), `label`, which
             is empty unless it has one, and `stands_for`: how many sounds it stands for, or 0 if it
             cannot be played. In the count of a model that attributes coughs, also `whose`. Any
-            other columns go into the saved answers.
+            other columns go into the saved answers. Rows without a score are a random part of
+            the `unscored` sounds.
         other_rows: Labelled rows that are not asked about, but go into the saved answers.
         known_coughs: By patient, the coughs of corrected tracks, whose sounds are not in the pool.
         has_rejected: Whether the sounds that stayed under the threshold are known.
         unheard: The files whose sounds cannot be played, though they should be there.
+        unscored: By patient, the half seconds of sound in which the model proposed no cough.
     """
 
     sounds: pd.DataFrame
@@ -47,6 +53,7 @@ class ReviewPool:
     known_coughs: dict[str, int] = field(default_factory=dict)
     has_rejected: bool = True
     unheard: list[str] = field(default_factory=list)
+    unscored: dict[str, int] = field(default_factory=dict)
 
     @property
     def labelled(self) -> bool:
@@ -60,7 +67,7 @@ def absolute(path: Path) -> str:
 
 
 def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
-    """The counted and rejected sounds of a `count` run, for the given patients or for all."""
+    """The counted, rejected and unscored sounds of a `count` run, for these patients or all."""
     summary, index = read_summary(folder, ["count"]), open_index(folder)
     recordings = open_recordings_table(folder)
     require_patients(patients, list(recordings["patient"].unique()), folder)
@@ -77,7 +84,7 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
     stems = {record.name: record.findings for record in index.records}
     rows = list(recordings[~recordings["corrected"]].itertuples())
     stored = [_findings_of(folder, row, stems) if found else None for row in rows]
-    parts = []
+    parts, unscored = [], Counter[str]()
     for row, findings in zip(rows, stored, strict=True):
         if findings:
             sounds, audio_id = sounds_of(findings, row.threshold), ID_PREFIX + findings.content
@@ -88,6 +95,11 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
             sounds = sounds.join(own.filter(["whose"]))
             audio_id = row.audio_id
         sounds = sounds[sounds["onset"] >= row.overlap_s].drop(columns="onset")
+        sounds["stands_for"] = 1.0
+        if findings and len(starts := _unscored_starts(findings, row.overlap_s)):
+            unscored[row.patient] += len(starts)
+            if index.keep_snippets is None:  # No snippet of them is kept, as most are speech.
+                sounds = pd.concat([sounds, _some_unscored(starts, findings)], ignore_index=True)
         known = {"path": row.path, "patient": row.patient, "session": row.session}
         parts.append(
             pd.DataFrame(known, sounds.index, dtype=object)
@@ -115,7 +127,26 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
     table = table.assign(path=table["path"].map(paths), label="")
     table[COUNT_FOLDER] = absolute(Path(os.path.normpath(folder.absolute())))
     coughs = _known_coughs(recordings, events)
-    return ReviewPool(table, known_coughs=coughs, has_rejected=found and not by_isa, unheard=gone)
+    return ReviewPool(table, pd.DataFrame(), coughs, found and not by_isa, gone, unscored)
+
+
+def _unscored_starts(findings: StoredFindings, first_s: float) -> np.ndarray:
+    """The starts of the half seconds that the gate passed, and in which no scored sound begins."""
+    if findings.gate is None:
+        return np.empty(0)
+    half_s = SNIPPET_S / 2
+    halves = np.flatnonzero(np.unpackbits(findings.gate).repeat(round(1 / half_s)))
+    onsets = np.concatenate([findings.coughs, findings.near_misses()])[:, START]
+    scored = (onsets[:, None] + [-_ONSET_ERROR_S, _ONSET_ERROR_S]) // half_s
+    starts = np.setdiff1d(halves, scored) * half_s
+    return starts[(first_s <= starts) & (starts < findings.seconds)]
+
+
+def _some_unscored(starts: np.ndarray, findings: StoredFindings) -> pd.DataFrame:
+    """Rows of the pool for a random part of one recording's unscored sounds."""
+    some = generator("unscored", findings.content).permutation(starts)[:_MOST_UNSCORED]
+    columns = {"start": some, "model_score": np.nan, "counted": False, "margin": np.inf}
+    return pd.DataFrame(columns | {"stands_for": len(starts) / len(some)})
 
 
 def _findings_of(folder: Path, row: Any, stems: dict[str, str]) -> StoredFindings:
@@ -154,9 +185,8 @@ def _from_recordings(
         else:
             gone.append(names[path])
     now = sounds["path"].map(paths).astype(object)
-    return sounds.assign(
-        path=now.where(now.notna(), sounds["path"]), stands_for=now.notna().astype(float)
-    ), gone
+    weights = sounds["stands_for"] * now.notna()
+    return sounds.assign(path=now.where(now.notna(), sounds["path"]), stands_for=weights), gone
 
 
 def _from_snippets(folder: Path, sounds: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

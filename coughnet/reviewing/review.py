@@ -1,6 +1,7 @@
 """Make a review: choose a random sample and the least certain sounds, and cut their clips."""
 
 import logging
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,7 @@ from coughnet.reviewing.manifests import PREDICTING_RUNS, PREDICTIONS, snippet_p
 from coughnet.reviewing.pool import ReviewPool, count_pool
 from coughnet.study.snippets import (
     STRATA,
+    UNSCORED,
     WHOSE_STRATA,
     WHOSE_UNSURE,
     audible_wav,
@@ -120,7 +122,7 @@ def make_review(
     summary = {
         "items": len(items),
         "random_items": int(items["picked"].isin(STRATA).sum()) + len(known),
-        "sounds": len(pool.sounds),
+        "sounds": int(pool.sounds["model_score"].count()),
         "unheard": pool.unheard,
         "has_rejected": pool.has_rejected,
         "known_coughs": pool.known_coughs,
@@ -197,7 +199,8 @@ def select(
 ) -> Selection:
     """Choose the items, equally many for each patient.
 
-    Each patient's are shuffled, so that a listener who stops early leaves a random sample.
+    The patients take turns in a random order, and each one's items are shuffled. So a listener
+    who stops early leaves a random sample of every patient.
 
     Args:
         answered: The path and start of sounds that are not asked again. The random sample may
@@ -209,20 +212,26 @@ def select(
     known = pd.Series(False, sounds.index)
     if answered:
         known[:] = pd.MultiIndex.from_frame(sounds[["path", "start"]]).isin(list(answered))
-    patients, parts, strata = dict(list(sounds.groupby("patient", sort=False))), [], []
+    patients, parts, turns, strata = dict(list(sounds.groupby("patient", sort=False))), [], [], []
     possible = [name for name in STRATA if "whose" in sounds or name not in WHOSE_STRATA]
-    budgets = share_out(items, [(own["stands_for"] > 0).sum() for own in patients.values()])
+    if not pool.unscored:
+        possible.remove(UNSCORED)
+    askable = (sounds["stands_for"] > 0) & (sounds["model_score"].notna() | (random_share > 0))
+    budgets = share_out(items, [askable[own.index].sum() for own in patients.values()])
     for (patient, own), budget in zip(patients.items(), budgets, strict=True):
-        rng, playable = generator(seed, "review", patient), own[own["stands_for"] > 0]
+        rng, playable = generator(seed, "review", patient), own[askable[own.index]]
+        scored = playable.dropna(subset="model_score")
+        size = max(round(random_share * budget), budget - len(scored))
         # Unsure coughs are asked about anyway. Those drawn at random serve `estimate` as well.
-        size = round(random_share * budget)
         sample = random_sample(playable, size, (budget - size) // 3 if size else 0, rng)
-        rest = playable[~known[playable.index] & ~playable.index.isin(sample.index)]
+        rest = scored[~known[scored.index] & ~scored.index.isin(sample.index)]
         part = pd.concat([sample, most_uncertain(rest, budget - (~known[sample.index]).sum())])
         parts.append(part.iloc[rng.permutation(len(part))])
-        names = strata_of(own)
-        strata += [(patient, name, (names == name).sum()) for name in possible]
-    chosen = pd.concat(parts)
+        turns.append((np.arange(len(part)) + rng.random(len(part))) / len(part))
+        sizes = Counter(strata_of(own))
+        sizes[UNSCORED] = pool.unscored.get(patient, 0)
+        strata += [(patient, name, sizes[name]) for name in possible]
+    chosen = pd.concat(parts).iloc[np.concatenate(turns).argsort()]
     known = known[chosen.index]
     return Selection(
         chosen[~known],

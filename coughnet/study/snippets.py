@@ -31,12 +31,12 @@ from coughnet.study.timeline import FileCounts, night_of
 RATE = 16000
 _SEEKABLE = (b"RIFF", b"RF64", b"fLaC")
 SNIPPET_S = 1.0
-STRATA = ("counted", "whose unsure", "left out", "near miss", "rejected")
+STRATA = ("counted", "whose unsure", "left out", "near miss", "rejected", "unscored")
 """The groups of sounds that are sampled separately. Saved answers hold these names. None may be
 "partner", since a manifest's row with that word in any cell is read as a partner's cough."""
-COUNTED, WHOSE_UNSURE, LEFT_OUT, NEAR_MISS, REJECTED = STRATA
+COUNTED, WHOSE_UNSURE, LEFT_OUT, NEAR_MISS, REJECTED, UNSCORED = STRATA
 WHOSE_STRATA = {WHOSE_UNSURE: UNSURE, LEFT_OUT: PARTNER}
-_STRATUM_SHARES = (2, 1, 1, 1, 1)
+_STRATUM_SHARES = (2, 1, 1, 1, 1, 1)
 _NEAR_LOGITS = 2.0
 _SAMPLES = round(SNIPPET_S * RATE)
 _HALF_S = SNIPPET_S / 2
@@ -100,6 +100,7 @@ def strata_of(sounds: pd.DataFrame) -> np.ndarray:
     """Each sound's stratum. Near misses have their own, as most missed coughs are among them."""
     rules = {name: sounds["whose"] == w for name, w in WHOSE_STRATA.items() if "whose" in sounds}
     rules |= {COUNTED: sounds["counted"], NEAR_MISS: sounds["margin"] < _NEAR_LOGITS}
+    rules[UNSCORED] = sounds["model_score"].isna()
     return np.select(list(rules.values()), list(rules), REJECTED)
 
 

@@ -10,10 +10,13 @@ import pytest
 import soundfile
 
 import coughnet
+from coughnet.detection.findings import Detection, Findings
+from coughnet.report.review import with_intervals
 from coughnet.reviewing.estimation import estimates
-from coughnet.reviewing.pool import ReviewPool
+from coughnet.reviewing.pool import ReviewPool, _some_unscored, _unscored_starts
 from coughnet.reviewing.review import cut_clips, select
-from coughnet.study.snippets import logit_margin, snippet_starts
+from coughnet.study.findings import write_findings
+from coughnet.study.snippets import logit_margin, snippet_starts, sounds_of
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 
@@ -54,6 +57,49 @@ def test_the_budget_goes_to_a_random_sample_and_to_both_sides_of_the_threshold()
     assert own["picked"][:50].nunique() == 4
     again = select(pool, 102, 0, 0, list(zip(own["path"], own["start"], strict=True))).items
     assert not again.index.isin(own.index).any()
+
+
+def test_a_listener_who_stops_early_has_heard_every_patient_alike():
+    pool = pool_of(**{name: np.linspace(0.02, 0.99, 100) for name in "abcd"})
+    patients = select(pool, 80, 0.4, 0, []).items["patient"]
+    assert list(patients[:40].value_counts()) == [10] * 4
+    assert list(patients[:20]) != list(patients[20:40])
+
+
+def estimate_of(folder, proposed):
+    """For 120 coughs among 600 noisy seconds. The model counts those that it proposes."""
+    noises = [Detection(at + 0.2, at + 0.4, 0.05, -20, 1.0) for at in range(200, 260)]
+    coughs = [Detection(at + 0.2, at + 0.4, 0.9, -20, 1.0) for at in range(proposed)]
+    found = Findings(3600, coughs, noises, [*range(600)])
+    stored = write_findings(folder, "night", "0" * 16, "", found)
+    starts = _unscored_starts(stored, 0)
+    assert len(starts) == 1200 - 60 - proposed
+    scored = sounds_of(stored, 0.5).assign(stands_for=1.0)
+    sounds = pd.concat([scored, _some_unscored(starts, stored)], ignore_index=True)
+    onsets = np.arange(120) + 0.2
+    begun = onsets.searchsorted(sounds["start"] + 0.5) > onsets.searchsorted(sounds["start"])
+    sounds = sounds.assign(patient="a", path="a", label="", truth=np.where(begun, "cough", "other"))
+    selection = select(ReviewPool(sounds, unscored={"a": len(starts)}), 100, 0.4, 0, [])
+    items = selection.items.assign(answer=selection.items["truth"])
+    return estimates(items, selection.strata, {}).iloc[0]
+
+
+def test_the_interval_holds_for_a_patient_whom_the_model_all_but_misses(tmp_path):
+    missed, heard = estimate_of(tmp_path, 4), estimate_of(tmp_path, 120)
+    assert missed["poorly_heard"] and missed["corrected_low"] < 120 < missed["corrected_high"]
+    assert not heard["poorly_heard"] and heard["corrected"] == 120 < heard["corrected_high"] < 150
+
+
+def test_a_half_done_review_shows_only_what_it_knows():
+    items = pd.DataFrame({"patient": "a", "picked": "counted", "answer": ["cough"] * 5})
+    strata = pd.DataFrame(
+        {"patient": [*"aabb"], "stratum": ["counted", "rejected"] * 2, "sounds": [5, 9, 5, 9]}
+    )
+    table = with_intervals(estimates(items.assign(stands_for=1.0), strata, {}))
+    assert table[["corrected", "precision", "missed"]].values.tolist() == [
+        ["5 to 14", "1.00 (1.00 to 1.00)", "0 to 9"],
+        ["no answers", "–", "–"],
+    ]
 
 
 def test_snippets_of_busy_and_quiet_nights_give_a_fair_estimate():
@@ -129,7 +175,8 @@ def test_of_a_partly_labelled_manifest_only_the_rest_is_asked(edited, checkpoint
 
 def test_a_count_without_findings_still_gives_a_precision(tmp_path):
     review = coughnet.review(STORED / "count", random_share=1, out=tmp_path / "review")
-    answers = review.table.assign(label=["cough"] * 7 + ["other"])
+    answers = review.table.assign(label="cough")
+    answers.loc[answers.index[answers["patient"] == "008"][0], "label"] = "other"
     answers.to_csv(saved := tmp_path / "answers.csv", sep=";", decimal=",", encoding="utf-16")
     result = coughnet.estimate(review.out, saved, out=tmp_path / "estimate")
     assert list(result.table["precision"]) == [1, 0.75] and "no rejected sounds" in result.message

@@ -73,7 +73,8 @@ def test_a_second_round_after_a_move_and_a_spreadsheet(counted, tmp_path_factory
     assert open_cohort(answers).patients == ["007"]
     second = moved.review("second", answers=answers, random_share=1, seed=1)
     both = pd.concat([first.table, second.table])
-    assert len(both) == second.summary["sounds"] == len(both.drop_duplicates(["audio_id", "start"]))
+    assert both["model_score"].count() == second.summary["sounds"]
+    assert not both.duplicated(["audio_id", "start"]).any()
     page = (second.out / "review.html").read_text()
     assert "14/07" not in page and ",7," not in page and str(counted.top) not in page
     (row,) = moved.estimate(second, moved.answer(second)).table.itertuples()

@@ -114,6 +114,7 @@ def answered(home, review, truth):
     starts = review.table.get("cut_at", review.table["start"])
     seconds = (starts + 0.45).astype(int)
     labels = ["other" if at % 2 else truth[at // 2].replace("patient", "cough") for at in seconds]
+    labels = np.where(review.table["picked"] == "unscored", "other", labels)
     review.table.assign(label=labels).to_csv(home.top / "answers.csv", index=False)
     return home.top / "answers.csv"
 
