@@ -17,7 +17,9 @@ from coughnet.common.files import relative
 from coughnet.common.hashing import generator
 from coughnet.compute.threads import map_on_threads
 from coughnet.formats.labels import Event
+from coughnet.formats.labels.vocabulary import Track
 from coughnet.formats.manifest import CLIP_COLUMN
+from coughnet.formats.recordings import Recording
 
 Item = TypeVar("Item")
 AUDIBLE_DB = -85.0
@@ -46,10 +48,11 @@ class Options:
 
 @dataclass
 class FoundSnippets:
-    """Manifest rows, with `path` absolute, and what was passed over and why."""
+    """Manifest rows with `path` absolute, what was passed over and why, and any label tracks."""
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     skipped: list[tuple[Path, str]] = field(default_factory=list)
+    tracks: list[tuple[Recording, Track]] = field(default_factory=list)
 
     def gather(
         self, cut: Callable[[Item], "FoundSnippets"], items: Sequence[Item]
@@ -65,6 +68,7 @@ class FoundSnippets:
         for part in map_on_threads(attempt, items, "Finding snippets"):
             self.rows += part.rows
             self.skipped += part.skipped
+            self.tracks += part.tracks
         return self
 
     def table(self, folder: Path) -> pd.DataFrame:
@@ -127,7 +131,7 @@ def cut_clip(clip: Clip, options: Options) -> FoundSnippets:
         sounds = sharpest([*find_sounds(led), *steady], options.others_per_clip)
     rng = generator(options.seed, clip.patient, clip.file.name)
     starts = [window_start(sound.start, rng) for sound in sounds]
-    if len(level) * STEP_S <= _READY_CUT_S and (not sounds or sounds[0].start < 0.5):
+    if len(level) * STEP_S <= _READY_CUT_S:
         sounds, starts = sounds[:1] or [Sound(0.0, len(level) * STEP_S, 0.0, 0.0)], [0.0]
     if not sounds:
         return FoundSnippets(skipped=[(clip.file, "has no clear cough onset")])

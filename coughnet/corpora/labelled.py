@@ -2,8 +2,10 @@
 
 import bisect
 import logging
+import math
 import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -64,14 +66,14 @@ def labelled(source: Path, options: Options) -> FoundSnippets:
             require_fit(track, len(level) * STEP_S, recording)
         except InputError as error:
             return unusable(recording, error)
-        return _cut(recording, track, level, options)
+        return replace(_cut(recording, track, level, options), tracks=[pair])
 
     for recording in found:
         if recording.labels is None:
             snippets.skipped.append((recording.file, "has no label file"))
             continue
         try:
-            tracks.append((recording, references.track(recording.labels, recording.file)))
+            tracks.append((recording, references.track(recording)))
         except InputError as error:
             snippets.skipped += unusable(recording, error).skipped
     require_usable()  # Before the audio, which takes far longer to read.
@@ -150,7 +152,8 @@ class _Spans:
 def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options) -> FoundSnippets:
     """A recording's snippets: one for each cough, and some of its other sounds."""
     rng = generator(options.seed, recording.patient, tidy(recording.file.name))
-    partner, any_cough = _Spans(track.partner), _Spans(track.coughs + track.partner)
+    maybe_coughs = track.coughs + track.unknown
+    partner, any_cough = _Spans(track.partner), _Spans(maybe_coughs + track.partner)
     wanted = [(event, 1, "label") for event in track.coughs]
     wanted += [(event, 0, origin) for event, origin in _other_sounds(level, track, options)]
     rows, dropped = [], Counter[str]()
@@ -161,7 +164,7 @@ def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options
         if event.start >= len(level) * STEP_S:
             dropped["label(s) past the end of the audio"] += 1
         elif start is None:
-            dropped["window(s) with a partner's cough or only part of a cough"] += 1
+            dropped["window(s) with a partner's cough, unknown time or only part of a cough"] += 1
         elif (
             level[int(start / STEP_S) : int((start + 1) / STEP_S)].max(initial=AUDIBLE_DB)
             <= AUDIBLE_DB
@@ -173,13 +176,16 @@ def _cut(recording: Recording, track: Track, level: np.ndarray, options: Options
                 | {"patient": recording.patient, "session": recording.session}
                 | {"sound": "cough" if label else event.label, "onset_source": origin}
                 | {"onset": round(event.start, 3), "offset": round(event.end, 3)}
+                | ({"recorded_at": str(recording.recorded_at)} if recording.recorded_at else {})
                 | ({"phases": recording.labels} if track.coughs else {})
             )
     if track.partner:
         dropped["cough(s) of a partner"] += len(track.partner)
-    if not wanted:
+    if unknown_s := len(level) * STEP_S - track.known_s(0, len(level) * STEP_S):
+        dropped["s that are unsure, in a whole fit or not labelled"] = math.ceil(unknown_s)
+    if not wanted and not dropped:
         return FoundSnippets(skipped=[(recording.file, "has no label and no sound")])
-    rows = lengthened(rows, len(level) * STEP_S, options.duration_s, track.coughs, track.partner)
+    rows = lengthened(rows, len(level) * STEP_S, options.duration_s, maybe_coughs, track.partner)
     return FoundSnippets(rows, [(recording.file, f"has {n} {what}") for what, n in dropped.items()])
 
 
@@ -196,6 +202,6 @@ def _other_sounds(level: np.ndarray, track: Track, options: Options) -> list[tup
         first, last = (bisect.bisect(starts, at) for at in (event.start - 0.05, event.end))
         inside = sharpest(sounds[first:last], options.others_per_clip)
         found += events(inside, event.label) or [(event, "label")]
-    known = _Spans(track.coughs + track.partner + track.others)
+    known = _Spans(track.coughs + track.partner + track.others + track.unknown)
     free = [sound for sound in sounds if not known.touch(sound.start - 0.1, sound.start + 0.1)]
     return found + events(sharpest(free, options.most_unlabelled), "unlabelled")

@@ -20,7 +20,6 @@ from coughnet.data.cohort import by_file
 from coughnet.data.extraction import cut
 from coughnet.data.sources import Source
 from coughnet.features.base import FrontEnd
-from coughnet.formats.labels.vocabulary import read_track
 from coughnet.metrics.events import runs, spans_of
 
 LEVEL_S = 0.04
@@ -107,7 +106,7 @@ def excerpts_of(
     audio, levels, sizes = _decoded(source, frontend, files, whole)
     rate, first_half_s = frontend.sample_rate, frontend.duration_s / 2 + _SNIPPET_SLACK_S
     room = sizes + -sizes % level_samples(rate)
-    tracks = {each.file.resolve(): each.labels for each in source.recordings}
+    tracks = {each.file.resolve(): track for each, track in source.tracks}
     columns = {name: rows[name].to_numpy() for name in ("file", "patient", "label")}
     sounds = np.asarray(source.cohort.table.get("sound", [""] * len(rows)))
     excerpts: list[Excerpt] = []
@@ -117,11 +116,10 @@ def excerpts_of(
         seconds = size / rate
         known: dict[str, Any] = {"sound": sounds[at[0]]}
         if source.labelled == "recording":
-            labels = tracks[Path(file).resolve()]
-            assert labels is not None
-            track = read_track(labels, Path(file))
+            track = tracks[Path(file).resolve()]
             coughs = from_onsets(spans_of(track.coughs), audio[first : first + size], rate)
-            known = {"coughs": coughs, "unknown": spans_of(track.partner)}
+            unknown = spans_of(sorted(track.partner + track.unknown)).clip(max=seconds)
+            known = {"coughs": coughs, "unknown": unknown}
         elif label:
             known["unknown"] = np.array([[0, seconds]])
             known["holds_cough_s"] = seconds if whole else first_half_s

@@ -2,9 +2,10 @@
 
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -18,17 +19,17 @@ from coughnet.common.config import Extra
 from coughnet.common.errors import InputError, grouped, listed
 from coughnet.common.files import StrPath, write_csv
 from coughnet.common.hashing import digest, file_fingerprint
-from coughnet.common.text import TRUTHS, key
 from coughnet.corpora import find_snippets
 from coughnet.corpora.cutting import Options
+from coughnet.corpora.references import read_reference
 from coughnet.data.cohort import Cohort, open_cohort
 from coughnet.formats.ids import folded
-from coughnet.formats.labels.vocabulary import read_track
-from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, audio_id_of
+from coughnet.formats.labels.vocabulary import Track
+from coughnet.formats.paths import ID_PREFIX, audio_id_of
 from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.formats.tables import read_table
 
-_RECIPE_REVISION = 3
+_RECIPE_REVISION = 4
 
 _log = logging.getLogger(__name__)
 
@@ -47,12 +48,16 @@ class Source:
     labelled: Literal["snippet", "clip", "recording"] = "snippet"
     recordings: Sequence[Recording] = ()
 
+    @cached_property
+    def tracks(self) -> list[tuple[Recording, Track]]:
+        return [(each, read_reference(each)) for each in self.recordings if each.labels]
+
     def identity(self) -> str:
         """A fingerprint of all that training and testing depend on."""
         tracks = [
             [(event.start, event.end) for event in events]
-            for track in (read_track(r.labels, r.file) for r in self.recordings if r.labels)
-            for events in (track.coughs, track.partner)
+            for _, track in self.tracks
+            for events in (track.coughs, track.partner, *filter(None, [track.unknown]))
         ]
         return digest(self.cohort.identity(), tracks) if tracks else self.cohort.identity()
 
@@ -120,16 +125,7 @@ def _prepared(extra: Extra, files: Sequence[Path]) -> Cohort:
 def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
     """The snippets of a recordings manifest, together with its recordings."""
     recordings = read_recordings(extra.source, need_labels=True)
-    table_as_given = read_table(extra.source, [], ["corrected"])
-    _require_same_audio(recordings, table_as_given.get(AUDIO_ID, ()), extra.source)
-    corrected = table_as_given.get("corrected", ())
-    if untouched := sum(TRUTHS.get(key(cell)) is False for cell in corrected):
-        _log.warning(
-            "%d recording(s) of %s have the track that `count` wrote, with no correction. The "
-            "model's guesses in them will be taken as true labels, so remove the rows of the "
-            "recordings that you did not check.",
-            *(untouched, extra.source),
-        )
+    _require_same_audio(recordings, extra.source)
     files = [file for each in recordings for file in (each.file, each.labels) if file]
     cohort = _prepared(extra, [extra.source, *files])
     names = {recording.file.resolve(): recording.name for recording in recordings}
@@ -151,12 +147,13 @@ def _with_tracks(extra: Extra, skip_bad: bool) -> Source:
     return Source(cohort, "recording", usable)
 
 
-def _require_same_audio(recordings: Sequence[Recording], ids: Iterable[str], table: Path) -> None:
+def _require_same_audio(recordings: Sequence[Recording], table: Path) -> None:
     """Refuse a count's table if a file no longer holds the audio that its track describes."""
     if replaced := [
         f"{each.name} holds other audio than {each.labels} describes"
-        for each, audio_id in zip(recordings, ids, strict=False)
-        if audio_id.startswith(ID_PREFIX) and audio_id_of(each.file) not in (None, audio_id)
+        for each in recordings
+        if each.audio_id.startswith(ID_PREFIX)
+        and audio_id_of(each.file) not in (None, each.audio_id)
     ]:
         cure = "Count again, and take the rows from the new recordings.csv."
         raise InputError(listed(f"{table} is out of date:", replaced, cure))

@@ -26,6 +26,8 @@ ALIASES = {
     "duration": r"(event|cough)?(duration|dur|length|len)(of(the)?(cough|event))?|deltatime",
     "time": r"(cough|event)?time(stamp|code)?(infile|ofcough)?"
     r"|t|seconds?|secs?|position|(file)?offset",
+    "labelled_from": r"(label+ed|annotated)(from|start|begin)",
+    "labelled_to": r"(label+ed|annotated)(to|until|end)",
     "phases": r"phases?(file|path|labels)",
     "sound": r"sound(type|kind|name|class)",
     "recorded_at": r"recorded(at|on)?|(recording)?(start|started|begin)(at|date|time|datetime)?"
@@ -48,7 +50,7 @@ _IN_ENGLISH = {
 }
 _SECONDS_PER = {"": 1.0, "s": 1.0, "ms": 0.001, "min": 60.0, "h": 3600.0}
 _PARTNER = r"(bed_?)?(partner|spouse|wife|husband|room_?mate|bystander|other_person|no[nt]_patient)"
-_TIMES = ("start", "end", "duration", "time")
+_TIMES = ("start", "end", "duration", "time", "labelled_from", "labelled_to")
 _WITH_UNIT = re.compile(
     "(?P<stem>.+?)(_in)?_(" + "|".join(f"(?P<{unit}>{name})" for unit, name in _UNITS.items()) + ")"
 )

@@ -1,6 +1,8 @@
 """Long recordings with their patients, start times and label files, from manifests or folders."""
 
+import functools
 import logging
+import math
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -8,10 +10,14 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
+import pandas as pd
+
 from coughnet.audio.folders import audio_files
 from coughnet.common.errors import InputError, examples
-from coughnet.common.text import encodable, tidy
+from coughnet.common.runs import is_run
+from coughnet.common.text import TRUTHS, encodable, key, tidy
 from coughnet.formats import ids
+from coughnet.formats.columns import seconds_column
 from coughnet.formats.dates import parse_time
 from coughnet.formats.paths import AUDIO_ID, local_path, resolve_files
 from coughnet.formats.start_times import TimeClues, read_clues, start_times
@@ -20,6 +26,7 @@ from coughnet.formats.tables import read_table, row_problems
 
 SUMMARY_AUDIO = "summary_audio"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_SPAN = ("labelled_from", "labelled_to")
 
 _log = logging.getLogger(__name__)
 
@@ -33,6 +40,7 @@ class Recording:
         time_source: Where `recorded_at` was found.
         time_note: Why no time was found, or what is doubtful about it.
         audio_id: The audio that its row describes, if a count wrote that row.
+        labelled_s: The start and end of the part that the label file speaks for.
     """
 
     file: Path
@@ -44,6 +52,7 @@ class Recording:
     time_source: str = ""
     time_note: str = ""
     audio_id: str = ""
+    labelled_s: tuple[float, float] = (0.0, math.inf)
 
     def __post_init__(self) -> None:
         for text in ("name", "patient"):  # Either may come from a file name that is not UTF-8.
@@ -51,19 +60,26 @@ class Recording:
 
 
 def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
-    """The rows of a recordings manifest. Raises `InputError` with the problems of all rows."""
+    """The rows of a recordings manifest. Raises `InputError` with the problems of all rows.
+
+    With `need_labels`, the rows whose track is only a study's own guess are left out.
+    """
     required = ["path", "patient", *(["labels"] if need_labels else [])]
-    table = read_table(path, required, ["session", "labels", "recorded_at"])
+    table = read_table(path, required, ["session", "labels", "recorded_at", "corrected", *_SPAN])
     folder = path.absolute().parent
     problems: dict[int, str] = {}
+    spans = _labelled_spans(table, problems)
+    if need_labels:
+        table = _without_guesses(table, path)
     files = resolve_files(table["path"], folder, problems)
     ids.check_ids(table, problems)
     recordings = []
     first_rows: dict[tuple[Path, str], int] = {}
     for row, cells in table.to_dict("index").items():
         # A count that keeps snippets lists a path once for each recording that it has held.
-        audio_id = "" if need_labels else cells.get(AUDIO_ID, "")
-        if (first := first_rows.setdefault((files[row], audio_id), row)) != row:
+        audio_id = cells.get(AUDIO_ID, "")
+        held = files[row], "" if need_labels else audio_id
+        if (first := first_rows.setdefault(held, row)) != row:
             problems.setdefault(row, f"{cells['path']} is in row {first} too; list it once")
         try:
             when = parse_time(cells["recorded_at"]) if cells.get("recorded_at") else None
@@ -73,10 +89,50 @@ def read_recordings(path: Path, need_labels: bool = False) -> list[Recording]:
         labels = local_path(cells["labels"], folder) if cells.get("labels") else None
         session, source = cells.get("session", ""), "manifest" if when else ""
         fields = cells["path"], cells["patient"], session, labels, when, source
-        recordings.append(Recording(files[row], *fields, audio_id=audio_id))
+        recordings.append(Recording(files[row], *fields, audio_id=audio_id, labelled_s=spans[row]))
     if problems:
         raise row_problems(path, problems)
     return recordings
+
+
+def _labelled_spans(
+    table: pd.DataFrame, problems: dict[int, str]
+) -> dict[int, tuple[float, float]]:
+    """Each row's labelled span in seconds. An empty cell stands for that end of the recording."""
+    cells, headers = table.reindex(columns=list(_SPAN), fill_value=""), table.attrs["headers"]
+    first, last = (seconds_column(cells[name], headers.get(name, name), problems) for name in _SPAN)
+    last = last.mask(cells["labelled_to"] == "", math.inf)
+    for row in table.index[last <= first]:
+        problems[row] = "labelled_to is not after labelled_from; give seconds into the file"
+    return dict(zip(table.index, zip(first, last, strict=True), strict=True))
+
+
+def _without_guesses(table: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """Leave out the rows that have a study's uncorrected track, as this table or the study says."""
+
+    def uncorrected(rows: pd.DataFrame) -> list[bool]:
+        return [TRUTHS.get(key(cell)) is False for cell in rows.get("corrected", [""] * len(rows))]
+
+    @functools.cache
+    def guesses_of(study: Path) -> set[Path]:
+        if not (is_run(study, "count") and (study / "recordings.csv").is_file()):
+            return set()
+        rows = read_table(study / "recordings.csv", ["labels"], ["corrected"])
+        return {local_path(name, study).resolve() for name in rows["labels"][uncorrected(rows)]}
+
+    tracks = [local_path(name, path.absolute().parent).resolve() for name in table["labels"]]
+    guessed = pd.Series([each in guesses_of(each.parent.parent) for each in tracks], table.index)
+    guessed |= pd.Series(uncorrected(table), table.index)
+    cure = "Correct a track, or add the label 'checked' to one that is right, and count again."
+    if guessed.all():
+        raise InputError(f"{path} has no labels, but only tracks with the model's guesses. {cure}")
+    if guessed.any():
+        _log.warning(
+            "%d recording(s) of %s are left out, as their tracks hold the model's guesses with no "
+            "correction. %s",
+            *(guessed.sum(), path, cure),
+        )
+    return table[~guessed]
 
 
 def _without_manifest(

@@ -13,6 +13,7 @@ from coughnet.metrics.classification import ratio
 
 BOUT_PAUSE_S = 2.0
 _FRAME_S = 0.05
+_UNKNOWN_SLACK_S = 0.25
 # Leamy: two 500 ms windows must overlap by more than 30%, so their starts differ by under 350 ms.
 OVERLAP_TOLERANCE_S = 0.5 * (1 - 0.3) - 1e-6
 _ROUNDING_S = 1e-9
@@ -57,6 +58,18 @@ def without_partner(
     """Drop detections of a partner's coughs, which are neither right nor wrong."""
     spare = np.setdiff1d(np.arange(len(found)), match_onsets(truth, found, tolerance_s)[:, 1])
     return np.delete(found, spare[match_onsets(partner, found[spare], tolerance_s)[:, 1]], axis=0)
+
+
+def begin_within(onsets_s: np.ndarray, spans: np.ndarray, slack_s: float = 0.0) -> np.ndarray:
+    """Which onsets lie in one of the spans, or within the slack of one. The spans may overlap."""
+    begun = np.sort(spans[:, 0] - slack_s).searchsorted(onsets_s, "right")
+    return begun > np.sort(spans[:, 1] + slack_s).searchsorted(onsets_s)
+
+
+def in_known_time(onsets_s: np.ndarray, truth: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    """Which detections can be judged: those clear of unknown time, or at a labelled cough."""
+    at_cough = begin_within(onsets_s, truth[:, [0, 0]], _UNKNOWN_SLACK_S)
+    return at_cough | ~begin_within(onsets_s, unknown - [_UNKNOWN_SLACK_S, 0])
 
 
 def taken_for_coughs(

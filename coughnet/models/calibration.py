@@ -13,7 +13,7 @@ from torch import Tensor
 from coughnet.data.examples import Examples
 from coughnet.data.excerpts import Excerpt
 from coughnet.detection.steps import to_probabilities
-from coughnet.metrics.events import false_scores
+from coughnet.metrics.events import false_scores, in_known_time
 from coughnet.metrics.operating import false_rate_threshold, measurable, operating_points
 from coughnet.models.card import Card
 from coughnet.models.layers import logits_of
@@ -85,11 +85,12 @@ def platt_scaling(labels: np.ndarray, logits: np.ndarray) -> np.ndarray | None:
 def _threshold_for_rate(
     model: Any, recordings: Sequence[Excerpt], per_hour: float, calibration: Tensor
 ) -> float:
-    scores = [
-        false_scores(each.coughs, each.unknown, model.candidates(each.samples(), calibration))
-        for each in recordings
-    ]
-    hours = sum(each.seconds for each in recordings) / 3600
+    scores, hours = [], 0.0
+    for each in recordings:
+        found = model.candidates(each.samples(), calibration)
+        found = found[in_known_time(found[:, 0], each.coughs, each.unknown)]
+        scores.append(false_scores(each.coughs, each.unknown, found))
+        hours += max(each.seconds - np.diff(each.unknown).sum(), 0) / 3600
     return false_rate_threshold(np.concatenate(scores), hours, per_hour)
 
 

@@ -15,13 +15,14 @@ from coughnet.audio.stream import stream
 from coughnet.audio.windows import windows
 from coughnet.common.config import Augment
 from coughnet.common.hashing import generator
+from coughnet.corpora.references import read_reference
 from coughnet.data.audio import Clips, cuts
 from coughnet.data.augment import Augmenter
 from coughnet.data.cohort import by_file
 from coughnet.data.sources import Source
 from coughnet.detection.attribution import RATE
-from coughnet.formats.labels.vocabulary import read_track
 from coughnet.formats.manifest import read_manifest
+from coughnet.formats.recordings import Recording
 from coughnet.metrics.events import BOUT_PAUSE_S
 from coughnet.models import speakers
 from coughnet.models.speakers import ONSET_WITHIN_S, Speakers, cough_at, onset_between
@@ -73,16 +74,16 @@ class Attribution:
 def labelled_coughs(source: Source, patient: str) -> pd.DataFrame:
     """A row for each cough in this patient's home. Its onset lies `within_s` after its `start`."""
 
-    def of_track(labels: Path, file: Path, session: str, sides: list[bool]) -> Iterator[tuple]:
-        track = read_track(labels, file)
+    def of_track(each: Recording, sides: list[bool]) -> Iterator[tuple]:
+        track, file = read_reference(each), str(each.file)
         for side in sides:
             for cough in track.partner if side else track.coughs:
-                yield str(file), session, cough.start - ONSET_WITHIN_S, 2 * ONSET_WITHIN_S, side
+                yield file, each.session, cough.start - ONSET_WITHIN_S, 2 * ONSET_WITHIN_S, side
 
     found: list[tuple] = []
     for each in source.recordings:
         if each.patient == patient and each.labels:
-            found += of_track(each.labels, each.file, each.session, [False, True])
+            found += of_track(each, [False, True])
     if not source.recordings:
         rows = source.cohort.rows[source.cohort.rows["patient"] == patient]
         found += [(r.file, r.session, r.start, 0.5, False) for r in rows.itertuples() if r.label]
@@ -92,7 +93,8 @@ def labelled_coughs(source: Source, patient: str) -> pd.DataFrame:
         # `prepare` lists no partner's cough, but names the label files that have them.
         for row in rows[rows["phases"] != ""].drop_duplicates("file").itertuples():
             if Path(row.phases).is_file():
-                found += of_track(Path(row.phases), Path(row.file), row.session, [True])
+                each = Recording(Path(row.file), "", patient, row.session, Path(row.phases))
+                found += of_track(each, [True])
     return pd.DataFrame(found, columns=_COLUMNS).astype({"file": object, "partner": bool})
 
 

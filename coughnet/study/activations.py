@@ -35,7 +35,7 @@ def activation_metrics(
         starts = np.sort(peaks["start"][peaks["activation"] == activation].to_numpy())
         found = events.without_partner(truth, starts[:, None], partner, tolerance_s)
         hits = len(events.match_onsets(truth, found, events.OVERLAP_TOLERANCE_S))
-        false_rate = (len(found) - hits) / hours / 60
+        false_rate = ratio(len(found) - hits, hours * 60)
         metrics = ratio(hits, len(truth)), false_rate, summary_minutes(len(starts))
         rows.append({"activation": activation, **dict(zip(_METRICS, metrics, strict=True))})
     return rows

@@ -77,7 +77,7 @@ def score_count(
             skipped.append(f"{recording.name} {'has no label file' if row else 'was not counted'}")
             continue
         try:
-            track = references.track(recording.labels, recording.file)
+            track = references.track(recording)
             require_fit(track, row.length_s, recording)
         except InputError as error:
             problems.append(str(error))
@@ -88,12 +88,14 @@ def score_count(
             skipped.append(f"{strays} cough label(s) past the end of {recording.name}")
         partner = events.spans_of(track.partner)
         own = detected[detected["path"] == row.name].sort_values("start")
+        own = own[track.known(own["start"].to_numpy())]
+        hours = row.hours * track.known_s(0, row.length_s) / row.length_s
         if "whose" in own:
             pairs += whose_pairs(truth, partner, own, tolerance_s)
             own = own[own["whose"] != PARTNER]
         found = events.without_partner(truth, own[_MEASURES].to_numpy(), partner, tolerance_s)
         name = recording.name
-        tallies.append(Tally.of(name, recording.patient, row.hours, truth, found, tolerance_s))
+        tallies.append(Tally.of(name, recording.patient, hours, truth, found, tolerance_s))
         others = [sound for sound in track.others if sound.start < row.length_s]
         taken = events.taken_for_coughs(events.spans_of(others), truth, found, tolerance_s)
         sounds += [
@@ -101,7 +103,8 @@ def score_count(
         ]
         if peaks is not None:
             own_peaks = peaks[peaks["path"] == row.name]
-            metrics = activation_metrics(own_peaks, truth, partner, row.hours, tolerance_s)
+            own_peaks = own_peaks[track.known(own_peaks["start"].to_numpy())]
+            metrics = activation_metrics(own_peaks, truth, partner, hours, tolerance_s)
             activations += [{"path": name, **each} for each in metrics]
     if problems:
         raise InputError(listed("Some label files cannot be used:", list(dict.fromkeys(problems))))

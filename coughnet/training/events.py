@@ -1,15 +1,16 @@
 """Count labelled recordings with a model in memory, and compare the count with their labels."""
 
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from coughnet.audio.stream import stream
+from coughnet.corpora.references import read_reference
 from coughnet.data.excerpts import Excerpt
 from coughnet.detection.findings import Findings
 from coughnet.detection.scan import Scanner
-from coughnet.formats.labels.vocabulary import read_track
 from coughnet.formats.recordings import Recording
 from coughnet.metrics import events
 from coughnet.metrics.classification import Confusion, ratio
@@ -55,13 +56,24 @@ class EventCounts:
 def _scan(
     model: CoughModel, threshold: float, recording: Recording
 ) -> tuple[Findings, np.ndarray, np.ndarray]:
-    """What the model finds, the labelled coughs, and those of a partner."""
-    assert recording.labels is not None
-    track = read_track(recording.labels, recording.file)
+    """What the model finds in the known time, the labelled coughs, and those of a partner."""
+    track = read_reference(recording)
     found = Scanner(model.finder(), threshold).scan(
         stream(recording.file, model.frontend.sample_rate)
     )
-    return found, events.spans_of(track.coughs), events.spans_of(track.partner)
+    truth = events.spans_of(track.coughs)
+    return (
+        _known(found, truth, events.spans_of(track.unknown)),
+        truth,
+        events.spans_of(track.partner),
+    )
+
+
+def _known(found: Findings, truth: np.ndarray, unknown: np.ndarray) -> Findings:
+    """The findings without the unknown time, and without what was found in it."""
+    known = events.in_known_time(events.spans_of(found.coughs)[:, 0], truth, unknown)
+    seconds = found.seconds - np.diff(unknown.clip(max=found.seconds)).sum()
+    return replace(found, coughs=list(compress(found.coughs, known)), seconds=max(seconds, 0.0))
 
 
 def count_events(
@@ -82,7 +94,8 @@ def count_excerpts(model: CoughModel, excerpts: Iterable[Excerpt]) -> EventCount
     for excerpt in excerpts:
         parts = np.array_split(excerpt.samples(), 1 + excerpt.size // _BLOCK_SAMPLES)
         found = scanner.scan(part.astype(np.float32) for part in parts)
-        counts.append(EventCounts.of(found, excerpt.coughs, excerpt.unknown))
+        found = _known(found, excerpt.coughs, excerpt.unknown)
+        counts.append(EventCounts.of(found, excerpt.coughs, np.empty((0, 2))))
     return EventCounts.total(counts)
 
 

@@ -9,8 +9,10 @@ import pytest
 import soundfile
 
 import coughnet
+from coughnet.corpora.references import read_reference
 from coughnet.data.cohort import open_cohort
 from coughnet.formats.labels.vocabulary import Vocabulary
+from coughnet.formats.recordings import read_recordings
 from coughnet.study.scoring import score_count
 
 ONSETS = (1.0, 2.5, 4.0, 5.5, 7.0)
@@ -125,3 +127,70 @@ def test_an_onset_matches_within_the_tolerance_that_is_given(tmp_path, tolerance
     study(tmp_path, "".join(f"{at}\t{at + 0.3}\tcough\n" for at in labelled))
     summary = score_count(tmp_path, tmp_path / "r.csv", tolerance_s, Vocabulary()).summary
     assert summary["recall"] == summary["precision"] == pytest.approx(recall)
+
+
+def prepared(folder):
+    result = coughnet.prepare("labelled", folder / "r.csv", out=folder / "s.csv")
+    return result, pd.read_csv(result.out)
+
+
+def judged(folder):
+    return score_count(folder, folder / "r.csv", 0.25, Vocabulary()).summary
+
+
+def test_unsure_sounds_neither_train_nor_score(tmp_path):
+    study(tmp_path, track().replace("cough", "unsure", 3))
+    assert list(prepared(tmp_path)[1]["onset"]) == [5.5, 7.0]
+    summary = judged(tmp_path)
+    assert (summary["detected"], summary["precision"], summary["recall"]) == (2, 1, 1)
+
+
+def test_time_outside_the_labelled_span_neither_trains_nor_scores(tmp_path):
+    study(tmp_path, "2.5\t2.8\tcough\n4\t4.3\tcough\n")
+    (tmp_path / "r.csv").write_text(
+        "path,patient,labels,Labelled from (s),labelled_to\na.wav,p,l.txt,2,0:00:05\n"
+    )
+    assert list(prepared(tmp_path)[1]["onset"]) == [2.5, 4.0]
+    summary = judged(tmp_path)
+    assert summary["precision"] == 1 and summary["hours"] == pytest.approx(3 / 3600)
+
+
+def test_a_whole_fit_is_not_one_cough(tmp_path):
+    study(tmp_path, "1\t4.3\tcough\n5.5\t5.8\tcough\n7\t7.3\tcough\n")
+    assert list(prepared(tmp_path)[1]["onset"]) == [5.5, 7.0]
+    summary = judged(tmp_path)
+    assert (summary["labelled"], summary["f1"]) == (2, 1)
+
+
+def listing(header, *rows):
+    rows = [*(f"{at},{at + 0.3},cough,a" for at in ONSETS), *rows]
+    return "\n".join([f"start,end,label,{header}", *rows])
+
+
+@pytest.mark.parametrize(
+    ("labels", "coughs", "doubt"),
+    [
+        (listing("note", *(f"{at + 0.07},{at + 0.37},cough,a" for at in ONSETS)), 5, "overlap"),
+        ("".join(f"{t}\t{t}\tcough\n" for at in ONSETS for t in (at, at + 0.07)), 5, "overlap"),
+        (listing("note", "0,0,cough,a"), 5, "has no time"),
+        (listing("segment_id", "0.1,0.4,cough,b", "8,8.3,cough,b"), 7, "'segment_id' has several"),
+        (listing("presence", "8,8.3,cough,NOT_PRESENT"), 6, "'presence' has several"),
+        ("night,start,end,label\n1,1,2,cough\n2,3,4,cough", 2, "'night' has several"),
+        (listing("note", "8,8.3,door,b"), 5, None),
+    ],
+)
+def test_what_is_passed_over_or_contradicts_itself_is_named(tmp_path, labels, coughs, doubt):
+    study(tmp_path, labels)
+    found = read_reference(read_recordings(tmp_path / "r.csv")[0])
+    assert len(found.coughs) == coughs
+    assert [doubt in each for each in found.doubts] == [True] * bool(doubt)
+
+
+def test_only_a_studys_corrected_rows_are_labels(tmp_path):
+    rows = "path,patient,labels,corrected\na.wav,a,labels/a.txt,False\nb.wav,b,labels/b.txt,True\n"
+    (tmp_path / "recordings.csv").write_text(rows)
+    (tmp_path / "summary.json").write_text('{"kind": "count"}')
+    (tmp_path / "own.csv").write_text("path,patient,labels\na.wav,a,labels/a.txt\n")
+    assert [each.patient for each in read_recordings(tmp_path / "recordings.csv", True)] == ["b"]
+    with pytest.raises(coughnet.InputError, match="only tracks with the model's guesses"):
+        read_recordings(tmp_path / "own.csv", True)

@@ -151,10 +151,10 @@ def test_a_budget_of_false_coughs_holds_where_it_was_set(scenes, tmp_path):
     assert coughnet.score(counted.out, scenes, out=tmp_path / "s").summary["false_coughs"] == 0
 
 
-def test_a_counts_own_tracks_are_not_taken_for_labels_in_silence(scenes, tmp_path, caplog):
+def test_a_counts_own_tracks_are_not_taken_for_labels(scenes, tmp_path):
     counted = coughnet.count(scenes.parent / "audio" / "sim01-night1.flac", out=tmp_path / "count")
-    coughnet.evaluate(counted.out / "recordings.csv", out=tmp_path / "evaluate")
-    assert "1 recording(s)" in caplog.text and "with no correction" in caplog.text
+    with pytest.raises(coughnet.InputError, match="only tracks with the model's guesses"):
+        coughnet.evaluate(counted.out / "recordings.csv", out=tmp_path / "evaluate")
 
 
 def test_count_gives_the_plain_networks_coughs_with_any_workers(shared, tmp_path):

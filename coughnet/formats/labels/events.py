@@ -39,6 +39,7 @@ class LabelFile:
         unusable: For some of those names, why their events cannot be used.
         one_recording: The format describes one recording, whose file may have been renamed.
         maybe_tiers: The names could also be those of ELAN's tiers.
+        doubts: What was passed over in reading it, and may matter.
     """
 
     path: Path
@@ -46,6 +47,7 @@ class LabelFile:
     unusable: dict[str, str] = field(default_factory=dict)
     one_recording: bool = False
     maybe_tiers: bool = False
+    doubts: list[str] = field(default_factory=list)
 
     def events_of(self, audio: Path | None, sharers: Sequence[Path] = ()) -> list[Event]:
         """One recording's events in order of time; all of them for None.

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from coughnet.audio.folders import has_audio_suffix
 from coughnet.common.errors import InputError
 from coughnet.common.text import key, number
 from coughnet.formats.columns import Heading, heading, names_partner, says_partner, seconds
+from coughnet.formats.manifest import class_of
 from coughnet.formats.tables import Row
 
 # These names are taken in this order, before the other names that a column may have.
@@ -41,6 +42,7 @@ class RowLayout:
         file_offset: Raven's start within the file, where `start` runs on over several files.
         tiers: Cells that name the tier or the speaker.
         file_or_tier: The cells of `file` have no extension, and could also be names of tiers.
+        doubts: The columns that are passed over and may matter, each with its cure.
     """
 
     start: int
@@ -53,6 +55,7 @@ class RowLayout:
     header: tuple[str, ...] = ()
     column_per_tier: bool = False
     file_or_tier: bool = False
+    doubts: tuple[str, ...] = ()
 
     def heading(self, place: int) -> Heading:
         return heading(self.header[place] if self.header else "")
@@ -79,6 +82,10 @@ class RowLayout:
 
 def is_time(cell: str) -> bool:
     return number(cell) is not None or bool(_TIME_LIKE.fullmatch(cell))
+
+
+def _may_be_cough(label: str) -> bool:
+    return "cough" in label.lower() or class_of(label) == 1
 
 
 def _is_eaf(cell: str) -> bool:
@@ -141,9 +148,9 @@ class _Table:
                     "%s: '%s' is not used. If it says where events end, name it 'end'.",
                     *(self.path, header[place]),
                 )
-        for place in spare if file is None else []:
-            self._warn_of_several_recordings(place)
-        return replace(layout, labels=self._label_column(spare, tiers))
+        layout = replace(layout, labels=self._label_column(spare, tiers))
+        unused = [at for at in spare if at not in layout.labels]
+        return replace(layout, doubts=tuple(self._dividing_columns(unused, layout)))
 
     def _has_fractions(self, place: int) -> bool:
         """Whether a column could hold times, unlike one of codes or one that is named a score."""
@@ -151,16 +158,27 @@ class _Table:
         timely = all(map(is_time, cells)) and not all(map(str.isdigit, cells))
         return timely and not re.search("score|conf|prob|value|_hz|_db", self.names[place])
 
-    def _warn_of_several_recordings(self, place: int) -> None:
-        column = heading(self.header[place])
-        if column.means("patient") or column.means("session"):
-            values = sorted({cell for cell in self._cells(place) if not says_partner(cell)})
-            if values[1:]:
-                _log.warning(
-                    "%s: '%s' has several values (such as '%s' and '%s'), but all rows are taken "
-                    "as labels of one recording. If they are of several, add a column 'file'.",
-                    *(self.path, self.header[place], *values[:2]),
-                )
+    def _dividing_columns(self, unused: list[int], layout: RowLayout) -> Iterator[str]:
+        """Name each unused column that sorts the coughs of one recording into a few groups."""
+        rows = [cells + [""] * (len(self.header) - len(cells)) for cells in self.rows if unused]
+        rows = [cells for cells in rows if layout.words(cells)[0][1] != "partner"]
+        coughs = [row for row in rows if any(_may_be_cough(row[at]) for at in layout.labels)]
+        by_file: dict[str, list[list[str]]] = {}
+        for cells in coughs or rows:
+            by_file.setdefault("" if layout.file is None else cells[layout.file], []).append(cells)
+        for place in unused:
+            if _MEASURE.fullmatch(self.names[place]) or self._has_fractions(place):
+                continue
+            is_id = any(map(heading(self.header[place]).means, ("patient", "session")))
+            for own in by_file.values():
+                values = sorted({cells[place] for cells in own})
+                if values[1:] and (is_id or 2 * len(values) <= len(own)):
+                    yield (
+                        f"'{self.header[place]}' has several values (such as '{values[0]}' and "
+                        f"'{values[1]}'), but all rows are taken as true labels of one recording. "
+                        "Remove those that are not, or add a column 'file'"
+                    )
+                    break
 
     def _cells(self, place: int) -> list[str]:
         return [cells[place] for cells in self.rows if any(cells[place : place + 1])]

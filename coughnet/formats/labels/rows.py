@@ -159,6 +159,7 @@ def _read_rows(rows: list[Row], path: Path, sections: _ElanSections) -> LabelFil
     if problems:
         cure = "Each line needs a start, an end no earlier than it, and a label."
         raise InputError(listed(f"{path} is not a usable label file:", [*problems.values()], cure))
+    found.doubts = list(laid_out[0][2].doubts) if laid_out else []
     if laid_out and laid_out[0][2].column_per_tier:
         _join_elan_repeats(found)
     return found

@@ -3,15 +3,19 @@
 import difflib
 import logging
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from coughnet.common.errors import InputError
-from coughnet.common.text import key
+from coughnet.common.text import key, tidy
 from coughnet.formats.columns import says_partner
 from coughnet.formats.labels import Event, open_labels
 from coughnet.formats.manifest import PARTNER, class_of
+from coughnet.metrics.events import in_known_time, spans_of
 
 PHASES = {"explosive": 0, "phase_a": 0, "intermediate": 1, "phase_b": 1, "voiced": 2, "phase_c": 2}
 UNCLEAR_CURE = (
@@ -19,7 +23,8 @@ UNCLEAR_CURE = (
     "under --cough-labels or --other-labels."
 )
 _DOUBTFUL = re.compile(r"c?[\d_]*|(fit|bout|peal|partner)s?[\d_]*|new_point|.*cough.*")
-_POINT_COUGH_S = 0.35
+_UNSURE = re.compile(r"(unsure|not_sure|uncertain|unclear|unknown|unk)(_\d+)?")
+POINT_COUGH_S = 0.35
 _SAME_ONSET_S = 0.05
 
 _log = logging.getLogger(__name__)
@@ -30,14 +35,27 @@ class Track:
     """A label file's events, sorted by meaning. Every cough has a length.
 
     Attributes:
+        unknown: The time that neither trains nor scores, sorted and without overlap. Only
+            `read_reference` fills it in. Its last end may be infinite.
         as_written: All the events with the times that the file gives them.
+        doubts: What in the file was passed over, or contradicts itself.
     """
 
     coughs: list[Event] = field(default_factory=list)
     partner: list[Event] = field(default_factory=list)
     others: list[Event] = field(default_factory=list)
     phases: list[Event] = field(default_factory=list)
+    unknown: list[Event] = field(default_factory=list)
     as_written: list[Event] = field(default_factory=list, compare=False)
+    doubts: list[str] = field(default_factory=list, compare=False)
+
+    def known(self, onsets_s: np.ndarray) -> np.ndarray:
+        """Which of these detections the labels can call right or wrong."""
+        return in_known_time(onsets_s, spans_of(self.coughs), spans_of(self.unknown))
+
+    def known_s(self, first_s: float, last_s: float) -> float:
+        """How many seconds between two times are not unknown."""
+        return last_s - first_s - float(np.diff(spans_of(self.unknown).clip(first_s, last_s)).sum())
 
 
 @dataclass(frozen=True)
@@ -54,20 +72,33 @@ class Vocabulary:
 
     def meaning(self, label: str) -> int | None:
         """1 for a cough, 0 for another sound, `PARTNER`, or None if it only may be a cough."""
+        if (listed := self.listed_as(label)) is not None:
+            return listed
         word = key(label)
-        for meaning, own in ((1, self.cough_labels), (0, self.other_labels)):
-            if word in map(key, own):
-                return meaning
         known = class_of(re.sub(r"(?i)(?<=cough)(ing|[ _#]*\d+)$", "", label))
         near = difflib.get_close_matches("cough", word.split("_"), cutoff=0.75)
         doubtful = _DOUBTFUL.fullmatch(word) or near or class_of(word)
         return None if known is None and doubtful else known or 0
 
+    def listed_as(self, label: str) -> int | None:
+        """1 or 0 for one of the user's own words, whatever its case and spacing. Signs count."""
+
+        def spelling(word: str) -> str:
+            plain = unicodedata.normalize("NFKC", tidy(word)).casefold()
+            return re.sub(r"(?<=\w)[\s_-]+(?=\w)", "_", plain)
+
+        lists = ((1, self.cough_labels), (0, self.other_labels))
+        return next((kind for kind, own in lists if spelling(label) in map(spelling, own)), None)
+
+    def is_unsure(self, label: str) -> bool:
+        word = key(label).removeprefix("partner_")
+        return bool(_UNSURE.fullmatch(word)) and self.listed_as(label) is None
+
     def word_of(self, event: Event) -> str:
         """An event's label. An empty one takes the name of its tier, if that is a known word."""
         if event.label or not key(event.tier):
             return event.label
-        known = self.meaning(event.tier) or key(event.tier) in map(key, self.other_labels)
+        known = self.meaning(event.tier) or self.listed_as(event.tier) == 0
         return event.tier if known else ""
 
 
@@ -83,7 +114,8 @@ def read_track(
         sharers: All the recordings that are given this label file.
     """
     track, unclear, vocabulary = Track(), {}, vocabulary or Vocabulary()
-    events = open_labels(path).events_of(audio, sharers)
+    file = open_labels(path)
+    events = file.events_of(audio, sharers)
     words = [vocabulary.word_of(event) for event in events]
     meanings = {word: vocabulary.meaning(word) for word in set(words)}
     partner_tiers = set(filter(says_partner, {event.tier for event in events}))
@@ -102,7 +134,7 @@ def read_track(
     if unclear and vocabulary.strict:
         shown = ", ".join(f"'{word}' (at {start:g} s)" for word, start in list(unclear.items())[:9])
         raise InputError(f"{path}: it is unclear whether {shown} marks a cough. {UNCLEAR_CURE}")
-    track.as_written = events
+    track.as_written, track.doubts = events, list(file.doubts)
     track.coughs = _with_length(track.coughs + _coughs_from_phases(track.phases))
     track.partner = _with_length(track.partner + _coughs_from_phases(partner_phases))
     if vocabulary.strict and not track.coughs:
@@ -115,7 +147,7 @@ def _warn_of_cough_tiers(path: Path, events: list[Event], vocabulary: Vocabulary
     tiers = {tier for tier in {event.tier for event in events} if "cough" in key(tier)}
     words = {e.label for e in events if e.tier in tiers and not says_partner(e.tier)}
     words = {word for word in words if vocabulary.meaning(word) == 0}
-    if words := {word for word in words if key(word) not in map(key, vocabulary.other_labels)}:
+    if words := {word for word in words if vocabulary.listed_as(word) is None}:
         _log.warning(
             "%s has a tier for coughs, but its labels (%s) were taken as other sounds. If they "
             "mean coughs, rename them, or give `prepare` or `score` --cough-labels.",
@@ -143,6 +175,6 @@ def _with_length(events: list[Event]) -> list[Event]:
             single.append(event)
     limits = [event.start for event in single[1:]] + [float("inf")]
     return [
-        Event(e.start, e.end if e.end > e.start else min(e.start + _POINT_COUGH_S, limit), e.label)
+        Event(e.start, e.end if e.end > e.start else min(e.start + POINT_COUGH_S, limit), e.label)
         for e, limit in zip(single, limits, strict=False)
     ]

@@ -326,7 +326,6 @@ def test_a_cough_that_is_named_beside_the_label_is_queried(tmp_path, caplog, tex
     [
         ("Start,Dauer,Label\n1,0.5,cough", "'Dauer' is not used"),
         ('"#file:///a.wav -- offset: 2500"\n\ns\t\t1.0\t2.0\tcough', "media offset of 2.5 s"),
-        ("night,start,end,label\n1,1,2,cough\n2,3,4,cough", "'night' has several values"),
     ],
 )
 def test_a_column_that_may_matter_is_queried(tmp_path, caplog, text, query):
