@@ -12,8 +12,11 @@ augment:
   noise: 0.8
   snr_db: [8, 60]
   masking: 0.15
+  gain_control: 0.2
   clipping: 0.15
   reverse: 0.02
+crops:
+  overlap_db: [-22, 8]
 training:
   epochs: 10
   batch_size: 32
