@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from coughnet.commands.detecting import Monitor, detect
     from coughnet.commands.exporting import export
     from coughnet.commands.personalizing import finetune, personalize
-    from coughnet.commands.preparing import check, prepare
+    from coughnet.commands.preparing import check, corpus, prepare
     from coughnet.commands.reviewing import estimate, review
-    from coughnet.commands.scoring import score
+    from coughnet.commands.scoring import score, tally
     from coughnet.commands.selftesting import selftest
     from coughnet.commands.simulating import demo, simulate
     from coughnet.commands.training import evaluate, lopo, train
@@ -45,9 +45,9 @@ _NAMES = {
     "commands.detecting": ["Monitor", "detect"],
     "commands.exporting": ["export"],
     "commands.personalizing": ["finetune", "personalize"],
-    "commands.preparing": ["check", "prepare"],
+    "commands.preparing": ["check", "corpus", "prepare"],
     "commands.reviewing": ["estimate", "review"],
-    "commands.scoring": ["score"],
+    "commands.scoring": ["score", "tally"],
     "commands.selftesting": ["selftest"],
     "commands.simulating": ["demo", "simulate"],
     "commands.training": ["evaluate", "lopo", "train"],

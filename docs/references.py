@@ -46,7 +46,7 @@ _TOPICS = {
     "data.md": "demo prepare check simulate",
     "validation.md": "train lopo evaluate compare sweep",
     "personalization.md": "finetune personalize",
-    "counting.md": "count score",
+    "counting.md": "count score tally corpus",
     "review.md": "review estimate",
     "deployment.md": "export",
     "scaling.md": "selftest",

@@ -1,4 +1,4 @@
-"""`prepare` and `check`."""
+"""`prepare`, `check` and `corpus`."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -16,6 +16,7 @@ from coughnet.common.files import (
     relative,
     write_csv,
 )
+from coughnet.common.runs import RunFolder
 
 _MOST_SHOWN = 20
 
@@ -188,3 +189,47 @@ def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool =
         raise error
     cohort.require_snippets()
     return result
+
+
+def corpus(
+    name: Literal["coughvid", "ami"],
+    clone: StrPath,
+    *,
+    labels: StrPath | None = None,
+    out: StrPath = "runs/corpus",
+    overwrite: bool = False,
+) -> Result:
+    """Make the manifests behind the manual's figures from a clone of a public corpus.
+
+    It writes the recordings manifests train.csv, test.csv and final.csv, with Audacity label
+    tracks. They point to the audio in the clone, so keep that.
+
+    Args:
+        name: coughvid for roneelsharan/CoughSegmentation, or ami for paulleamy/paulleamy.github.io.
+        clone: The top folder of that repository.
+        labels: For ami: Annotations_master.csv of paulleamy/AMI-Cough-Annotations.
+        out: The folder to write into.
+        overwrite: Replace the run in the folder.
+    """
+    if name not in ("coughvid", "ami"):
+        raise InputError(f"There is no corpus '{name}'. Use coughvid or ami.")
+    if (name == "ami") != (labels is not None):
+        raise InputError("Give --labels Annotations_master.csv for ami, and none for coughvid.")
+    files = ["train.csv", "test.csv", "final.csv", "labels", "audio"]
+    run = RunFolder(out, "corpus", files, overwrite)
+
+    from coughnet.corpora.published import ami, coughvid
+
+    found = coughvid(Path(clone)) if labels is None else ami(Path(clone), Path(labels))
+    lacking = grouped(found.lacking)
+    if not found.entries:
+        raise InputError(listed(f"{clone} has no recording:", lacking, "Give the top folder."))
+    run.start()
+    table = found.write(run.path)
+    lines = [listed("Skipped what needs these files:", lacking)] if lacking else []
+    if (table["coughs"] != table["published_coughs"]).any():
+        lines.append("The parts differ from the published ones, and so will your figures.")
+    lines.append(f"Manifests: {run.path}")
+    skipped = [f"{file} {reason}" for file, reason in found.lacking]
+    summary = run.finish({"corpus": name, "parts": table.to_dict("records"), "skipped": skipped})
+    return Result(run.path, summary, "\n".join(lines), table, tuple(table.columns))

@@ -7,7 +7,7 @@ from typing import Any
 from coughnet.commands import Result
 from coughnet.commands.wording import GROUP_FILES, activation_lines, group_lines, metric_text
 from coughnet.common.errors import require_range
-from coughnet.common.files import StrPath, as_texts
+from coughnet.common.files import StrPath, as_texts, refuse_to_replace, write_csv
 from coughnet.common.runs import RunFolder, read_summary
 
 _SCORE_TABLES = ("scores.csv", "activation_scores.csv", "whose.csv", "other_labels.csv")
@@ -95,3 +95,30 @@ def _whose_lines(summary: dict[str, Any]) -> list[str]:
         f"patient, {row['to_partner']} to the partner, and {row['unsure']} are unsure."
         for row in summary.get("whose", [])
     ]
+
+
+def tally(
+    count_dir: StrPath, periods: StrPath, *, out: StrPath = "tally.csv", overwrite: bool = False
+) -> Result:
+    """Count a study's coughs in periods that you name, such as each visit's waking hours.
+
+    Each row gets its recorded hours, coughs, coughs_per_hour, bouts and cough_seconds. A period may
+    cross files and nights. If nothing was recorded in it, its counts are empty.
+
+    Args:
+        count_dir: The folder of a finished `count` run whose recordings have start times.
+        periods: A table with the columns patient, start and end, in local time like 2026-03-14
+            22:30. Its other columns are carried along.
+        out: The CSV file to write.
+        overwrite: Replace that file.
+    """
+    path = refuse_to_replace(out, ".csv", overwrite)
+
+    from coughnet.study.periods import tally_periods
+
+    table, warnings = tally_periods(Path(count_dir), Path(periods))
+    write_csv(path, table)
+    empty = int(table["coughs"].isna().sum())
+    summary = {"periods": len(table), "empty_periods": empty, "warnings": warnings}
+    message = f"{len(table)} period(s), of which {empty} have nothing recorded.\nTable: {path}"
+    return Result(path, summary, message, table, tuple(table.columns))
