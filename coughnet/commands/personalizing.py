@@ -103,6 +103,11 @@ def _finetune_lines(summary: dict[str, Any]) -> Iterator[str]:
 
     outcome = summary["outcome"].replace("kept", "the unadapted model is kept")
     yield f"Patient {summary['patient']}, {amounts('adapt')} to adapt on: {outcome}."
+    if summary["test_coughs"] and not summary["adapt_coughs"] and summary["test_sessions"]:
+        yield (
+            f"All the coughs lie in the test sessions ({', '.join(summary['test_sessions'])}). To "
+            "adapt on them, name them with --sessions, and label another night to test on."
+        )
     if summary["test_coughs"] or summary["test_others"]:
         yield f"On {amounts('test')} set apart by {summary['split_by']}: AUC {change('auc')}."
     else:

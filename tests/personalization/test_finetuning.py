@@ -76,6 +76,14 @@ def test_the_guard_judges_each_snippet_by_a_model_that_did_not_learn_it(
     assert first and second and not first & second and first | second <= final
 
 
+def test_coughs_that_all_lie_in_the_test_night_name_the_cure(edited, checkpoint, tmp_path):
+    manifest = edited(lambda t: t.assign(label=t["label"] * (t["session"] == "night2")))
+    message = coughnet.finetune(
+        manifest, patient="007", checkpoint=checkpoint, out=tmp_path
+    ).message
+    assert "no coughs to adapt on" in message and "(night2)" in message and "--sessions" in message
+
+
 def test_last_layer_tuning_changes_only_that(cohort, checkpoint, tmp_path):
     tuned(cohort, checkpoint, tmp_path, {"finetune.layers": "last", "finetune.guard": False})
     assert [name for name, same in same_weights(tmp_path, checkpoint).items() if not same] == [
