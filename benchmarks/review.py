@@ -5,6 +5,8 @@ cohort's household sounds. The first night is reviewed, with answers from its kn
 second is the test. With --people homes, they are the patients in whose first night of that cohort
 the model errs most. With --people coughvid, they are the people of COUGHVID's test part, whose
 coughs are hand-labelled, in whose simulated first night it errs most.
+
+With --made-up, it only checks the intervals of `estimate`, on made-up findings with no audio.
 """
 
 import argparse
@@ -12,6 +14,7 @@ import logging
 import tempfile
 import time
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +23,15 @@ from held_out import COUGHVID
 from measure import DATA
 
 import coughnet
+from coughnet.detection.findings import Detection, Findings
+from coughnet.detection.steps import LEAST_LOGIT, to_probabilities
 from coughnet.formats.labels.vocabulary import read_track
 from coughnet.reviewing.estimation import estimates
-from coughnet.reviewing.pool import count_pool
+from coughnet.reviewing.pool import ReviewPool, count_pool, some_unscored, unscored_starts
 from coughnet.reviewing.review import select
 from coughnet.simulation.takes import read_takes
+from coughnet.study.findings import write_findings
+from coughnet.study.snippets import sounds_of
 
 HOMES = DATA / "homes" / "recordings.csv"
 ITEMS, SAMPLES = 100, 100
@@ -37,6 +44,14 @@ kinds_per_home: null
 snr_db: [15, 30]
 sample_rate: 8000
 """
+MADE_UP_COUGHS, THRESHOLD = 120, 0.8
+# The means and the deviation of the logits of a patient's coughs, which are shared among the means.
+PATIENTS = {
+    "well heard": ([5], 2.5),
+    "half heard": ([1.4], 2.5),
+    "all but missed": ([-5], 3.5),
+    "one of two kinds never scored": ([5, -20], 2.5),
+}
 
 
 def errors(recordings: Path, out: Path, checkpoint: Path | None) -> pd.DataFrame:
@@ -113,7 +128,7 @@ def intervals(count: Path, onsets: np.ndarray) -> Iterator[dict]:
     """The estimates from many random samples, each as `review` would draw it."""
     pool = count_pool(count, [])
     sounds = answered(pool.sounds, onsets)
-    is_cough = sounds["label"] == "cough"
+    is_cough = (sounds["label"] == "cough") & sounds["model_score"].notna()
     precision = is_cough[sounds["counted"]].mean()
     for seed in range(SAMPLES):
         selection = select(pool, ITEMS, 0.4, seed, [])
@@ -132,13 +147,49 @@ def intervals(count: Path, onsets: np.ndarray) -> Iterator[dict]:
         }
 
 
+def made_up_night(folder: Path, patient: str, events: int, seed: int) -> Iterator[dict]:
+    """One review of a night with so many gate events, with and without its unscored sounds."""
+    rng, (means, deviation) = np.random.default_rng(seed), PATIENTS[patient]
+    onsets = rng.choice(8 * 3600, events, replace=False) + rng.uniform(0.1, 0.9, events)
+    logits = rng.normal(-8, 2.5, events)
+    logits[:MADE_UP_COUGHS] = rng.normal(np.resize(means, MADE_UP_COUGHS), deviation)
+    found = Findings(8 * 3600, gated_seconds=list(onsets.astype(int)))
+    scored = logits > LEAST_LOGIT
+    for at, score in sorted(zip(onsets[scored], to_probabilities(logits[scored]), strict=True)):
+        kind = found.coughs if score >= THRESHOLD else found.near_misses
+        kind.append(Detection(at, at + 0.3, score, -20, 1.0))
+    stored = write_findings(folder, "night", f"{seed:016}", "", found)
+    sounds = sounds_of(stored, THRESHOLD).assign(stands_for=1.0)
+    starts = unscored_starts(stored, 0)
+    every = pd.concat([sounds, some_unscored(starts, stored)], ignore_index=True)
+    for sampled, rows, unscored in ("all", every, {"a": len(starts)}), ("scored", sounds, {}):
+        pool = ReviewPool(rows.assign(patient="a", path="a", label=""), unscored=unscored)
+        selection = select(pool, ITEMS, 0.4, seed, [])
+        items = answered(selection.items, np.sort(onsets[:MADE_UP_COUGHS]))
+        (row,) = estimates(items.assign(answer=items["label"]), selection.strata, {}).itertuples()
+        yield {"patient": patient, "events": events, "sampled": sampled, "counted": row.counted} | {
+            "low": row.corrected_low,
+            "high": row.corrected_high,
+            "holds": row.corrected_low <= MADE_UP_COUGHS <= row.corrected_high,
+        }
+
+
+def made_up_intervals() -> pd.DataFrame:
+    """For each kind of patient and home: the median interval, and how often it holds."""
+    with tempfile.TemporaryDirectory() as scratch:
+        nights = product(PATIENTS, (600, 6000), range(SAMPLES))
+        rows = [row for night in nights for row in made_up_night(Path(scratch), *night)]
+    groups = pd.DataFrame(rows).groupby(["patient", "events", "sampled"], sort=False)
+    return groups.agg({"counted": "median", "low": "median", "high": "median", "holds": "mean"})
+
+
 def trial(home: pd.DataFrame, scenes: Path, folder: Path, options: argparse.Namespace) -> tuple:
     patient, checkpoint, seed = home["patient"].iloc[0], options.checkpoint, options.seed
     folder.mkdir()
     seen, unseen = (manifest(home[n : n + 1], scenes, folder / f"night{n}.csv") for n in (0, 1))
     count = coughnet.count(seen, checkpoint=checkpoint, workers=1, out=folder / "count").out
     onsets = np.array([c.start for c in read_track(scenes / home["labels"].iloc[0]).coughs])
-    sounds = count_pool(count, []).sounds
+    sounds = count_pool(count, []).sounds.dropna(subset="model_score")
     choices = {
         "reviewed": coughnet.review(count, items=ITEMS, seed=seed, out=folder / "review").table,
         "random": sounds.sample(min(ITEMS, len(sounds)), random_state=seed),
@@ -170,7 +221,11 @@ def main() -> None:
     parser.add_argument("--minutes", type=int, default=25, help="The length of each night.")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="A new folder in which to keep the runs.")
+    parser.add_argument("--made-up", action="store_true")
     options = parser.parse_args()
+    if options.made_up:
+        print(made_up_intervals().to_string())
+        return
     logging.getLogger("coughnet").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as scratch:
         folder, results = options.out or Path(scratch), []

@@ -96,10 +96,10 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
             audio_id = row.audio_id
         sounds = sounds[sounds["onset"] >= row.overlap_s].drop(columns="onset")
         sounds["stands_for"] = 1.0
-        if findings and len(starts := _unscored_starts(findings, row.overlap_s)):
+        if findings and len(starts := unscored_starts(findings, row.overlap_s)):
             unscored[row.patient] += len(starts)
             if index.keep_snippets is None:  # No snippet of them is kept, as most are speech.
-                sounds = pd.concat([sounds, _some_unscored(starts, findings)], ignore_index=True)
+                sounds = pd.concat([sounds, some_unscored(starts, findings)], ignore_index=True)
         known = {"path": row.path, "patient": row.patient, "session": row.session}
         parts.append(
             pd.DataFrame(known, sounds.index, dtype=object)
@@ -130,7 +130,7 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
     return ReviewPool(table, pd.DataFrame(), coughs, found and not by_isa, gone, unscored)
 
 
-def _unscored_starts(findings: StoredFindings, first_s: float) -> np.ndarray:
+def unscored_starts(findings: StoredFindings, first_s: float) -> np.ndarray:
     """The starts of the half seconds that the gate passed, and in which no scored sound begins."""
     if findings.gate is None:
         return np.empty(0)
@@ -142,7 +142,7 @@ def _unscored_starts(findings: StoredFindings, first_s: float) -> np.ndarray:
     return starts[(first_s <= starts) & (starts < findings.seconds)]
 
 
-def _some_unscored(starts: np.ndarray, findings: StoredFindings) -> pd.DataFrame:
+def some_unscored(starts: np.ndarray, findings: StoredFindings) -> pd.DataFrame:
     """Rows of the pool for a random part of one recording's unscored sounds."""
     some = generator("unscored", findings.content).permutation(starts)[:_MOST_UNSCORED]
     columns = {"start": some, "model_score": np.nan, "counted": False, "margin": np.inf}

@@ -13,7 +13,7 @@ import coughnet
 from coughnet.detection.findings import Detection, Findings
 from coughnet.report.review import with_intervals
 from coughnet.reviewing.estimation import estimates
-from coughnet.reviewing.pool import ReviewPool, _some_unscored, _unscored_starts
+from coughnet.reviewing.pool import ReviewPool, some_unscored, unscored_starts
 from coughnet.reviewing.review import cut_clips, select
 from coughnet.study.findings import write_findings
 from coughnet.study.snippets import logit_margin, snippet_starts, sounds_of
@@ -72,10 +72,10 @@ def estimate_of(folder, proposed):
     coughs = [Detection(at + 0.2, at + 0.4, 0.9, -20, 1.0) for at in range(proposed)]
     found = Findings(3600, coughs, noises, [*range(600)])
     stored = write_findings(folder, "night", "0" * 16, "", found)
-    starts = _unscored_starts(stored, 0)
+    starts = unscored_starts(stored, 0)
     assert len(starts) == 1200 - 60 - proposed
     scored = sounds_of(stored, 0.5).assign(stands_for=1.0)
-    sounds = pd.concat([scored, _some_unscored(starts, stored)], ignore_index=True)
+    sounds = pd.concat([scored, some_unscored(starts, stored)], ignore_index=True)
     onsets = np.arange(120) + 0.2
     begun = onsets.searchsorted(sounds["start"] + 0.5) > onsets.searchsorted(sounds["start"])
     sounds = sounds.assign(patient="a", path="a", label="", truth=np.where(begun, "cough", "other"))
