@@ -1,30 +1,30 @@
 """The report of `count`."""
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
-from coughnet.common.files import read_result_table
+from coughnet.common.files import read_result_table, remove
 from coughnet.detection.attribution import PARTNER, UNSURE
 from coughnet.formats.event_counts import NIGHT_HOURS
 from coughnet.formats.paths import local_path
 from coughnet.metrics.operating import FALSE_COUGHS_PER_NIGHT
 from coughnet.report import page
 from coughnet.report.nights import night_blocks
-from coughnet.report.page import COLOURS, literal, new_figure, notices
+from coughnet.report.page import Chart, new_figure, notices, round_ticks
 from coughnet.study.job import clips
 from coughnet.study.notices import snippet_lines, warnings
 from coughnet.study.snippets import audible_wav
 from coughnet.study.tables import REQUIREMENTS, SPECIFICITIES
 from coughnet.study.timeline import COUNTS, WHOSE_COUNTS
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_TIMELINES, _MOST_HOURLY, _MOST_ROWS = 80, 12, 1000
-_WHOSE_COLOURS = {UNSURE: COLOURS[5], PARTNER: COLOURS[3]}
+_LONGEST_NAME, _MOST_LABELLED_HOURS = 40, 12
 
 
 def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) -> None:
@@ -56,7 +56,7 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
         page.heading("Least certain"),
         page.table(
             uncertain[
-                ["path", "at", *(["clock"] if uncertain["clock"].any() else []), "score", "counted"]
+                ["path", "at", "score", "counted", *(["clock"] if uncertain["clock"].any() else [])]
             ],
             "The sounds nearest to the threshold, on either side: check these first."
             + ("" if with_clips else " With --clips they can be played here."),
@@ -66,10 +66,14 @@ def write_count_report(folder: Path, summary: dict[str, Any], with_clips: bool) 
         blocks.append(page.notice("This page holds audio from the recordings. Share it with care."))
         blocks += _sounds(folder, recordings, uncertain)
     page.write_page(folder / "report.html", "Cough count", blocks)
+    for outdated in ("timeline.png", "hourly.png"):  # In a folder that an earlier release began.
+        remove(folder / outdated)
 
 
-def requirement_curves(patients: pd.DataFrame) -> Figure:
+def requirement_curves(patients: pd.DataFrame) -> "Figure":
     """den Brinker et al.'s Figures 3 and 4: each home's events, and the specificity they need."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
     figure, (events, required) = new_figure(1, 2, (9.6, 3.8))
     fractions = np.arange(1, len(patients) + 1) / len(patients)
     counts = np.sort(patients["events_per_night"]).clip(1)
@@ -89,13 +93,13 @@ def _requirements_section(folder: Path, summary: dict[str, Any]) -> list[page.Bl
     """The section on what each home requires; none for ISA, which uses no gate."""
     if f"share_served_at_{SPECIFICITIES[0]}" not in summary:
         return []
-    numeric = ["hours", "gate_events", "events_per_night", "required_specificity"]
-    homes = read_result_table(folder / REQUIREMENTS, numeric).astype({"gate_events": int})
+    numeric = ["hours", "events_per_night", "required_specificity"]
+    homes = read_result_table(folder / REQUIREMENTS, numeric)
     served = {each: summary[f"share_served_at_{each}"] for each in SPECIFICITIES}
     blocks = [
         page.heading("What each home requires of a classifier"),
         page.paragraph(
-            "An event is a second with any sound above the room's steady background. The more "
+            "A gate event is a second with any sound above the room's steady background. The more "
             "events a home has, the higher the specificity that a classifier needs. A patient "
             f"counts as served if that specificity would give at most {FALSE_COUGHS_PER_NIGHT:g} "
             f"false coughs in {NIGHT_HOURS} hours. These numbers describe the homes, not the "
@@ -114,7 +118,9 @@ def _requirements_section(folder: Path, summary: dict[str, Any]) -> list[page.Bl
         caption = "A dot per patient, from the quietest home to the busiest."
         blocks.append(page.picture(requirement_curves(homes), caption, folder / "requirements.png"))
     else:
-        blocks.append(page.table(homes.round({"events_per_night": 0}), digits=4))
+        nightly = homes["events_per_night"].round().astype(int)
+        shown = homes[["patient", "required_specificity"]].assign(gate_events_per_night=nightly)
+        blocks.append(page.table(shown, digits=4))
     return blocks
 
 
@@ -126,7 +132,11 @@ def _method(summary: dict[str, Any]) -> str:
         else f"the {summary['model']} model at its operating point '{summary['operating_point']}'"
     )
     shipped = f" (the shipped {name})" if (name := summary.get("shipped_checkpoint")) else ""
-    sentences = [f"Counted by {method}{shipped}.", *snippet_lines(summary)]
+    counted = f"Counted by {method}{shipped}."
+    if own := summary.get("own_models"):
+        others = f", and the others by the shipped {name}" if name else ""
+        counted = f"{len(own)} patient(s) are counted by their own model{others}."
+    sentences = [counted, *snippet_lines(summary)]
     if "partner_coughs" in summary:
         sentences.append(
             "The counts are the patient's: they leave out the coughs that the model gave to the "
@@ -148,32 +158,23 @@ def _method(summary: dict[str, Any]) -> str:
 
 
 def _recording_blocks(folder: Path, recordings: pd.DataFrame) -> list[page.Block]:
-    """Each recording by itself. Where many lie in nights, the pictures are only saved."""
-    events = read_result_table(folder / "events.csv", ["start"])
-    hourly = read_result_table(folder / "hourly.csv", ["coughs", "start", "end", "hour"])
-    shown, many = recordings.head(_MOST_TIMELINES), len(recordings) > _MOST_TIMELINES
-    pictures = [
-        page.heading("Timeline"),
-        page.picture(
-            _timeline(shown, events[events["path"].isin(shown["name"])]),
-            "A stroke per cough."
-            + (" Unsure ones are pale, and the partner's are pink." if "whose" in events else "")
-            + (f" The first {_MOST_TIMELINES} recordings." if many else ""),
-            folder / "timeline.png",
-        ),
-        page.heading("Coughs per hour"),
-        page.picture(
-            _hourly(hourly),
-            "Pale bars are hours that were only partly recorded.",
-            folder / "hourly.png",
-        ),
-    ]
+    """Each recording by itself. Where many lie in nights, only the others are listed."""
     timed = recordings["recorded_at"] != ""
     if timed.any() and len(recordings) > _MOST_HOURLY:
-        pictures, recordings = [page.heading("Recordings in no night")], recordings[~timed]
+        blocks, recordings = [page.heading("Recordings in no night")], recordings[~timed]
+    else:
+        events = read_result_table(folder / "events.csv", ["start"])
+        hourly = read_result_table(folder / "hourly.csv", ["coughs", "start", "end", "hour"])
+        blocks = [
+            page.heading("Timeline"),
+            _timeline(recordings, events),
+            page.heading("Coughs in each hour"),
+            *_hourly(hourly),
+        ]
     if not len(recordings):
         return []
-    columns = ["name", "hours", *COUNTS, *WHOSE_COUNTS, "coughs_per_hour", "events_per_night"]
+    columns = ["name", "coughs_per_hour", "hours", *COUNTS, *WHOSE_COUNTS, "events_per_night"]
+    columns += ["model"] if "model" in recordings and recordings["model"].nunique() > 1 else []
     table = page.table(
         recordings.filter(columns).head(_MOST_ROWS).rename(columns={"name": "recording"}),
         "A bout is a run of coughs less than 2 s apart, and a fit is a bout of several coughs. "
@@ -182,7 +183,7 @@ def _recording_blocks(folder: Path, recordings: pd.DataFrame) -> list[page.Block
         + (" recordings.csv has the other rows." if len(recordings) > _MOST_ROWS else ""),
         digits=2,
     )
-    return [*pictures, table]
+    return [*blocks, table]
 
 
 def _elapsed(seconds: float) -> str:
@@ -190,51 +191,60 @@ def _elapsed(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
 
 
-def _short(names: Sequence[str]) -> list[str]:
-    """The ends of paths, which is where they differ."""
-    return [literal(name if len(name) <= 34 else f"…{name[-33:]}", 34) for name in names]
+def _timeline(recordings: pd.DataFrame, events: pd.DataFrame) -> page.Block:
+    shown = recordings.head(_MOST_TIMELINES)
+    longest = max(shown["hours"].max() * 3600, 1)
+    units = (("hours", 3600), ("minutes", 60), ("seconds", 1))
+    unit, seconds = next((each for each in units if longest >= 2 * each[1]), units[-1])
+    ticks = round_ticks(longest / seconds)
+    title = f"A stroke per cough, by {unit} from the beginning of the recording"
+    chart = Chart(title, ticks[-1], len(shown), 1.3 * len(shown))
+    chart.x_ticks = [(tick, f"{tick:g}") for tick in ticks]
+    # The ends of paths, which is where they differ.
+    chart.rows = [
+        n if len(n) <= _LONGEST_NAME else f"…{n[1 - _LONGEST_NAME :]}" for n in shown["name"]
+    ]
+    chart.add("outside", 0, 0, chart.width, chart.height)
+    rows = {name: row for row, name in enumerate(shown["name"])}
+    for row, hours in enumerate(shown["hours"]):
+        chart.add("blank", 0, row + 0.05, hours * 3600 / seconds, 0.9)
+    for cough in events[events["path"].isin(rows)].itertuples():
+        style = word if (word := getattr(cough, "whose", "")) in (UNSURE, PARTNER) else "full"
+        chart.add(f"stroke {style}", cough.start / seconds, rows[cough.path] + 0.15, 0, 0.7)
+    if "whose" in events:
+        chart.legend = {"full": "the patient's", UNSURE: "unsure whose", PARTNER: "the partner's"}
+    return chart.block(
+        f"The first {len(shown)} recordings." if len(shown) < len(recordings) else ""
+    )
 
 
-def _timeline(recordings: pd.DataFrame, events: pd.DataFrame) -> Figure:
-    unit, seconds = ("Hours", 3600) if recordings["hours"].max() >= 2 else ("Minutes", 60)
-    figure, axes = new_figure(size=(9.6, 1.2 + 0.2 * len(recordings)))
-    rows = np.arange(len(recordings))
-    axes.barh(rows, recordings["hours"] * 3600 / seconds, 0.8, color="#e8edf2")
-    for row, name in enumerate(recordings["name"]):
-        own = events[events["path"] == name]
-        colours = [_WHOSE_COLOURS.get(word, "C0") for word in own.get("whose", [""])]
-        axes.vlines(own["start"] / seconds, row - 0.4, row + 0.4, colours, linewidth=1)
-    axes.set_yticks(rows, _short(list(recordings["name"])), size=8)
-    axes.set(xlabel=f"{unit} from the beginning of the recording", ylim=(len(rows) - 0.4, -0.6))
-    axes.grid(False, axis="y")
-    return figure
-
-
-def _hourly(hourly: pd.DataFrame) -> Figure:
-    """A panel per recording, or for many recordings one panel with their sum."""
+def _hourly(hourly: pd.DataFrame) -> list[page.Block]:
+    """A chart per recording, or for many recordings one chart with their sum."""
     hourly = hourly.assign(whole=hourly["end"] - hourly["start"] >= 3599)
     if (files := hourly["path"].nunique()) > _MOST_HOURLY:
         summed = hourly.groupby("hour", as_index=False).agg({"coughs": "sum", "whole": "all"})
         panels = {f"Sum of {files} recordings": summed.assign(clock="")}
     else:
         panels = dict(list(hourly.groupby("path", sort=False)))
-    figure, _ = new_figure(len(panels), 1, (9.6, 0.6 + 1.9 * len(panels)), sharey=True)
-    for axes, title, hours in zip(figure.axes, _short(list(panels)), panels.values(), strict=True):
-        colours = np.where(hours["whole"], COLOURS[0], COLOURS[5])
-        axes.bar_label(axes.bar(hours["hour"], hours["coughs"], 0.85, color=colours), size=8)
+    most, blocks = max((hours["coughs"].max() for hours in panels.values()), default=0), []
+    for name, hours in panels.items():
         timed = bool(hours["clock"].all())
-        names = [
-            f"{c[11:13]}:00" if timed else f"{h + 1:.0f}"
-            for h, c in zip(hours["hour"], hours["clock"], strict=True)
-        ]
-        step = len(names) // 25 + 1
-        axes.set_xticks(hours["hour"][::step], names[::step], size=8)
-        axes.set(ylabel="Coughs", xlim=(-0.6, max(len(hours), 8) - 0.4), ymargin=0.15)
-        axes.set_xlabel(
-            f"Clock time from {hours['clock'].iloc[0][:10]}" if timed else "Hour of the recording"
-        )
-        axes.set_title(title, loc="left", size=10)
-    return figure
+        by = f"clock time from {hours['clock'].iloc[0][:10]}" if timed else "hour of the recording"
+        chart = Chart(f"{name}, by {by}", max(len(hours), 8), 100, 6)
+        chart.legend = {"full": "a whole hour", "partial": "an hour that was partly recorded"}
+        chart.add("blank", 0, 0, chart.width, 100)
+        top = chart.scale_to(max(most, 3))  # A lower scale would have fractions of a cough.
+        for hour in hours.itertuples():
+            height, middle = 100 * hour.coughs / top, hour.hour + 0.5
+            chart.add("full" if hour.whole else "partial", middle - 0.4, 100 - height, 0.8, height)
+            chart.tips[int(hour.hour)] = f"{hour.coughs:.0f} coughs"
+            if len(hours) <= _MOST_LABELLED_HOURS:
+                chart.marks.append((middle, 100 - height, f"{hour.coughs:.0f}"))
+            if hour.hour % (len(hours) // _MOST_LABELLED_HOURS + 1) == 0:
+                label = f"{hour.clock[11:13]}:00" if timed else f"{hour.hour + 1:.0f}"
+                chart.x_ticks.append((middle, label))
+        blocks.append(chart.block())
+    return blocks
 
 
 def _sounds(folder: Path, recordings: pd.DataFrame, uncertain: pd.DataFrame) -> list[page.Block]:

@@ -1,7 +1,8 @@
 """What all reports share: HTML pages built from blocks, the look of plots, and warnings.
 
 A page is one self-contained file, and all its text is escaped. Plots are made without pyplot, so
-no global state changes.
+no global state changes. matplotlib is imported only to draw one, as that takes longer than
+counting a short recording.
 """
 
 import base64
@@ -9,18 +10,19 @@ import io
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import pandas as pd
-from matplotlib import rc_context
-from matplotlib.figure import Figure
 
 from coughnet.common.errors import listed
 from coughnet.common.files import atomic, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
@@ -30,6 +32,7 @@ _TEMPLATES = jinja2.Environment(
 )
 # Okabe and Ito's palette, which readers with colour-blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+_PHONE_INCHES = 4.4
 _LISTS = {
     "seen_in_training": "The model was trained on these patients, so their metrics are optimistic:",
     "not_left_out": "The starting weights were trained on these patients, so they get no metrics:",
@@ -55,6 +58,58 @@ class Link:
 
     text: str
     anchor: str
+
+
+@dataclass
+class Chart:
+    """A plot of rectangles that the browser draws, so that hundreds are quick and fit any width.
+
+    It is `width` by `height` units, counted from its top left corner. The rectangles are stretched
+    SVG, and the labels are ordinary text, which keeps its size.
+
+    Attributes:
+        rem: Its height on the page, in lines of text.
+        x_ticks: Each label with its position in units; likewise `y_ticks`.
+        rows: In place of `y_ticks`, a name for each unit of height. Long ones are wrapped.
+        marks: Labels within the plot, each with the x and y of the point that it stands on.
+        legend: The meaning of each style of `templates/chart.css` that needs one.
+        tips: By column, the text that pointing at it shows.
+    """
+
+    title: str
+    width: float
+    height: float
+    rem: float
+    x_ticks: list[tuple[float, str]] = field(default_factory=list)
+    y_ticks: Sequence[tuple[float, str]] = ()
+    rows: Sequence[str] = ()
+    marks: list[tuple[float, float, str]] = field(default_factory=list)
+    legend: dict[str, str] = field(default_factory=dict)
+    tips: dict[int, str] = field(default_factory=dict)
+    paths: dict[str, list[str]] = field(default_factory=dict)
+
+    def add(self, style: str, x: float, y: float, width: float, height: float) -> None:
+        """Add a rectangle. Styles are drawn in the order in which they are first used."""
+        outline = f"M{x:.6g} {y:.5g}h{width:.4g}v{height:.4g}h{-width:.4g}z"
+        self.paths.setdefault(style, []).append(outline)
+
+    def scale_to(self, most: float) -> float:
+        """Add a vertical scale from 0 to at least `most`, and return the value at its top."""
+        ticks = round_ticks(most if most > 1 else 1)
+        self.y_ticks = [(self.height * (1 - tick / ticks[-1]), f"{tick:g}") for tick in ticks]
+        for y, _ in self.y_ticks[1:-1]:
+            self.add("rule", 0, y, self.width, self.height / 110)
+        return ticks[-1]
+
+    def block(self, caption: str = "") -> Block:
+        return Block("chart", self, caption)
+
+
+def round_ticks(most: float) -> list[float]:
+    """Up to six round numbers in equal steps, from 0 to at least `most`."""
+    power = 10.0 ** math.floor(math.log10(most / 5))
+    step = next(each * power for each in (1, 2, 5, 10) if 5 * each * power >= most)
+    return [at * step for at in range(math.ceil(most / step) + 1)]
 
 
 def heading(text: str, anchor: str = "") -> Block:
@@ -91,19 +146,37 @@ def table(
     return Block("table", {"columns": columns, "rows": rows, "folded": folded}, caption)
 
 
-def picture(figure: Figure, caption: str, save_as: Path) -> Block:
+def picture(figure: "Figure", caption: str, save_as: Path) -> Block:
     """A plot embedded in the page, and saved beside it as the PNG file `save_as` and as SVG."""
-    png, svg = io.BytesIO(), io.BytesIO()
+    from matplotlib import rc_context
+
+    png, svg, narrow = io.BytesIO(), io.BytesIO(), io.BytesIO()
     # With a fixed salt and no date, the same plot gives the same file.
     with warnings.catch_warnings(), rc_context({"svg.hashsalt": "coughnet"}):
         warnings.filterwarnings("ignore", message="Glyph .* missing")
         figure.savefig(png, format="png", dpi=120)
         figure.set_layout_engine(None)  # Laying it out again would take longer than drawing it.
         figure.savefig(svg, format="svg", metadata={"Date": None})
+        _fit_to_phone(figure)
+        figure.savefig(narrow, format="png", dpi=150)
     for path, content in (save_as, png), (save_as.with_suffix(".svg"), svg):
         with atomic(path) as scratch:
             scratch.write_bytes(content.getvalue())
-    return Block("picture", base64.b64encode(png.getvalue()).decode(), caption)
+    encoded = [base64.b64encode(each.getvalue()).decode() for each in (png, narrow)]
+    return Block("picture", encoded, caption)
+
+
+def _fit_to_phone(figure: "Figure") -> None:
+    """Make a figure narrow and stack its panels, so that its labels keep their size."""
+    panels = [axes for axes in figure.axes if axes.get_subplotspec()]  # Not its colour bars.
+    columns = panels[0].get_gridspec().ncols
+    stacked = figure.add_gridspec(len(panels), 1)
+    for place, axes in enumerate(panels if columns > 1 else ()):
+        axes.set_subplotspec(stacked[place])
+        axes.tick_params(labelleft=True)
+    height = figure.get_figheight()
+    figure.set_size_inches(_PHONE_INCHES, height if columns == 1 else 0.85 * height * columns)
+    figure.set_layout_engine("constrained")
 
 
 def sound(wav: bytes, caption: str) -> Block:
@@ -130,8 +203,10 @@ def write_page(path: Path, title: str, blocks: Sequence[Block]) -> None:
 
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.2), **shared: Any
-) -> tuple[Figure, Any]:
+) -> tuple["Figure", Any]:
     """A figure and its axes, as from `pyplot.subplots`."""
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(rows, columns, **shared)
     for one in figure.axes:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from coughnet.common.errors import examples
 from coughnet.report import page
 from coughnet.report.curves import cohort_curves, groups_section, patient_dots, roc_curves
 from coughnet.report.page import caveats, notices
@@ -13,17 +14,30 @@ from coughnet.training.comparison import Comparison
 from coughnet.training.evaluation import Validation
 
 _MOST_SOUNDS = 25
+_PATIENT_COLUMNS = [
+    "patient",
+    "auc",
+    "sensitivity",
+    "specificity",
+    "auc_low",
+    "auc_high",
+    "coughs",
+    "others",
+]
 
 
 def write_validation_report(folder: Path, title: str, analysis: Analysis) -> None:
     """Write the plots and the page."""
     validation = analysis.validation
     patients, predictions, summary = validation.patients, validation.predictions, validation.summary
+    worst = list(patients["patient"][patients["auc"] == patients["auc"].min()])
     headline = {
         "Patients": summary["patients"],
         "Mean AUC": summary["mean_auc"],
         "Median": summary["median_auc"],
-        "Worst": summary["worst_auc"],
+        f"Worst: {examples(worst)}" if 0 < len(worst) < len(patients) else "Worst": summary[
+            "worst_auc"
+        ],
         "Share above 0.9": summary["share_above_0.9"],
         "Sensitivity at specificity 0.99": summary["sensitivity_at_0.99"],
         "At 0.999": summary["sensitivity_at_0.999"],
@@ -54,7 +68,7 @@ def write_validation_report(folder: Path, title: str, analysis: Analysis) -> Non
             folder / "patients.png",
         ),
         page.table(
-            patients.loc[:, :"specificity"],
+            patients[_PATIENT_COLUMNS],
             f"Sensitivity and specificity at the operating point '{summary['operating_point']}'.",
         ),
         *_counting(validation),
@@ -87,12 +101,18 @@ def _counting(validation: Validation) -> list[page.Block]:
 def _errors_by_sound(table: pd.DataFrame | None) -> list[page.Block]:
     if table is None:
         return []
-    caption = (
-        "The errors are missed coughs, and other sounds taken for coughs. They are counted at "
-        "the two thresholds that give a specificity of 0.99 and 0.95 over all patients. The "
-        "kinds with the most errors come first."
-    )
-    return [page.heading("Errors by kind of sound"), page.table(table.head(_MOST_SOUNDS), caption)]
+    blocks = []
+    for label, title in ((1, "Missed coughs"), (0, "Other sounds taken for coughs")):
+        kinds = table[table["label"] == label].drop(columns="label")
+        caption = (
+            "The errors are counted at the two thresholds that give a specificity of 0.99 and 0.95 "
+            "over all patients. The kinds with the most errors come first."
+        )
+        if len(kinds) > _MOST_SOUNDS:
+            caption += f" These are {_MOST_SOUNDS} of {len(kinds)} kinds; predictions.csv has all."
+        kinds = kinds.drop(columns="highest score") if label else kinds
+        blocks += [page.heading(f"{title}, by kind"), page.table(kinds.head(_MOST_SOUNDS), caption)]
+    return blocks
 
 
 def write_comparison_report(folder: Path, comparison: Comparison) -> None:

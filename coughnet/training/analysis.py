@@ -97,7 +97,7 @@ def _errors_by_sound(predictions: pd.DataFrame) -> pd.DataFrame | None:
             f"errors at {level}": (scores >= specificity_threshold(labels, scores, level)) != labels
             for level in (0.99, 0.95)
         }
-    ).groupby("sound")
+    ).groupby(["label", "sound"])
     table = errors[["errors at 0.99", "errors at 0.95"]].sum()
     table.insert(0, "snippets", errors.size())
     table = table.assign(**{"highest score": errors["score"].max()})

@@ -22,7 +22,7 @@ def visit():
             page.goto(own[-1])
             assert trouble == []
             assert page.evaluate("[...document.images].every(i => i.naturalWidth > 300)")
-            assert page.locator("img, canvas").count()
+            assert page.locator("img, canvas, svg").count()
             assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
             return page
 

@@ -1,6 +1,7 @@
 import shutil
 from importlib import metadata
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -69,13 +70,53 @@ def test_nights_that_were_not_recorded_do_not_look_quiet(visit, count_of, tmp_pa
         "2026-01-11: missing",
         "2026-01-12: 0 coughs in 2.0 h (partial)",
         "2026-01-13: 0 coughs in 8.0 h (full)",
-        "2026-01-14: gap",
+        "138 nights not recorded",
         "2026-06-01: 0 coughs in 8.0 h (full)",
     ]
     styles = """svg => [0, 1, 2].map(x => [...svg.querySelectorAll('path')]
         .filter(path => path.isPointInFill(new DOMPoint(x + 0.5, 10)))
         .map(path => path.getAttribute('class')))"""
     assert trend.evaluate(styles) == [["blank"], [], ["behind-partial"]]
+
+
+def test_a_cohort_with_long_ids_gaps_and_short_nights_reads_on_a_phone(visit, count_of, tmp_path):
+    ids = [f"STUDY-NL-EINDHOVEN-2026-{number:03}" for number in (1, 2)]
+    nights = [("03-02", 8, 45), ("03-03", 2, 200), ("03-04", 0.5, 400), ("04-13", 8, 200)]
+    files = [
+        (patient, f"2026-{day} 23:00", int(3600 * hours), np.arange(hours * rate) * 3600 / rate)
+        for patient in ids
+        for day, hours, rate in nights
+    ]
+    summary = count_of(tmp_path, [(*file[:3], list(file[3])) for file in files])
+    write_count_report(tmp_path, summary | {"method": "isa"}, False)
+    page = visit(tmp_path, width=390)
+    cohort, trend = (page.locator(".chart").nth(at) for at in (0, 1))
+    assert cohort.locator(".rows span").all_inner_texts() == ids
+    assert cohort.evaluate("c => c.scrollWidth <= c.clientWidth")
+    assert cohort.locator(".x span").all_inner_texts() == ["1", "3", "43"]
+    lower_halves = """svg => [0, 1, 2, 4].map(x => [...svg.querySelectorAll('path')]
+        .find(path => path.isPointInFill(new DOMPoint(x + 0.5, 0.75))).getAttribute('class'))"""
+    assert cohort.locator("svg").evaluate(lower_halves) == ["level5", "level7", "level8", "level7"]
+    assert trend.locator(".plot span").all_inner_texts() == ["//", "▲"]
+    assert "2026-03-04 (400 an hour in 30 min)" in page.inner_text("body")
+    rate = page.locator("table").first.locator("td").nth(1).bounding_box()
+    assert rate["x"] + rate["width"] < 390
+
+
+def test_a_validation_names_its_worst_patient_and_parts_its_errors(
+    visit, edited, checkpoint, tmp_path
+):
+    def with_kinds(table):
+        wrong = (table["patient"] == "anna") & (table["start"] < 8)
+        return table.assign(label=table["label"] ^ wrong, sound=[f"s{at}" for at in table.index])
+
+    run = coughnet.evaluate(edited(with_kinds), checkpoint=checkpoint, out=tmp_path)
+    page = visit(run.out, width=390)
+    text, others = page.inner_text("body"), run.summary["others"]
+    missed, false = text.partition("Missed coughs, by kind")[2].split("Other sounds taken for")
+    assert "Worst: anna" in text and f"25 of {others} kinds" in false
+    assert f"25 of {run.summary['coughs']} kinds" in missed
+    assert page.evaluate("[...document.images].every(i => i.width > 0.5 * i.naturalWidth)")
 
 
 def test_compare_refuses_ids_that_a_spreadsheet_changed(study, tmp_path):
