@@ -1,5 +1,6 @@
 """Write a model as one ONNX file, which is checked against torch before it is kept."""
 
+import copy
 import json
 import logging
 import warnings
@@ -41,6 +42,42 @@ class _DetectorGraph(_SnippetGraph):
         logits = self.model.frame_logits(self.model.frontend(waveform))
         slope, offset = self.model.calibration
         return (self.model.snippet_logit(logits) * slope + offset).sigmoid(), logits
+
+
+class _OnnxGru(nn.Module):
+    """A GRU as ONNX's own operator, since torch's exporter fails on one of any length."""
+
+    def __init__(self, gru: nn.GRU) -> None:
+        super().__init__()
+        self.gru, self.suffixes = gru, ("", "_reverse")[: 1 + gru.bidirectional]
+
+    def _stacked(self, name: str) -> Tensor:
+        """Both directions' weights, with the first two gates in ONNX's order."""
+        gates = (getattr(self.gru, name + suffix).chunk(3) for suffix in self.suffixes)
+        return torch.stack([torch.cat([update, reset, new]) for reset, update, new in gates])
+
+    def forward(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        gru, states, sides = self.gru, [], len(self.suffixes)
+        options: dict[str, Any] = {"hidden_size": gru.hidden_size, "linear_before_reset": 1}
+        options["direction"] = "bidirectional" if gru.bidirectional else "forward"
+        steps = steps.transpose(0, 1) if gru.batch_first else steps
+        for layer in range(gru.num_layers):
+            inputs = [steps, *(self._stacked(f"weight_{x}_l{layer}") for x in ("ih", "hh"))]
+            if gru.bias:
+                inputs += [
+                    torch.cat([self._stacked(f"bias_{x}_l{layer}") for x in ("ih", "hh")], 1)
+                ]
+            shape = sides, steps.shape[1], gru.hidden_size
+            outputs, state = torch.onnx.ops.symbolic_multi_out(
+                "GRU",
+                inputs,
+                options,
+                dtypes=[steps.dtype] * 2,
+                shapes=[(steps.shape[0], *shape), shape],
+            )
+            steps = outputs.transpose(1, 2).flatten(2)
+            states.append(state)
+        return steps.transpose(0, 1) if gru.batch_first else steps, torch.cat(states)
 
 
 def export_onnx(
@@ -89,9 +126,12 @@ def _graph(model: CoughModel, sounds: Tensor) -> Any:
     import_extra("onnxscript", "onnx")
     graph, outputs, free = _SnippetGraph(model), ["probability"], {0: torch.export.Dim.DYNAMIC}
     if isinstance(model, FrameDetector):
-        graph, outputs = _DetectorGraph(model), ["probability", "logits"]
-        sounds, free = sounds[:6].reshape(2, -1), free | {1: torch.export.Dim.DYNAMIC}
         _ = model.step_grid  # It is worked out on first use, which cannot be traced.
+        graph, outputs = _DetectorGraph(copy.deepcopy(model)), ["probability", "logits"]
+        for name, layer in list(graph.named_modules()):
+            if isinstance(layer, nn.GRU):
+                graph.set_submodule(name, _OnnxGru(layer))
+        sounds, free = sounds[:6].reshape(2, -1), free | {1: torch.export.Dim.DYNAMIC}
     exporter_log = logging.getLogger("torch.onnx")
     level = exporter_log.level
     exporter_log.setLevel(logging.ERROR)

@@ -14,6 +14,7 @@ from coughnet.data.extraction import warn_of_frontend
 from coughnet.detection.scan import Scanner
 from coughnet.detection.steps import find_peaks
 from coughnet.models.export import export_onnx
+from coughnet.models.exported import ExportedModel
 from coughnet.models.frames import cough_logits
 
 
@@ -241,6 +242,24 @@ def test_steps_that_would_drift_are_refused():
     assert built(resampled).step_grid.step_s < 0.031
     with pytest.raises(coughnet.InputError, match="would drift"):
         built(resampled, reach_s=0.1).score(torch.zeros(1, 8000))
+
+
+def test_a_recurrent_detector_exports_for_any_length(tmp_path):
+    class Recurrent(coughnet.FrameDetector):
+        name = "recurrent"
+
+        def __init__(self):
+            super().__init__(coughnet.LogMel(range_db=60))
+            self.gru = nn.GRU(20, 4, 2, batch_first=True, bidirectional=True)
+            self.output = nn.Linear(8, 2)
+
+        def frame_logits(self, features):
+            return self.output(self.gru(features)[0])
+
+    export_onnx(model := Recurrent(), tmp_path / "a.onnx")
+    sound = np.random.default_rng(0).normal(0, 0.1, 50_001).astype(np.float32)
+    found = ExportedModel(tmp_path / "a.onnx").finder().candidates(sound)
+    assert len(found) > 5 and np.allclose(found, model.candidates(sound), atol=1e-4)
 
 
 def test_a_model_that_torch_cannot_export_is_named(tmp_path):
