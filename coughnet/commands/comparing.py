@@ -22,6 +22,7 @@ _OUTPUTS = ("comparison.csv", "paired_tests.csv", "overlap.csv", "cohort_curve.p
 _SHOWN = ("run", "mean_auc", "median_auc", "worst_auc", "sensitivity_at_0.99", "accuracy", "f1")
 _SHOWN_FOR_RANDOM_FOLDS = ("run", "parameters", "fold_auc_mean", "fold_auc_sd")
 _SHOWN_FOR_A_TEST_SET = ("run", "pooled_auc", "accuracy", "recall", "precision", "f1")
+_SHOWN_IF_MEASURED = ("mean_auc_sd", "event_f1", "false_coughs_per_hour")
 
 _log = logging.getLogger(__name__)
 
@@ -29,10 +30,11 @@ _log = logging.getLogger(__name__)
 def compare(
     runs: Sequence[StrPath], *, out: StrPath = "runs/compare", overwrite: bool = False
 ) -> Result:
-    """Compare runs that were tested on the same snippets.
+    """Compare runs, and other systems' scores, that were tested on the same data.
 
     Args:
-        runs: The folders of finished `lopo` or `evaluate` runs.
+        runs: The folders of finished `lopo`, `evaluate` or `score` runs, or tables with the
+            manifest's columns and another system's `score`.
         out: The folder to write into.
         overwrite: Replace the run in the folder.
     """
@@ -154,4 +156,6 @@ def _write_comparison(run: RunFolder, comparison: "Comparison", shown: tuple[str
     for warning in (warnings := run_caveats(comparison)):
         _log.warning(warning)
     summary = run.finish(comparison.summary | {"warnings": warnings})
+    measured = comparison.table.dropna(axis="columns", how="all")
+    shown = tuple(name for name in (*shown, *_SHOWN_IF_MEASURED) if name in measured)
     return Result(run.path, summary, f"Report: {run.path / 'report.html'}", comparison.table, shown)

@@ -152,7 +152,8 @@ def personalize(
     """Find out which patients need their own threshold or their own model.
 
     Args:
-        lopo_dir: The folder of a finished `lopo` run.
+        lopo_dir: The folder of a finished `lopo` run, or of `evaluate` to start every patient from
+            its one model, such as the shipped detector.
         out: The folder to write into.
         events: How many sound events each home has in a night: folders of `count` runs, or tables
             with the columns patient and events and a row per night.
@@ -172,9 +173,10 @@ def personalize(
     require_range("false_coughs", false_coughs, 0)
     require_range("least_sensitivity", least_sensitivity, 0, 1)
     require_range("rounds", rounds, 1)
-    lopo = read_summary(lopo_dir, ["lopo"])
+    lopo = read_summary(lopo_dir, ["lopo", "evaluate"])
+    if "manifest" not in lopo:
+        raise InputError(f"{lopo_dir} does not say what it tested. Run `coughnet evaluate` again.")
     only_sections(settings, "finetune", "compute")
-    config = load_config(Path(lopo_dir, "config.yaml"), settings, seed=seed)
     run = RunFolder(out, "personalize", [*_OUTPUTS, *_PLOTS], overwrite)
     source = Path(manifest or lopo["manifest"])
     if not source.exists():
@@ -182,17 +184,25 @@ def personalize(
 
     from coughnet.data.sources import open_manifest
     from coughnet.formats.event_counts import events_per_night
+    from coughnet.models.checkpoint import config_of, load_model
     from coughnet.models.paths import fold_checkpoints
-    from coughnet.personalization.cohort import CohortTrials
+    from coughnet.personalization.cohort import CohortTrials, evaluated_checkpoints
     from coughnet.report.personal import write_personalization_report
 
-    checkpoints = fold_checkpoints(lopo_dir)
+    if lopo["kind"] == "lopo":
+        checkpoints = fold_checkpoints(lopo_dir)
+        config = load_config(Path(lopo_dir, "config.yaml"), settings, seed=seed)
+    else:
+        checkpoints = evaluated_checkpoints(Path(lopo_dir), lopo)
+        lopo["not_left_out"] = lopo["seen_in_training"]
+        changes = {**(settings or {}), **({} if seed is None else {"seed": seed})}
+        config = config_of(load_model(lopo["checkpoint"]), changes, "finetune", "compute")
     counted = events_per_night(as_paths(events)) if events else {}
     data = open_manifest(source, skip_bad=bool(lopo["skipped"]))
     if data.identity() != lopo["data_fingerprint"]:
         raise InputError(
             f"{source} or its audio has changed since {lopo_dir} was run, so its models may have "
-            "seen what they would be tested on. Run `coughnet lopo` again."
+            f"seen what they would be tested on. Run `coughnet {lopo['kind']}` again."
         )
     trials = CohortTrials(
         data, lopo, checkpoints, config, counted, false_coughs, least_sensitivity, rounds, curve

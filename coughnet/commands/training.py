@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coughnet.commands import Result
 from coughnet.commands.wording import GROUP_FILES, cohort_line, metric_text
 from coughnet.common.config import Config
-from coughnet.common.files import StrPath, as_texts
+from coughnet.common.errors import require_range
+from coughnet.common.files import StrPath, as_texts, write_csv
+from coughnet.common.hashing import file_sha256
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import Settings, load_config, save_config
 
@@ -111,6 +114,7 @@ def lopo(
     model: StrPath = "cnn",
     epochs: int | None = None,
     seed: int | None = None,
+    seeds: int = 1,
     patients: Sequence[str] = (),
     folds: int | None = None,
     by: str | None = None,
@@ -136,6 +140,7 @@ def lopo(
             file.
         epochs: The number of passes over the training data.
         seed: The seed of every random choice.
+        seeds: Run so many seeds, from that one on, and report their mean and spread.
         patients: Leave out and test only these patients. The others still train.
         folds: Split the patients into this many groups and leave out each group in turn, instead of
             each patient.
@@ -151,16 +156,45 @@ def lopo(
         logger: A Lightning logger, or a function that makes one from the fold's name. Each fold
             logs under its own name.
     """
-    config = load_config(model, settings, extra, epochs=epochs, seed=seed, folds=folds)
-    run = lopo_folder(out, overwrite)
-    chosen = as_texts(patients)
-    return validate(
-        Path(manifest), config, run, chosen, workers, ray, skip_bad, callbacks, logger, by=by
-    )
+    require_range("seeds", seeds, 1)
+    config_for = partial(load_config, model, settings, extra, epochs=epochs, folds=folds)
+    config, run = config_for(seed=seed), lopo_folder(out, overwrite)
+    options = as_texts(patients), workers, ray, skip_bad, callbacks, logger
+    if seeds == 1:
+        return validate(Path(manifest), config, run, *options, by=by)
+    if not overwrite:  # Refuses a folder before any training. One is cleared only after it.
+        run.start("seeds", "folds/*", "a single seed")
+    results = {}
+    for each in range(config.seed, config.seed + seeds):
+        own = lopo_folder(run.path / "seeds" / str(each), overwrite)
+        results[each] = validate(Path(manifest), config_for(seed=each), own, *options, by=by)
+    with run.lock():
+        run.start("seeds")
+        save_config(config, run.path)
+        return _join_seeds(run, results)
+
+
+def _join_seeds(run: RunFolder, results: dict[int, Result]) -> Result:
+    from coughnet.report.validation import write_seeds_report
+    from coughnet.training.comparison import SeedRuns
+
+    summaries = {seed: result.summary for seed, result in results.items()}
+    seeds = SeedRuns(summaries, [result.table for result in results.values()])
+    write_csv(run.path / "seeds.csv", seeds.table)
+    write_csv(run.path / "patients.csv", seeds.patients)
+    write_seeds_report(run.path, seeds)
+    summary = run.finish(seeds.summary)
+    lines = [
+        f"Means over {len(results)} seeds. The mean AUC has a standard deviation of "
+        f"{metric_text(summary['mean_auc_sd'])} between them.",
+        cohort_line(summary),
+        f"Report: {run.path / 'report.html'}",
+    ]
+    return Result(run.path, summary, "\n".join(lines), seeds.patients)
 
 
 def lopo_folder(out: StrPath, overwrite: bool) -> RunFolder:
-    return RunFolder(out, "lopo", ["folds", *OUTPUTS], overwrite, resumable=True)
+    return RunFolder(out, "lopo", ["folds", "seeds.csv", *OUTPUTS], overwrite, resumable=True)
 
 
 def validate(
@@ -246,11 +280,17 @@ def evaluate(
     model = load_model(checkpoint)
     config = config_of(model, settings, "compute")
     model.card.threshold(operating_point)  # Refuses an unknown one before the audio is read.
-    source, size = open_manifest(manifest, skip_bad), checkpoint_path(checkpoint).stat().st_size
+    source, file = open_manifest(manifest, skip_bad), checkpoint_path(checkpoint)
+    size = file.stat().st_size
     validation = evaluate_checkpoint(model, size, source, operating_point, config.compute)
     run.start()
     save_config(config, run.path, "model", "compute")
     title = f"{model.name} on {Path(manifest).name}"
-    summary = write_validation(run.path, title, validation, groups)
+    summary = write_validation(run.path, title, validation, groups) | {
+        "manifest": str(Path(manifest).resolve()),
+        "data_fingerprint": source.identity(),
+        "checkpoint": checkpoint and str(file.resolve()),
+        "checkpoint_sha256": file_sha256(file),
+    }
     message = f"{cohort_line(summary)}\nReport: {run.path / 'report.html'}"
     return Result(run.path, run.finish(summary), message, validation.patients)

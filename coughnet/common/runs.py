@@ -178,3 +178,11 @@ def read_summary(folder: StrPath, kinds: Collection[str]) -> dict[str, Any]:
     if not isinstance(version, int) or version > RUN_VERSION:
         raise InputError(f"{folder} was written by a newer coughnet. Upgrade to open it.")
     return summary
+
+
+def seed_folders(folder: StrPath) -> list[Path]:
+    """The runs within one of `lopo --seeds`. For any other run, the folder itself."""
+    summary = _read_json(Path(folder) / SUMMARY) or {}
+    if "first_seed" not in summary:
+        return [Path(folder)]
+    return [Path(folder, "seeds", str(summary["first_seed"] + n)) for n in range(summary["seeds"])]

@@ -22,7 +22,7 @@ _MARGIN_S = 1.0  # An AMI clip holds so much before and after its sound.
 _SOUNDS = {
     **dict.fromkeys(["throat clear", "ahem", "phlegm"], "throat clearing"),
     **dict.fromkeys(["breath", "breath noise", "breathin", "breathing"], "breath"),
-    **dict.fromkeys(["exhale", "expiration", "nose exhale"], "breath"),
+    **dict.fromkeys(["exhale", "expiration", "nose exhale", "sigh"], "breath"),
     **{word: word for word in ("laugh", "sneeze", "unsure")},
 }
 

@@ -1,6 +1,7 @@
 """Snippet manifests: which second of which file is a cough, and whose."""
 
 import logging
+import posixpath
 import re
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,11 +10,11 @@ from pathlib import Path
 import pandas as pd
 
 from coughnet.common.errors import InputError
-from coughnet.common.text import TRUTHS, key
+from coughnet.common.text import TRUTHS, key, number
 from coughnet.formats.columns import converted, heading, names_partner, seconds, seconds_column
 from coughnet.formats.ids import check_ids
 from coughnet.formats.paths import follow_audio, resolve_files
-from coughnet.formats.tables import read_table
+from coughnet.formats.tables import read_table, row_problems
 
 PARTNER = -1
 UNSURE = "unsure"
@@ -103,6 +104,24 @@ def read_manifest(path: Path) -> Manifest:
     table = table[kept].assign(label=labels[kept].astype("int8"))
     replaced = {row: problem for row, problem in replaced.items() if kept[row]}
     return Manifest(path, table, files[kept], problems, partner_rows, replaced)
+
+
+def read_scores(path: Path) -> pd.DataFrame:
+    """A manifest with a `score` column: its coughs and other sounds, with each file's `name`."""
+    table, problems = read_table(path, [*_REQUIRED, "score"], ["start"]), dict[int, str]()
+    table = table[(table["label"].map(key) != UNSURE) & (table["label"].map(class_of) != PARTNER)]
+    labels, scores = converted(table["label"], class_of), converted(table["score"], number)
+    for row, text in table["label"][labels.isna()].items():
+        problems[row] = f"unknown label '{text}'; use 1/0 or cough/non-cough"
+    for row, text in table["score"][scores.isna()].items():
+        problems[row] = f"score '{text}' is not a number; give one that is higher for a cough"
+    header = table.attrs["headers"].get("start", "start")
+    starts = seconds_column(table.get("start", pd.Series("", table.index)), header, problems)
+    if problems:
+        raise row_problems(path, problems)
+    paths = table["path"].map(lambda text: posixpath.normpath(text.replace("\\", "/")))
+    columns = {"path": paths, "name": paths.map(posixpath.basename), "start": starts.round(3)}
+    return table[["patient"]].assign(**columns, label=labels, score=scores)
 
 
 def _describes_patients(path: Path, table: pd.DataFrame, name: str, flagged: pd.Series) -> bool:

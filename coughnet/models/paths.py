@@ -25,9 +25,10 @@ def checkpoint_path(checkpoint: StrPath | None) -> Path:
 
 
 def fold_checkpoints(folder: StrPath) -> dict[str, Path]:
-    """For each patient of a `lopo` run, the model that never saw them."""
-    from coughnet.common.runs import read_summary
+    """For each patient of a `lopo` run, the model that never saw them, from its first seed."""
+    from coughnet.common.runs import read_summary, seed_folders
 
+    folder = seed_folders(folder)[0]
     summary = read_summary(folder, ["lopo"])
     if summary["fold_by"] != "patient":
         raise InputError(

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from coughnet.common.config import Config
-from coughnet.common.errors import InputError
-from coughnet.common.files import write_csv
+from coughnet.common.errors import InputError, listed
+from coughnet.common.files import read_result_table, write_csv
+from coughnet.common.hashing import file_sha256
 from coughnet.common.progress import progress_bar
 from coughnet.compute.plans import DeviceFacts, Plan, plan_jobs
 from coughnet.data.cohort import Cohort, check_clip_length
@@ -31,6 +32,7 @@ from coughnet.metrics.operating import (
 from coughnet.metrics.patients import wilcoxon_p
 from coughnet.models.base import CoughModel
 from coughnet.models.checkpoint import load_model
+from coughnet.models.paths import checkpoint_path
 from coughnet.models.registry import is_built_in
 from coughnet.personalization.patient_data import CohortData
 from coughnet.personalization.trials import OPTIONS, PatientJob, PatientTrials, try_patient
@@ -60,7 +62,7 @@ class Personalization:
 
     @property
     def summary(self) -> dict[str, Any]:
-        inherited = ("model", "simulated", "skipped", "complete")
+        inherited = ("model", "simulated", "skipped", "complete", "not_left_out", "training_data")
         return {
             **cohort_verdict(self.patients),
             "false_coughs": self.false_coughs,
@@ -173,6 +175,19 @@ class CohortTrials:
         return self.cohort.table.iloc[own].assign(
             round=trials.scores["round"].to_numpy(), **columns
         )
+
+
+def evaluated_checkpoints(folder: Path, summary: dict[str, Any]) -> dict[str, Path]:
+    """The model of an `evaluate` run, for each of its patients that it was not trained on."""
+    path, seen = checkpoint_path(summary["checkpoint"]), summary["seen_in_training"]
+    if not path.is_file() or file_sha256(path) != summary["checkpoint_sha256"]:
+        raise InputError(f"{path} has changed since {folder} was run. Run `evaluate` again.")
+    patients = read_result_table(folder / "patients.csv")["patient"]
+    if patients.isin(seen).all():
+        raise InputError(f"{path} was trained on every patient of {folder}. Give a `lopo` run.")
+    if seen:
+        _log.warning(listed("The model was trained on these patients, who are left out:", seen))
+    return dict.fromkeys(patients[~patients.isin(seen)], path)
 
 
 def _require_same_scores(checkpoints: dict[str, Path], cohort: Cohort) -> None:

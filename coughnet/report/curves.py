@@ -39,6 +39,22 @@ def cohort_curves(aucs: Mapping[str, pd.Series], measure: str = "AUC") -> Figure
     return figure
 
 
+def seed_curves(aucs: pd.DataFrame) -> Figure:
+    """The mean of the cohort curves of several seeds, one for each column, and their range."""
+    figure, axes = new_figure()
+    levels = np.unique(aucs.stack().dropna())
+    levels = np.r_[levels.min(initial=0.9) - 0.03, levels, 1.004]
+    shares = pd.DataFrame((aucs >= level).sum() / aucs.count() for level in levels)
+    band = {"step": "pre", "alpha": 0.25, "label": f"Range of {aucs.shape[1]} seeds"}
+    axes.fill_between(levels, shares.min(axis=1), shares.max(axis=1), **band)
+    label = f"Mean (mean AUC {aucs.mean().mean():.3f} ± {aucs.mean().std():.3f})"
+    axes.step(levels, shares.mean(axis=1), where="pre", label=label)
+    axes.set(xlim=levels[[0, -1]], ylim=(0, 1.03), xlabel="AUC")
+    axes.set(ylabel="Fraction of patients at or above this AUC")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
+    return figure
+
+
 def roc_curves(predictions: pd.DataFrame) -> Figure:
     """Each patient's ROC under the pooled one, and the pooled curve's far end."""
     figure, (whole, end) = new_figure(1, 2, (9.6, 4.2), sharey=True)

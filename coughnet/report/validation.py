@@ -6,11 +6,17 @@ import pandas as pd
 
 from coughnet.common.errors import examples
 from coughnet.report import page
-from coughnet.report.curves import cohort_curves, groups_section, patient_dots, roc_curves
+from coughnet.report.curves import (
+    cohort_curves,
+    groups_section,
+    patient_dots,
+    roc_curves,
+    seed_curves,
+)
 from coughnet.report.page import caveats, notices
 from coughnet.report.papers import model_section, overlap_section
 from coughnet.training.analysis import Analysis
-from coughnet.training.comparison import Comparison
+from coughnet.training.comparison import Comparison, SeedRuns
 from coughnet.training.evaluation import Validation
 
 _MOST_SOUNDS = 25
@@ -115,34 +121,53 @@ def _errors_by_sound(table: pd.DataFrame | None) -> list[page.Block]:
     return blocks
 
 
+def write_seeds_report(folder: Path, seeds: SeedRuns) -> None:
+    """Write the curve and the page of `lopo --seeds`."""
+    summary, metrics = seeds.summary, seeds.table.columns[1:]
+    spread = pd.DataFrame(
+        [(name.replace("_", " "), summary[name], summary[f"{name}_sd"]) for name in metrics],
+        columns=["metric", "mean", "standard deviation"],
+    )
+    caption = "The cohort curve: the fraction of patients whose AUC reaches each value."
+    blocks = [
+        *notices(summary),
+        page.table(spread, "Over the seeds. This leaves out how other patients would differ."),
+        page.picture(seed_curves(seeds.aucs), caption, folder / "cohort_curve.png"),
+        page.table(seeds.table, "Each seed has its own report, in the folder seeds."),
+        page.heading("Patients"),
+        page.table(seeds.patients[["patient", "auc", "auc_sd"]], "Means over the seeds."),
+    ]
+    title = f"{summary['model']}, {summary['seeds']} seeds"
+    page.write_page(folder / "report.html", title, blocks)
+
+
 def write_comparison_report(folder: Path, comparison: Comparison) -> None:
     """Write the curves and the page."""
-    by_patient = [
-        page.picture(
-            cohort_curves(dict(comparison.aucs.items())),
-            "The cohort curves: the fraction of patients whose AUC reaches each value.",
-            folder / "cohort_curve.png",
-        ),
-        page.heading("Paired tests"),
-        page.table(
-            comparison.tests,
-            "Wilcoxon's signed-rank test on per-patient AUC, with Holm's correction. "
-            "The gain is the second run's mean AUC minus the first's.",
-            digits=4,
-        ),
-    ]
     blocks = [
         *map(page.notice, run_caveats(comparison)),
         page.table(
             comparison.table.dropna(axis="columns", how="all"),
             "Accuracy, recall, precision and F1 are for all patients' snippets together, at "
-            "each model's own threshold. The seconds are those of one fold (one round of "
+            "each model's own threshold. The event metrics are for counting whole recordings. "
+            "The seconds are those of one fold (one round of "
             "training and testing), and depend on the machine and how busy it was. The fold "
             "AUC is that of all the test snippets of a fold together.",
         ),
         *overlap_section(comparison.best_overlaps),
-        *(by_patient if comparison.aucs.notna().any(axis=None) else []),
     ]
+    if comparison.aucs.notna().any(axis=None):
+        caption = "The cohort curves: the fraction of patients whose AUC reaches each value."
+        curves = cohort_curves(dict(comparison.aucs.items()))
+        blocks.append(page.picture(curves, caption, folder / "cohort_curve.png"))
+    tests = comparison.tests
+    if tests.filter(like="patients").any(axis=None):
+        caption = (
+            "Wilcoxon's signed-rank test on per-patient AUC, and on event F1 where the runs have "
+            "it, with Holm's correction. The gain is the second run's mean minus the first's. "
+            "Another seed may change a gain, unless both runs are means of `lopo --seeds`."
+        )
+        shown = tests.dropna(axis="columns", how="all")
+        blocks += [page.heading("Paired tests"), page.table(shown, caption, digits=4)]
     page.write_page(folder / "report.html", f"{len(comparison.rows)} runs compared", blocks)
 
 
@@ -152,4 +177,4 @@ def run_caveats(comparison: Comparison) -> list[str]:
     for name, summary in comparison.summaries.items():
         for text in caveats(summary):
             runs.setdefault(text, []).append(name)
-    return [f"{', '.join(names)}: {text}" for text, names in runs.items()]
+    return [f"{', '.join(names)}: {text}" for text, names in runs.items()] + comparison.warnings

@@ -78,3 +78,15 @@ def test_the_lightest_option_is_the_first_that_suffices():
     assert [v["confirmed"] for v in verdicts] == [True, False, False]
     assert verdicts[0]["false_coughs_generic"] == pytest.approx(100)
     assert np.isnan(verdicts[2]["sensitivity_at_required_generic"])
+
+
+def test_an_evaluated_model_is_personalised_for_those_it_never_saw(cohort, checkpoint, tmp_path):
+    (model := tmp_path / "model.ckpt").write_bytes(checkpoint.read_bytes())
+    evaluated = coughnet.evaluate(cohort, checkpoint=model, out=tmp_path / "evaluated").out
+    options = {"curve": [0], "rounds": 1, "workers": 1, "settings": FEW_STEPS}
+    result = coughnet.personalize(evaluated, out=tmp_path / "out", **options)
+    assert list(result.table["patient"]) == ["007"] and len(result.summary["not_left_out"]) == 3
+    assert not (result.out / "learning_curve.png").exists()
+    model.write_bytes(b"other")
+    with pytest.raises(coughnet.InputError, match="has changed"):
+        coughnet.personalize(evaluated, out=tmp_path / "again")
