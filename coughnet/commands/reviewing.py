@@ -33,7 +33,8 @@ def review(
     Args:
         source: The folder of a `count` run, a snippet manifest with or without labels, or the
             folder or predictions.csv of another run. If the sounds have labels, the page asks about
-            the likeliest errors in them first.
+            the likeliest errors in them first. The folder of `score` gives its missed and false
+            coughs.
         out: The folder to write into.
         items: How many sounds to ask about, shared equally among the patients.
         patients: Ask about these patients alone.

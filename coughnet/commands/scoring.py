@@ -11,7 +11,8 @@ from coughnet.common.files import StrPath, as_texts, refuse_to_replace, write_cs
 from coughnet.common.runs import RunFolder, read_summary
 
 _SCORE_TABLES = ("scores.csv", "activation_scores.csv", "whose.csv", "other_labels.csv")
-_SCORES = (*_SCORE_TABLES, "agreement.png", "report.html", *GROUP_FILES)
+_VALIDATION = ("validation.csv", "hourly.csv", "errors.csv", "thresholds.csv", "thresholds.png")
+_SCORES = (*_SCORE_TABLES, *_VALIDATION, "agreement.png", "report.html", *GROUP_FILES)
 _MOST_OTHER_LABELS = 6
 
 
@@ -28,8 +29,11 @@ def score(
 ) -> Result:
     """Measure how well a count agrees with your own labels.
 
-    The metrics cover single coughs, 50 ms frames, bouts (coughs less than 2 s apart), and the total
-    of each recording. A cough that is labelled as a partner's is neither right nor wrong. If the
+    The metrics cover single coughs, 50 ms frames, bouts (coughs less than 2 s apart), and hourly
+    counts. validation.csv has the main ones with 95% intervals over patients, and errors.csv each
+    missed and each false cough, which `review` plays.
+
+    A cough that is labelled as a partner's is neither right nor wrong. If the
     count attributes coughs, one of the patient's that it gave to the partner is a miss, and
     whose.csv says to whom each person's coughs went. For each other label, such as throat clearing,
     other_labels.csv gives the share that was counted as a cough.
@@ -69,7 +73,9 @@ def score(
         f"{summary['false_positives_per_minute']:.2f} false positives a minute.",
         *activation_lines(summary),
         *_whose_lines(summary),
-        f"Concordance of counts: {metric_text(summary['concordance'])}.",
+        f"Concordance of counts per recording: {metric_text(summary['concordance'])}.",
+        f"With 95% intervals over {summary['patients']} patient(s):",
+        scores.validation.to_string(index=False, float_format="{:.3f}".format, na_rep="-"),
         *_other_label_lines(summary),
         *group_lines(summary, "f1", "F1"),
         *group_lines(summary, "recall", "share of coughs found"),

@@ -171,11 +171,3 @@ def concordance(reference: np.ndarray, measured: np.ndarray) -> float:
     covariance = np.mean((reference - reference.mean()) * (measured - measured.mean()))
     spread = reference.var() + measured.var() + (reference.mean() - measured.mean()) ** 2
     return ratio(2 * covariance, spread)
-
-
-def bland_altman(reference: np.ndarray, measured: np.ndarray) -> tuple[float, float, float]:
-    """The mean difference, and the limits within which 95% of differences are expected."""
-    difference = measured - reference
-    margin = 1.96 * float(difference.std(ddof=1)) if len(difference) > 1 else math.nan
-    bias = float(difference.mean())
-    return bias, bias - margin, bias + margin

@@ -17,8 +17,9 @@ from coughnet.report import page
 from coughnet.report.page import COLOURS, literal, new_figure
 
 _MOST_NAMED = 80
-_FEW_PATIENTS = 10
+FEW_PATIENTS = 10
 _MOST_SHOWN = 12
+_IN_COUGHS_AN_HOUR = ("per_hour", "hourly_bias", "hourly_lower_limit", "hourly_upper_limit")
 
 
 def cohort_curves(aucs: Mapping[str, pd.Series], measure: str = "AUC") -> Figure:
@@ -113,8 +114,8 @@ def groups_section(folder: Path, groups: Subgroups | None) -> list[page.Block]:
     if len(shown) < len(groups.table):
         text = f"These are the {len(shown)} largest of {len(groups.table)} groups."
         blocks.append(page.notice(f"{text} All are in groups.csv."))
-    if small := int((shown["patients"] < _FEW_PATIENTS).sum()):
-        text = f"{small} group(s) have fewer than {_FEW_PATIENTS} patients."
+    if small := int((shown["patients"] < FEW_PATIENTS).sum()):
+        text = f"{small} group(s) have fewer than {FEW_PATIENTS} patients."
         blocks.append(page.notice(f"{text} With so few, the intervals come out too narrow."))
     return blocks
 
@@ -123,12 +124,16 @@ def _side_by_side(table: pd.DataFrame) -> pd.DataFrame:
     """A column per group, and a row per metric with its interval."""
     names = [name for name in table.columns[1:] if not name.endswith(("_low", "_high"))]
     groups = table.to_dict("records")
-    rows = [[name.replace("_", " "), *(_cell(group, name) for group in groups)] for name in names]
+    rows = [
+        [name.replace("_", " "), *(with_interval(group, name) for group in groups)]
+        for name in names
+    ]
     return pd.DataFrame(rows, columns=["", *table["group"]])
 
 
-def _cell(group: dict[str, Any], name: str) -> str:
-    digits = 5 if name.endswith("energy") else 1 if name.endswith("per_hour") else 3
-    value, low, high = (group.get(name + end) for end in ("", "_low", "_high"))
+def with_interval(metrics: dict[str, Any], name: str) -> str:
+    """A metric's value, and in brackets its interval if it has one."""
+    digits = 5 if name.endswith("energy") else 1 if name.endswith(_IN_COUGHS_AN_HOUR) else 3
+    value, low, high = (metrics.get(name + end) for end in ("", "_low", "_high"))
     interval = "" if pd.isna(low) else f" ({page.cell(low, digits)} to {page.cell(high, digits)})"
     return page.cell(value, digits) + interval

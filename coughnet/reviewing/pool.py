@@ -27,6 +27,7 @@ from coughnet.study.upgrade import open_findings, open_index, open_recordings_ta
 _COUNT_AGAIN = "Run `coughnet count` again with the same --out, which costs little."
 _MOST_UNSCORED = 300  # From one recording. A whole study's would not fit in memory.
 _ONSET_ERROR_S = 0.08
+_ERROR_LEAD_S = 0.1  # Short, so that the cough before an error is not in its second.
 _log = logging.getLogger(__name__)
 
 
@@ -203,3 +204,27 @@ def _from_snippets(folder: Path, sounds: pd.DataFrame) -> tuple[pd.DataFrame, li
     snippet = {"path": own["path"], "start": 0.0, AUDIO_ID: own[AUDIO_ID]}
     moved = {name: sounds[name].mask(weight > 0, value) for name, value in snippet.items()}
     return sounds.assign(**moved, stands_for=weight), list(kept["path"][~there])
+
+
+def error_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
+    """The missed and the false coughs of a `score` run, with the class that the labels give."""
+    errors = read_result_table(folder / "errors.csv", ["start", "score"])
+    if patients:
+        scored = read_result_table(folder / "scores.csv")["patient"]
+        require_patients(patients, list(scored.unique()), folder)
+        errors = errors[errors["patient"].isin(patients)]
+    if errors.empty:
+        raise InputError(f"{folder} has no missed or false cough, so there is nothing to review.")
+    home = Path(read_summary(folder, ["score"])["manifest"]).parent
+    false, scores = errors["error"] == "false", errors["score"].fillna(0)
+    sounds = errors[["patient", "error"]].assign(
+        path=[absolute(local_path(path, home)) for path in errors["path"]],
+        start=(errors["start"] - _ERROR_LEAD_S).clip(0).round(3),
+        label=np.where(false, "other", "cough"),
+        model_score=scores,
+        counted=false,
+        # Ranks within each kind, so that a short review has the firmest errors of both.
+        margin=scores.where(false, -scores).groupby(false).rank(method="first", pct=True),
+        stands_for=1.0,
+    )
+    return ReviewPool(sounds)

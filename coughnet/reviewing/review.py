@@ -14,7 +14,7 @@ from coughnet.audio.decode import AudioError
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import StrPath
 from coughnet.common.hashing import generator
-from coughnet.common.runs import SUMMARY, read_summary
+from coughnet.common.runs import SUMMARY, read_summary, seed_folders
 from coughnet.compute.threads import map_on_threads
 from coughnet.formats.manifest import class_of
 from coughnet.formats.paths import audio_id_of, local_path
@@ -26,7 +26,7 @@ from coughnet.reviewing.answers import (
     with_item_ids,
 )
 from coughnet.reviewing.manifests import PREDICTING_RUNS, PREDICTIONS, snippet_pool
-from coughnet.reviewing.pool import ReviewPool, count_pool
+from coughnet.reviewing.pool import ReviewPool, count_pool, error_pool
 from coughnet.study.snippets import (
     STRATA,
     UNSCORED,
@@ -139,11 +139,14 @@ def _open_pool(source: Path, patients: Sequence[str], checkpoint: StrPath | None
             f"{source} holds no finished run. Give the --out folder of `coughnet count` or of "
             "`coughnet lopo`, or a snippet manifest."
         )
-    if source.is_dir() and read_summary(source, ["count", *PREDICTING_RUNS])["kind"] == "count":
+    pools = {"count": count_pool, "score": error_pool}
+    kind = read_summary(source, [*pools, *PREDICTING_RUNS])["kind"] if source.is_dir() else ""
+    if kind in pools:
         if checkpoint is not None:
             raise InputError("A count has its own model's scores. Drop --checkpoint.")
-        return count_pool(source, patients)
-    return snippet_pool(source / PREDICTIONS if source.is_dir() else source, patients, checkpoint)
+        return pools[kind](source, patients)
+    path = seed_folders(source)[0] / PREDICTIONS if kind else source
+    return snippet_pool(path, patients, checkpoint)
 
 
 def random_sample(

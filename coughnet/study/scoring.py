@@ -9,6 +9,7 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, listed
 from coughnet.common.files import read_result_table, write_csv
+from coughnet.common.runs import read_summary
 from coughnet.common.text import number
 from coughnet.corpora.references import References, require_fit
 from coughnet.data.cohort import Groups
@@ -19,18 +20,26 @@ from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.metrics import events
 from coughnet.metrics.patients import Subgroups, group_table
 from coughnet.study.activations import ACTIVATIONS_FILE, ActivationScores, activation_metrics
+from coughnet.study.findings import SCORE, START, StoredFindings
+from coughnet.study.periods import findings_of, open_counted, recorded_spans
 from coughnet.study.tables import UNCORRECTED
 from coughnet.study.tallies import (
+    ERROR_COLUMNS,
+    Judged,
     Tally,
     group_metrics,
+    hourly_metrics,
+    hourly_table,
     pooled_metrics,
     recording_table,
+    threshold_table,
     whose_metrics,
     whose_pairs,
 )
-from coughnet.study.upgrade import open_index, open_recordings_table
+from coughnet.study.timeline import HOUR_S
+from coughnet.study.upgrade import open_index
 
-_MEASURES = ["start", "end", "peak_db"]
+_MEASURES = ["start", "end", "peak_db", "score"]
 
 _log = logging.getLogger(__name__)
 
@@ -42,6 +51,9 @@ class Scores(NamedTuple):
         table: A row per recording that was both counted and labelled.
         summary: The metrics of all recordings together.
         other_labels: For each label of another sound, the share that was counted as a cough.
+        hourly: Both counts for each hour of each patient.
+        errors: Each missed and each false cough.
+        thresholds: The metrics at other thresholds; None if the count has no scores below its own.
     """
 
     table: pd.DataFrame
@@ -49,6 +61,16 @@ class Scores(NamedTuple):
     groups: Subgroups | None
     activations: ActivationScores | None
     other_labels: pd.DataFrame
+    hourly: pd.DataFrame
+    errors: pd.DataFrame
+    thresholds: pd.DataFrame | None
+
+    @property
+    def validation(self) -> pd.DataFrame:
+        """A row for each metric that has a 95% interval."""
+        names = [name for name in self.summary if f"{name}_low" in self.summary]
+        rows = [(n, *(self.summary[n + end] for end in ("", "_low", "_high"))) for n in names]
+        return pd.DataFrame(rows, columns=["metric", "value", "low", "high"])
 
 
 def score_count(
@@ -59,15 +81,18 @@ def score_count(
     groups: Groups | None = None,
 ) -> Scores:
     """Compare the count in `folder` with the label files of a recordings manifest."""
-    counted = open_recordings_table(folder)
-    counted["length_s"] = (counted["hours"] + counted["muted_hours"]) * 3600
+    counted = open_counted(folder)
+    pieces = read_result_table(folder / "hourly.csv", ["start", "end"]).groupby("path")
+    # The other methods keep nothing of what stayed under the threshold.
+    has_curve = read_summary(folder, ["count"])["method"] in ("model", "seconds")
     # Corrected coughs would be scored against the very labels that they came from.
     own = folder / UNCORRECTED if (folder / UNCORRECTED).exists() else folder / "events.csv"
     detected = read_result_table(own, ["start", "end"])
-    levels = detected["peak_db"].map(number) if "peak_db" in detected else np.nan
-    detected["peak_db"] = pd.to_numeric(levels)
+    for name in ("peak_db", "score"):
+        detected[name] = pd.to_numeric(detected[name].map(number) if name in detected else np.nan)
     peaks = _activation_peaks(folder)
     tallies, skipped, activations, tracks, problems = [], [], [], [], []
+    by_hour, errors, by_threshold = [], [], []
     pairs: list[tuple[str, str]] = []
     sounds: list[tuple[str, str, str, bool]] = []
     recordings = read_recordings(manifest, need_labels=True)
@@ -89,12 +114,19 @@ def score_count(
         partner = events.spans_of(track.partner)
         own = detected[detected["path"] == row.name].sort_values("start")
         own = own[track.known(own["start"].to_numpy())]
-        hours = row.hours * track.known_s(0, row.length_s) / row.length_s
         if "whose" in own:
             pairs += whose_pairs(truth, partner, own, tolerance_s)
             own = own[own["whose"] != PARTNER]
         found = events.without_partner(truth, own[_MEASURES].to_numpy(), partner, tolerance_s)
-        name = recording.name
+        name, findings = recording.name, findings_of(folder, row)
+        scored = _scored(own, findings, track)
+        judged = Judged(name, recording.patient, track, truth, partner, found, scored, tolerance_s)
+        recorded = recorded_spans(folder, row)
+        hours = sum(track.known_s(*span) for span in recorded) / HOUR_S
+        by_hour += judged.by_hour(pieces.get_group(row.name).sort_values("start"), recorded)
+        errors += judged.errors()
+        if has_curve := has_curve and findings is not None:
+            by_threshold.append(judged.by_threshold())
         tallies.append(Tally.of(name, recording.patient, hours, truth, found, tolerance_s))
         others = [sound for sound in track.others if sound.start < row.length_s]
         taken = events.taken_for_coughs(events.spans_of(others), truth, found, tolerance_s)
@@ -116,6 +148,8 @@ def score_count(
     _query_words(tracks)
     table, subgroups, by_activation = recording_table(tallies), None, None
     summary = pooled_metrics(tallies) | {"tolerance_s": tolerance_s, "skipped": skipped}
+    summary |= hourly_metrics(hourly := hourly_table(by_hour))
+    summary["manifest"] = str(manifest.resolve())
     if "whose" in detected:
         summary |= whose_metrics(pairs)
     if groups:
@@ -126,7 +160,18 @@ def score_count(
         summary["activations"] = by_activation.means
     other_labels = _other_labels(sounds, groups)
     summary["other_labels"] = other_labels.to_dict("records")
-    return Scores(table, summary, subgroups, by_activation, other_labels)
+    totals = summary["labelled"], summary["hours"]
+    curve = threshold_table(np.sum(by_threshold, axis=0), *totals) if has_curve else None
+    wrong = pd.DataFrame(errors, columns=ERROR_COLUMNS)
+    return Scores(table, summary, subgroups, by_activation, other_labels, hourly, wrong, curve)
+
+
+def _scored(counted: pd.DataFrame, findings: StoredFindings | None, track: Track) -> np.ndarray:
+    """The start and score of the counted coughs, and of the sounds under the threshold."""
+    rejected = findings.near_misses()[:, [START, SCORE]] if findings else np.empty((0, 2))
+    rejected = rejected[track.known(rejected[:, 0])]
+    sounds = np.concatenate([counted[["start", "score"]].to_numpy(float), rejected])
+    return sounds[sounds[:, 0].argsort()]
 
 
 def _other_labels(sounds: list[tuple[str, str, str, bool]], groups: Groups | None) -> pd.DataFrame:
@@ -152,6 +197,11 @@ def _other_labels(sounds: list[tuple[str, str, str, bool]], groups: Groups | Non
 
 def write_score_tables(folder: Path, scores: Scores) -> None:
     write_csv(folder / "scores.csv", scores.table)
+    write_csv(folder / "validation.csv", scores.validation)
+    write_csv(folder / "hourly.csv", scores.hourly)
+    write_csv(folder / "errors.csv", scores.errors)
+    if scores.thresholds is not None:
+        write_csv(folder / "thresholds.csv", scores.thresholds)
     if scores.groups:
         write_csv(folder / "groups.csv", scores.groups.table)
     if scores.activations:

@@ -7,7 +7,7 @@ from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring, SampleScoring
 
 from coughnet.metrics import events
-from coughnet.metrics.events import bland_altman, concordance
+from coughnet.metrics.events import concordance
 
 
 def spans(*starts, length=0.3):
@@ -67,7 +67,6 @@ def test_agreement():
         4 / 7
     )
     assert np.isnan(concordance(np.full(3, 2.0), counts)) and concordance(counts, 0 * counts) == 0
-    assert bland_altman(counts, 2 * counts) == pytest.approx((2, 0.04, 3.96))
 
 
 def test_a_labelled_cough_excuses_only_its_best_candidate():
