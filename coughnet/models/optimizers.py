@@ -1,6 +1,7 @@
 """The optimiser and the learning-rate schedule that a config's `training` section names."""
 
 import math
+from collections import defaultdict
 from typing import Any
 
 import torch
@@ -21,37 +22,54 @@ class Muon(torch.optim.AdamW):
     torch's own Muon takes no convolutions. Only their weights decay.
     """
 
-    def __init__(self, parameters: list[nn.Parameter], rate: float, weight_decay: float) -> None:
+    def __init__(
+        self, parameters: list[nn.Parameter], rate: float, weight_decay: float, fused: bool
+    ) -> None:
         inner = [p for p in parameters if p.ndim > 2 and p.shape[1] > 1]
         rest = [p for p in parameters if not (p.ndim > 2 and p.shape[1] > 1)]
         groups = [
-            {"params": rest, "weight_decay": 0.0},
+            # If the whole optimiser were fused, fp16's loss scaler would leave unscaling to it.
+            {"params": rest, "weight_decay": 0.0, "fused": fused},
             {"params": inner, "lr": rate * _MUON_OVER_ADAM},
         ]
         super().__init__(groups, rate, weight_decay=weight_decay)
 
     def step(self, closure: Any = None) -> Any:
         loss, group = closure() if closure else None, self.param_groups[1]
-        with torch.no_grad():
-            for weight in (p for p in group["params"] if p.grad is not None):
-                state = self.state[weight]
-                if not state:  # Adam expects a step in every state that it restores.
-                    state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
-                momentum = state["momentum"].lerp_(weight.grad, 1 - _MOMENTUM)
-                direction = _orthogonalised(weight.grad.lerp(momentum, _MOMENTUM).flatten(1))
-                weight.mul_(1 - group["lr"] * group["weight_decay"])
-                weight.add_(direction.view(weight.shape), alpha=-group["lr"])
-                weight.grad = None  # So that Adam passes it over.
+        by_shape = defaultdict(list)
+        for weight in group["params"]:
+            if weight.grad is not None:
+                by_shape[weight.shape].append(weight)
+        for weights in by_shape.values():
+            self._step_together(weights, group["lr"], group["weight_decay"])
         super().step()
         return loss
 
+    @torch.no_grad()
+    def _step_together(self, weights: list[Any], rate: float, decay: float) -> None:
+        """Weights of one shape share each operation, since a GPU mostly waits for launches."""
+        for weight in weights:
+            if not self.state[weight]:  # Adam expects a step in every state that it restores.
+                self.state[weight].update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
+        gradients = [weight.grad for weight in weights]
+        momenta = [self.state[weight]["momentum"] for weight in weights]
+        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+        ahead = torch.stack(torch._foreach_lerp(gradients, momenta, _MOMENTUM))
+        directions = _orthogonalised(ahead.flatten(2)).view(ahead.shape)
+        torch._foreach_mul_(weights, 1 - rate * decay)
+        for weight, direction in zip(weights, directions, strict=True):
+            weight.add_(direction, alpha=-rate)
+            weight.grad = None  # So that Adam passes it over.
 
-def _orthogonalised(matrix: Tensor) -> Tensor:
-    matrix = matrix / (matrix.norm() + 1e-7)
+
+def _orthogonalised(matrices: Tensor) -> Tensor:
+    """Each matrix of `(count, rows, columns)`."""
+    matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-7)
     for _ in range(_ITERATIONS):
-        gram = matrix @ matrix.T
-        matrix = _LINEAR * matrix + (_CUBIC * gram + _QUINTIC * gram @ gram) @ matrix
-    return matrix
+        gram = matrices.bmm(matrices.mT)
+        polynomial = gram.baddbmm(gram, gram, beta=_CUBIC, alpha=_QUINTIC)
+        matrices = matrices.baddbmm(polynomial, matrices, beta=_LINEAR)
+    return matrices
 
 
 class _OneCycle(OneCycleLR):
@@ -73,7 +91,7 @@ def optimizer_for(model: nn.Module, recipe: Training, steps: float, may_fuse: bo
     rate, decay = recipe.learning_rate, recipe.weight_decay
     fused = may_fuse and parameters[0].device.type in ("cpu", "cuda")
     optimizer = (
-        Muon(parameters, rate, decay)
+        Muon(parameters, rate, decay, fused)
         if recipe.optimizer == "muon"
         else torch.optim.AdamW(parameters, rate, weight_decay=decay, fused=fused)
     )
