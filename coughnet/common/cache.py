@@ -29,7 +29,7 @@ Store = Callable[[np.ndarray, np.ndarray], None]
 """Takes positions and rows, and puts the rows at those positions of an array."""
 
 _LIMIT_GB = 20.0
-_ENTRY = re.compile(r"[a-z]+-[0-9a-f]{32}(\.\w+)?")
+_ENTRY = re.compile(r"(audio|corpus|features|scan)-[0-9a-f]{32}(\.csv|\.json|\.npy)?")
 _UNFINISHED = re.compile(r"\.partial-[0-9a-f]{12}(\.\w+)?")
 _ABANDONED_S = 24 * 3600
 
@@ -40,7 +40,7 @@ def cached(name: str, write: Callable[[Path], None], read: Callable[[Path], Outc
     """Read a cache entry, a file or a folder, after writing it if it is absent or damaged.
 
     Of two runs that want the same entry, one writes it and the other waits. Afterwards the entry
-    may be evicted, unless `read` has opened a `MappedArray` in it.
+    may be evicted, unless `read` has opened a `MappedArray` in it. Its name must fit `_ENTRY`.
     """
     path, limit = _cache_folder() / name, _limit_bytes()
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -166,7 +166,7 @@ def _trim(newest: Path, limit: float) -> None:
                 written = max(each.stat().st_mtime for each in [path, *path.rglob("*")])
                 if time.time() - written > _ABANDONED_S:
                     remove(path)
-            elif _ENTRY.fullmatch(path.name) and path.suffix != ".lock" and _lock_of(path).exists():
+            elif _ENTRY.fullmatch(path.name):
                 files = path.iterdir() if path.is_dir() else [path]
                 size = sum(file.stat().st_size for file in files)
                 entries.append((path.stat().st_mtime_ns, size, path))

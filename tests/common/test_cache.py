@@ -89,3 +89,12 @@ def test_a_limit_that_is_no_number_is_refused(folder, monkeypatch):
     monkeypatch.setenv("COUGHNET_CACHE_GB", "lots")
     with pytest.raises(InputError, match="COUGHNET_CACHE_GB is 'lots'"):
         entry("a")
+
+
+def test_entries_are_evicted_where_no_lock_file_stays_as_on_windows(folder):
+    (theirs := folder / f"patient-{'0' * 32}.wav").write_text("x" * 50_000)
+    for letter in "abc":
+        entry(letter)
+        for lock in folder.glob("*.lock"):
+            lock.unlink()
+    assert kept(folder) == "bc" and theirs.exists()
