@@ -1,6 +1,7 @@
 """Boosted trees on spectral and MFCC statistics: den Brinker's personalised comparison."""
 
 import json
+import sys
 from typing import Any
 
 import numpy as np
@@ -57,10 +58,11 @@ class BoostedTrees(ClassicalModel):
         settings = {"max_depth": self.hparams["depth"], "eta": self.hparams["learning_rate"]}
         settings |= {"objective": "binary:logistic", "base_score": 0.5, "min_child_weight": 0.5}
         settings |= {"subsample": 0.8, "colsample_bytree": 0.3, "max_bin": 64}
-        settings |= {"seed": seed, "nthread": torch.get_num_threads(), "verbosity": 0}
-        data = xgboost.DMatrix(
-            examples.features().numpy(), examples.labels, weight=examples.weights
-        )
+        # On macOS, XGBoost and torch each bring an OpenMP, and the two crash when both use threads.
+        threads = 1 if sys.platform == "darwin" else torch.get_num_threads()
+        settings |= {"seed": seed, "nthread": threads, "verbosity": 0}
+        features = examples.features().numpy()
+        data = xgboost.DMatrix(features, examples.labels, weight=examples.weights, nthread=threads)
         return xgboost.train(settings, data, self.hparams["trees"])
 
     def fit_arrays(self, examples: Examples, seed: int) -> None:

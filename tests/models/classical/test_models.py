@@ -11,6 +11,7 @@ from sklearn.svm import LinearSVC
 
 import coughnet
 from coughnet.data.cohort import open_cohort
+from coughnet.data.examples import Examples
 from coughnet.data.extraction import extract
 from coughnet.metrics.events import frames_inside
 from coughnet.models.classical.hmm import forward_backward, transition_matrix
@@ -155,3 +156,13 @@ def test_labelled_boundaries_decide_and_neighbours_outside_the_snippet_count(tmp
     states = ["".join("ABCDE"[s] for s in labeller.states(at, np.zeros(40))) for at in range(3)]
     # The first cough's explosion lies before the snippet, and the third is not over at its end.
     assert states == ["CCCC" + "D" * 16 + "AABBBCCC" + "D" * 8 + "AAAA", "D" * 40, "E" * 40]
+
+
+def test_on_macos_xgboost_keeps_to_one_thread(monkeypatch):
+    monkeypatch.setattr("sys.platform", "darwin")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
+    monkeypatch.setattr(xgboost, "DMatrix", lambda *_, **options: options["nthread"])
+    monkeypatch.setattr(xgboost, "train", lambda settings, data, _: (settings["nthread"], data))
+    rows = pd.DataFrame({"label": [0, 1], "patient": "a", "origin": [0, 1]})
+    examples = Examples.of(np.zeros((2, 3), np.float32), rows)
+    assert build_model({"name": "xgboost"}).grow(examples, 0) == (1, 1)
