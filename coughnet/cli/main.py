@@ -15,7 +15,7 @@ from typing import Any
 import coughnet
 from coughnet.cli.parser import Command, overview, parse
 from coughnet.commands import Result
-from coughnet.common.errors import InputError, naming_import_failures, suggestion
+from coughnet.common.errors import InputError, naming_full_gpu, naming_import_failures, suggestion
 from coughnet.common.settings import config_text, load_config
 from coughnet.common.text import encodable
 
@@ -78,7 +78,7 @@ def _run(words: Sequence[str]) -> None:
     arguments = parse(words[0], command, words[1:])
     if arguments.pop("print_config", False):
         return _print_config(command, arguments)
-    with naming_import_failures():
+    with naming_import_failures(), naming_full_gpu():
         _show(command(**arguments))
 
 

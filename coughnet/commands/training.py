@@ -1,5 +1,6 @@
 """`train`, `lopo` and `evaluate`."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -211,13 +212,20 @@ def validate(
     by: str | None = None,
 ) -> Result:
     """Run `lopo` with a config that is already loaded. `sweep` and `demo` use this too."""
-    from coughnet.data.cohort import read_groups
-    from coughnet.training.experiment import Experiment
-    from coughnet.training.trainer import CallbacksAndLogger
+    from coughnet.compute.plans import likely_workers
+    from coughnet.compute.workers import early_workers
 
-    groups = read_groups(manifest, by)
-    experiment = Experiment(manifest, config, skip_bad, CallbacksAndLogger(callbacks, logger))
-    run_id = experiment.run_folds(run, patients, workers, ray)
+    # This process and each worker take seconds to import Lightning, so they do it side by side.
+    gains = not (ray or "pytorch_lightning" in sys.modules or (run.finished and not run.overwrite))
+    early = likely_workers(config.compute, len(patients) or config.protocol.folds, workers)
+    with early_workers(early if gains else 0, "coughnet.training.experiment") as started:
+        from coughnet.data.cohort import read_groups
+        from coughnet.training.experiment import Experiment
+        from coughnet.training.trainer import CallbacksAndLogger
+
+        groups = read_groups(manifest, by)
+        experiment = Experiment(manifest, config, skip_bad, CallbacksAndLogger(callbacks, logger))
+        run_id = experiment.run_folds(run, patients, workers, ray, started)
     with run.lock():  # The tasks of a SLURM array gather into the same folder.
         validation = replace(experiment.gather(run, run_id), simulated=simulated)
         count = config.protocol.folds

@@ -274,19 +274,20 @@ class Compute(Section):
         devices: How many devices to use. `auto` means one for `train`, and all GPUs for folds and
             counts. With a number above 1, `train` shares each batch among the devices (DDP).
         precision: The number format in training: `32-true`, `bf16-mixed` or `16-mixed`, which on a
-            CPU means `bf16-mixed`. `auto` takes `bf16-mixed` where the hardware has it, except for
-            recurrent networks on CUDA, and `32-true` otherwise. Scores are always computed in
-            float32.
+            CPU means `bf16-mixed`. `auto` takes `bf16-mixed` where the hardware has it, but on a
+            GPU only for a network of over a million parameters that is not recurrent. Otherwise it
+            takes `32-true`. Scores are always computed in float32.
         threads: The CPU threads of each process. By default a fold, a fine-tune or a count gets
             one, and `train` gets all.
-        workers_per_gpu: How many folds, patients or recordings share one GPU.
+        workers_per_gpu: How many folds, patients or recordings share one GPU. `auto` means four, or
+            one for a network of over a million parameters.
     """
 
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
     devices: Literal["auto"] | PositiveInt = "auto"
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
     threads: PositiveInt | None = None
-    workers_per_gpu: PositiveInt = 4
+    workers_per_gpu: Literal["auto"] | PositiveInt = "auto"
 
     @field_validator("precision", mode="before")
     @classmethod

@@ -12,6 +12,9 @@ from typing import Any
 
 _MOST_LISTED = 50
 _MOST_ALIKE = 3
+_FULL_GPU = re.compile(
+    r"(CUDA|HIP|MPS).*(out of memory|busy or unavailable)|STATUS_\w*ALLOC\w*_FAILED"
+)
 
 
 class InputError(ValueError):
@@ -72,6 +75,24 @@ def require_range(name: str, value: float | None, low: float, high: float = math
     if value is not None and not (low <= value <= high and math.isfinite(value)):
         allowed = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
         raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give a value {allowed}.")
+
+
+@contextmanager
+def naming_full_gpu() -> Iterator[None]:
+    """Turn the error of a GPU that is full or taken into an `InputError` that names the settings.
+
+    It goes by the text, since torch, its libraries and DDP raise errors of several classes.
+    """
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, InputError) or not (found := _FULL_GPU.search(str(error))):
+            raise
+        raise InputError(
+            f"The GPU is full, or takes only one process ({found[0]}). Lower "
+            "compute.workers_per_gpu or training.batch_size, give --workers 1, or set "
+            "compute.accelerator to cpu. `nvidia-smi` shows what else uses an NVIDIA card."
+        ) from error
 
 
 class LibraryError(InputError):

@@ -1,5 +1,6 @@
 """Choose the device and the precision, and deal with what differs between CPU, CUDA and MPS."""
 
+import re
 import sys
 from typing import Any
 
@@ -14,6 +15,8 @@ CPU = torch.device("cpu")
 
 RandomStates = dict[torch.device, Tensor]
 
+_LARGE_PARAMETERS = 1_000_000
+_SMALL_PER_GPU = 4
 _LAYOUT_SENSITIVE = (
     *(nn.Conv2d, nn.modules.batchnorm._BatchNorm, nn.LSTM),
     *(nn.MaxPool2d, nn.AvgPool2d, nn.AdaptiveAvgPool2d),
@@ -25,23 +28,62 @@ def is_network(model: nn.Module | None) -> bool:
     return model is not None and next(model.parameters(), None) is not None
 
 
+def _is_large(model: nn.Module | None) -> bool:
+    """A network like the encoders keeps a GPU busy. With a small one, it waits for launches."""
+    return model is not None and sum(x.numel() for x in model.parameters()) > _LARGE_PARAMETERS
+
+
+def workers_per_gpu(compute: Compute, model: nn.Module | None) -> int:
+    """The setting of that name, with `auto` decided."""
+    if compute.workers_per_gpu != "auto":
+        return compute.workers_per_gpu
+    return 1 if _is_large(model) else _SMALL_PER_GPU
+
+
+def _gpu_count(kind: str) -> int:
+    """How many GPUs of a kind can be used: those before the first that torch has no code for."""
+    if kind != "cuda":
+        return int(kind == "mps" and torch.backends.mps.is_available())
+    cards = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return next((card for card in range(cards) if not _has_code_for(card)), cards)
+
+
+def _has_code_for(card: int) -> bool:
+    """Code for `sm_80` runs on later cards of that generation, and `compute_80` on all later."""
+    built = re.findall(r"(sm|compute)_(\d+)(\d)", " ".join(torch.cuda.get_arch_list()))
+    capability = torch.cuda.get_device_capability(card)
+    return not built or any(  # A build for AMD's cards has other names.
+        (int(major), int(minor)) <= capability
+        and (form == "compute" or int(major) == capability[0])
+        for form, major, minor in built
+    )
+
+
 def _device_type(compute: Compute) -> str:
     """`cuda`, `mps` or `cpu`: the one asked for, or the best present."""
-    present = {"cuda": torch.cuda, "mps": torch.backends.mps}
     wanted = {"auto": ["cuda", "mps", "cpu"], "gpu": ["cuda", "mps"]}
     for kind in wanted.get(compute.accelerator, [compute.accelerator]):
-        if kind == "cpu" or present[kind].is_available():
+        if kind == "cpu" or _gpu_count(kind):
             return kind
-    cure = unusable_driver() or "Install a torch build for your GPU."
+    cure = unusable_gpu() or "Install a torch build for your GPU."
     raise InputError(
         f"compute.accelerator is '{compute.accelerator}', but torch finds no such device. "
         f"{cure} To go on without, set it to auto or cpu."
     )
 
 
-def unusable_driver() -> str:
-    """If there is an NVIDIA driver that torch cannot use, a message with the cause and the cure."""
-    if not has_nvidia_driver() or torch.cuda.is_available():
+def unusable_gpu() -> str:
+    """If there is an NVIDIA GPU that torch cannot use, a message with the cause and the cure."""
+    if _gpu_count("cuda"):
+        return ""
+    if torch.cuda.is_available():
+        major, minor = torch.cuda.get_device_capability(0)
+        build = "a torch that is built for CUDA 12.6" if major < 8 else "a newer torch"
+        return (
+            f"torch {torch.__version__} has no code for the {cuda_name()} (sm_{major}{minor}). "
+            f"Install {build}, or choose another card with CUDA_VISIBLE_DEVICES."
+        )
+    if not has_nvidia_driver():
         return ""
     if torch.version.cuda is None:
         return (
@@ -61,11 +103,12 @@ def resolve_compute(compute: Compute, model: nn.Module | None, trains: bool = Tr
     `devices` becomes the number that may be used. Work that only scores is done in float32.
     """
     kind = _device_type(compute)
+    compute = compute.model_copy(update={"workers_per_gpu": workers_per_gpu(compute, model)})
     if model is None or not is_network(model):
         return compute.model_copy(
             update={"accelerator": "cpu", "devices": 1, "precision": "32-true"}
         )
-    present = torch.cuda.device_count() if kind == "cuda" else int(kind == "mps")
+    present = _gpu_count(kind)
     if present and compute.devices != "auto" and compute.devices > present:
         raise InputError(
             f"compute.devices is {compute.devices}, but torch finds {present} GPU(s) ({kind}). "
@@ -80,21 +123,25 @@ def resolve_compute(compute: Compute, model: nn.Module | None, trains: bool = Tr
     )
 
 
+def has_bf16(kind: str) -> bool:
+    """Whether the hardware multiplies bf16. Emulating it would only be slower."""
+    if kind == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return kind == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
 def _precision(wanted: str, kind: str, model: nn.Module) -> str:
-    """bf16 where the hardware multiplies it; elsewhere emulating it would only be slower."""
     if wanted == "16-mixed" and kind == "cpu":
         return "bf16-mixed"  # Lightning's own substitute.
-    if wanted == "bf16-mixed" and kind == "cuda" and not torch.cuda.is_bf16_supported():
+    if wanted == "bf16-mixed" and kind == "cuda" and not has_bf16(kind):
         raise InputError("This GPU has no bf16. Set compute.precision to auto or 16-mixed.")
     if wanted != "auto":
         return wanted
-    if kind == "cuda":
-        # Under autocast, cuDNN runs recurrent layers in fp16, and bf16 comes with no loss scaler.
-        recurrent = any(isinstance(layer, nn.RNNBase) for layer in model.modules())
-        native = not recurrent and torch.cuda.is_bf16_supported(including_emulation=False)
-    else:
-        native = kind == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    return "bf16-mixed" if native else "32-true"
+    # Under autocast, cuDNN runs recurrent layers in fp16, and bf16 comes with no loss scaler.
+    recurrent = any(isinstance(layer, nn.RNNBase) for layer in model.modules())
+    # The casts of bf16 add launches, which are what a small network on a GPU waits for.
+    suits = kind != "cuda" or (_is_large(model) and not recurrent)
+    return "bf16-mixed" if suits and has_bf16(kind) else "32-true"
 
 
 def resolve_for_trainer(compute: Compute, model: nn.Module) -> Compute:

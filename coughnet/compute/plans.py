@@ -4,6 +4,7 @@
 """
 
 import logging
+import math
 import platform
 import sys
 from collections.abc import Iterator, Sequence
@@ -13,13 +14,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from coughnet.common.config import Compute, Config
-from coughnet.common.errors import InputError
+from coughnet.common.errors import InputError, naming_full_gpu
 from coughnet.compute.workers import Workers, has_nvidia_driver, ray_connection
 
 if TYPE_CHECKING:
     from torch.nn import Module
 
 _MOST_THREADED = 4
+_MOST_EARLY = 8  # A few patients should not cost an import on each of a server's cores.
 
 _log = logging.getLogger(__name__)
 
@@ -93,7 +95,7 @@ def plan_here(compute: Compute, model: "Module | None", trains: bool = True) -> 
         Workers(gpus=gpus, model_class=type(model) if model else None),
         chosen.model_copy(update={"devices": 1}),
         devices.cuda_name() if on_cuda else _processor_name(),
-        devices.unusable_driver() if wants_gpu else "",
+        devices.unusable_gpu() if wants_gpu else "",
     )
 
 
@@ -115,24 +117,32 @@ def plan_jobs(
 ) -> Iterator[Plan]:
     """Yield the plan for so many independent jobs. A connection to Ray lasts as long as the block.
 
-    By default there is a worker per core, or several per GPU, which one small network cannot fill.
+    By default there is a worker per core, or `compute.workers_per_gpu` on each GPU.
     """
+    _require_workers(workers)
+    with naming_full_gpu():
+        if ray is None:
+            yield _plan_local(compute, model, jobs, workers, trains)
+            return
+        with ray_connection(ray) as cluster:
+            resources = cluster.cluster_resources()
+            yield _plan_ray(ray, resources, compute, model, workers, trains).for_jobs(jobs)
+
+
+def _plan_local(
+    compute: Compute, model: "Module | None", jobs: int, workers: int | None, trains: bool
+) -> Plan:
     from coughnet.compute.devices import is_network
 
-    _require_workers(workers)
-    if ray is not None:
-        with ray_connection(ray) as cluster:
-            yield _plan_ray(ray, cluster.cluster_resources(), compute, model, trains).for_jobs(jobs)
-        return
     plan, usual = plan_here(compute, model, trains), Workers().cores_each(compute.threads)
     on_cpu = plan.compute.accelerator == "cpu"
     if not on_cpu:
-        usual = min(usual, max(plan.workers.gpus, 1) * compute.workers_per_gpu)
+        usual = min(usual, max(plan.workers.gpus, 1) * int(plan.compute.workers_per_gpu))
     count = max(min(workers or usual, jobs), 1)
     # A network scores without the GIL, so a few threads will do. Many would still queue for it.
     releases_gil = not trains and on_cpu and is_network(model)
     threaded = releases_gil and (compute.threads or 1) == 1 and count <= _MOST_THREADED
-    yield replace(plan, workers=replace(plan.workers, count=count, threaded=threaded))
+    return replace(plan, workers=replace(plan.workers, count=count, threaded=threaded))
 
 
 def plan_on_cpu(compute: Compute, jobs: int, workers: int | None) -> Plan:
@@ -141,6 +151,12 @@ def plan_on_cpu(compute: Compute, jobs: int, workers: int | None) -> Plan:
     count = max(min(workers or Workers().cores_each(compute.threads), jobs), 1)
     on_cpu = compute.model_copy(update={"accelerator": "cpu", "devices": 1, "precision": "32-true"})
     return Plan(Workers(count, threaded=count <= _MOST_THREADED), on_cpu, _processor_name())
+
+
+def likely_workers(compute: Compute, jobs: int | None, workers: int | None) -> int:
+    """How many worker processes are worth starting before torch and the data can tell."""
+    count = min(workers or Workers().cores_each(compute.threads), jobs or _MOST_EARLY)
+    return count if count > 1 else 0
 
 
 def may_use_gpu(compute: Compute) -> bool:
@@ -163,10 +179,11 @@ def _plan_ray(
     resources: dict[str, float],
     compute: Compute,
     model: "Module | None",
+    workers: int | None,
     trains: bool,
 ) -> Plan:
     """One of the cluster's workers makes the plan, since this machine may be quite unlike them."""
-    from coughnet.compute.devices import is_network
+    from coughnet.compute.devices import is_network, workers_per_gpu
 
     cores, gpus = (int(resources.get(name, 0)) for name in ("CPU", "GPU"))
     if compute.accelerator in ("gpu", "cuda") and not gpus:
@@ -175,14 +192,15 @@ def _plan_ray(
             "Add a node with one, or set it to auto or cpu."
         )
     on_gpu = gpus and is_network(model) and compute.accelerator not in ("cpu", "mps")
-    share = 1 / compute.workers_per_gpu if on_gpu else 0.0
+    each = math.ceil(workers / gpus) if workers and gpus else workers_per_gpu(compute, model)
+    share = 1 / each if on_gpu else 0.0
     accelerator = compute.accelerator if on_gpu or compute.accelerator == "mps" else "cpu"
     wanted = compute.model_copy(update={"accelerator": accelerator, "devices": 1})
     asked = Workers(ray=address, gpu_share=share, model_class=type(model) if model else None)
     ((_, plan),) = asked.map(lambda job: plan_here(*job), [(wanted, model, trains)])
     if plan.compute.accelerator != "cuda":
-        return replace(plan, workers=replace(asked, count=cores, gpu_share=0.0))
-    return replace(plan, workers=replace(asked, count=min(cores, gpus * compute.workers_per_gpu)))
+        return replace(plan, workers=replace(asked, count=workers or cores, gpu_share=0.0))
+    return replace(plan, workers=replace(asked, count=workers or min(cores, gpus * each)))
 
 
 def _processor_name() -> str:

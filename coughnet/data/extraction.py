@@ -15,6 +15,8 @@ from coughnet.audio.stream import stream
 from coughnet.audio.windows import windows
 from coughnet.common.cache import MappedArray, Store, cached_array, temporary_array
 from coughnet.common.hashing import code_fingerprint, digest
+from coughnet.compute.devices import CPU
+from coughnet.compute.precision import full_precision
 from coughnet.compute.threads import map_on_threads, thread_limit
 from coughnet.data.cohort import Cohort, by_file, check_clip_length
 from coughnet.data.examples import Examples
@@ -71,6 +73,7 @@ def features_of(
 
     def fill(store: Store) -> None:
         @torch.no_grad()
+        @full_precision(CPU)
         def work(group: tuple[Path, np.ndarray]) -> None:
             for positions, waveforms in produce(*group):
                 store(positions, frontend(waveforms.cpu()).numpy())

@@ -127,8 +127,9 @@ class CoughModel(LightningModule):
 
     @torch.no_grad()
     def _decide_frames(self, waveforms: np.ndarray) -> tuple[np.ndarray, float]:
-        features = self.frontend(torch.from_numpy(waveforms).to(self.device))
-        probabilities, step_s = self.frame_probabilities(features)
+        with full_precision(self.device):
+            features = self.frontend(torch.from_numpy(waveforms).to(self.device))
+            probabilities, step_s = self.frame_probabilities(features)
         return probabilities.cpu().numpy(), step_s
 
     # Scoring.
@@ -154,7 +155,8 @@ class CoughModel(LightningModule):
         """For each waveform, the vector that a network's last layer takes: `(batch, width)`."""
         last, batches = self.last_layer(), self._snippet_features(waveforms)
         vectors = (self._pooled_vectors(layers.last_inputs(self, last, x)[1], x) for x in batches)
-        return torch.cat([each.float().cpu() for each in vectors]).numpy()
+        with full_precision(self.device):
+            return torch.cat([each.float().cpu() for each in vectors]).numpy()
 
     def _snippet_features(self, waveforms: Tensor | np.ndarray) -> Iterator[Tensor]:
         waveforms = torch.atleast_2d(torch.as_tensor(waveforms, dtype=torch.float32))

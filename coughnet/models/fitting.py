@@ -90,6 +90,11 @@ class Fitting(Callback):
         """What must precede Lightning's tuner, which runs its trials without any callback."""
         if stage != "fit":
             return
+        if trainer.world_size > 1 and not is_network(model):
+            raise InputError(
+                f"The {model.name} model is not a network, so several devices cannot share its "
+                "training. Give the Trainer devices=1."
+            )
         if not any(module.training for module in model.modules()):  # As `load_model` leaves it.
             for module in model.train().modules():
                 own = list(module.parameters(recurse=False))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from coughnet.common.settings import Settings
+from coughnet.compute.devices import has_bf16
 from coughnet.compute.precision import full_precision
 from coughnet.data.examples import Examples
 from coughnet.data.module import CoughDataModule
@@ -49,27 +50,39 @@ class Check:
 def network_checks(
     name: str, manifest: Path, patient: str, gpu: str, settings: Settings
 ) -> Iterator[Check]:
-    """Gradients and scores of the very same weights, and a whole training on each device."""
+    """Gradients and scores of the very same weights, and a whole training on each device.
+
+    Unless the settings name a precision, a GPU that has bf16 trains both in that and in float32.
+    """
     # Without dropout, both devices start alike and see the same batches.
-    given = {**NETWORKS[name], **settings, "model.dropout": 0}
-    models = [new_model(name, settings=given | {"compute.accelerator": d}) for d in ("cpu", gpu)]
-    test = CoughDataModule(manifest, [patient], model=models[0]).split("test").test
-    # This comes first, so that no timing includes the GPU's start-up.
-    expected, found = (_gradient(models[0], test, device) for device in ("cpu", gpu))
+    given = {**NETWORKS[name], **settings, "model.dropout": 0, "compute.accelerator": "cpu"}
+    model = new_model(name, settings=given)
+    test = CoughDataModule(manifest, [patient], model=model).split("test").test
+    expected, found = (_gradient(model, test, device) for device in ("cpu", gpu))
     error = float((found - expected).norm() / expected.norm())
     yield Check("gradients (relative)", name, error, _GRADIENT_TOLERANCE)
-    seconds = []
-    for model in models:
-        data = CoughDataModule(manifest, [patient], model=model)
-        data.setup("fit")
-        began = time.perf_counter()
-        fit(model, data)
-        seconds.append(time.perf_counter() - began)
-    scores = [model.probabilities(test.chunks()) for model in models]
-    gap = abs(auc(test.labels, scores[0]) - auc(test.labels, scores[1]))
-    yield Check("training (test AUC)", name, gap, AUC_TOLERANCE, *seconds)
-    there = models[0].to(gpu).probabilities(test.chunks())
-    yield Check("scores", name, float(np.abs(there - scores[0]).max()), _SCORE_TOLERANCE)
+    cpu_seconds, scores = _timed_fit(model, manifest, patient), model.probabilities(test.chunks())
+    precisions: list[str] = [model.run_config.compute.precision]
+    if precisions == ["auto"]:
+        precisions = ["32-true", "bf16-mixed"] if has_bf16(gpu) else ["32-true"]
+    for precision in precisions:
+        on_gpu = given | {"compute.accelerator": gpu, "compute.precision": precision}
+        # A first epoch loads the GPU's kernels, which is no part of the timing.
+        _timed_fit(new_model(name, settings=on_gpu | {"training.epochs": 1}), manifest, patient)
+        other = new_model(name, settings=on_gpu)
+        seconds = cpu_seconds, _timed_fit(other, manifest, patient)
+        gap = abs(auc(test.labels, scores) - auc(test.labels, other.probabilities(test.chunks())))
+        yield Check(f"training in {precision} (test AUC)", name, gap, AUC_TOLERANCE, *seconds)
+    there = model.to(gpu).probabilities(test.chunks())
+    yield Check("scores", name, float(np.abs(there - scores).max()), _SCORE_TOLERANCE)
+
+
+def _timed_fit(model: CoughModel, manifest: Path, patient: str) -> float:
+    data = CoughDataModule(manifest, [patient], model=model)
+    data.setup("fit")
+    began = time.perf_counter()
+    fit(model, data)
+    return time.perf_counter() - began
 
 
 def _gradient(model: CoughModel, examples: Examples, device: str) -> Tensor:

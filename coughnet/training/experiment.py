@@ -26,6 +26,7 @@ from coughnet.common.runs import RunFolder
 from coughnet.common.settings import save_config
 from coughnet.compute.plans import DeviceFacts, Plan, plan_jobs, plan_training
 from coughnet.compute.threads import thread_limit
+from coughnet.compute.workers import Slot
 from coughnet.data.augment import require_untested
 from coughnet.data.cohort import Cohort, check_clip_length
 from coughnet.data.leakage import under_two_patients
@@ -132,7 +133,12 @@ class Experiment:
         require_untested(self.sources.mixed_in, test.rows, "augment")
 
     def run_folds(
-        self, run: RunFolder, patients: Sequence[str], workers: int | None, ray: str | None
+        self,
+        run: RunFolder,
+        patients: Sequence[str],
+        workers: int | None,
+        ray: str | None,
+        started: Sequence[Slot],
     ) -> str:
         """Run the unfinished folds, all or these patients'. Returns the run's id, for `gather`."""
         folds = self._folds_for(patients)
@@ -150,7 +156,7 @@ class Experiment:
             if finished:
                 fingerprint.announce_reuse(f"{len(finished)} finished fold(s)")
             if todo := [fold for fold in folds if fold.name not in finished]:
-                self._map_folds(run, todo, run_id, plan.for_jobs(len(todo)))
+                self._map_folds(run, todo, run_id, plan.for_jobs(len(todo)), started)
         return run_id
 
     def _folds_for(self, patients: Sequence[str]) -> list[Fold]:
@@ -173,12 +179,14 @@ class Experiment:
             )
         return folds
 
-    def _map_folds(self, run: RunFolder, todo: list[Fold], run_id: str, plan: Plan) -> None:
+    def _map_folds(
+        self, run: RunFolder, todo: list[Fold], run_id: str, plan: Plan, started: Sequence[Slot]
+    ) -> None:
         run.reopen()
         plan.announce()
         home, config = run.path.resolve() / "folds", plan.applied_to(self.config)
         job = partial(FoldJob, run_id, type(self.model), config, self.added, plan.facts)
-        share = 0.25 / config.compute.workers_per_gpu
+        share = 0.25 / int(config.compute.workers_per_gpu)
         with track_jobs(f"{len(todo)} folds of {self.model.name}", len(todo), run.path) as progress:
             jobs = (
                 job(
@@ -189,7 +197,7 @@ class Experiment:
                 )
                 for fold, each in zip(todo, progress, strict=True)
             )
-            for place, _ in plan.workers.map(run_fold, jobs):
+            for place, _ in plan.workers.map(run_fold, jobs, started):
                 progress[place](1.0)
         if not all(read_fold(home / fold.name, run_id) for fold in todo):
             raise InputError(

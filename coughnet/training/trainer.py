@@ -18,9 +18,10 @@ from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities import rank_zero_only
 
-from coughnet.common.errors import InputError
+from coughnet.common.errors import InputError, naming_full_gpu
 from coughnet.common.files import atomic
 from coughnet.compute.devices import random_states, resolve_for_trainer, restore_random_states
+from coughnet.compute.precision import repeatable
 from coughnet.data.loader import Loader
 from coughnet.data.module import CoughDataModule
 from coughnet.models.base import CoughModel
@@ -86,15 +87,17 @@ def _leaving_no_trace(device: torch.device) -> Iterator[None]:
     """Silence Lightning, and afterwards put back all that a fit changes in the process."""
     interrupt, states = signal.getsignal(signal.SIGINT), random_states(device)
     levels = {name: logging.getLogger(name).level for name in _LIGHTNING_LOGGERS}
+    # Lightning took its rank from variables such as SLURM_PROCID, and logs only as rank 0.
+    ranked: Any = rank_zero_only
+    rank, ranked.rank = ranked.rank, 0
     with warnings.catch_warnings():
         _silence_lightning()
         try:
             yield
-        except (
-            SystemExit
-        ) as stop:  # Lightning's answer to Ctrl-C or a kill, at times with status 0.
+        except SystemExit as stop:  # Lightning's answer to Ctrl-C or a kill, at times with 0.
             raise KeyboardInterrupt from stop
         finally:
+            ranked.rank = rank
             restore_random_states(states)
             for name, level in levels.items():
                 logging.getLogger(name).setLevel(level)
@@ -178,7 +181,8 @@ def fit(
     validates = isinstance(data, CoughDataModule) and len(data.val_dataloader()) > 0
     own: list[Callback] = [_SilenceOtherProcesses(), *([_Progress(report)] if report else [])]
     best = logs / "best.ckpt" if logs and validates and recipe.patience else None
-    with _leaving_no_trace(torch.device(compute.accelerator if processes == 1 else "cpu")):
+    device = torch.device(compute.accelerator if processes == 1 else "cpu")
+    with naming_full_gpu(), _leaving_no_trace(device), repeatable(device):
         if best and recipe.patience:
             own.append(_Patience("val_loss", patience=recipe.patience))
             own.append(_KeepBest(logs, best.stem, "val_loss", enable_version_counter=False))

@@ -21,6 +21,7 @@ from coughnet.compute import threads
 
 MAY_MIX = {"copy_", "_has_compatible_shallow_copy_type", "__set__", "_parse_to"}
 WAITING = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "nonzero"}
+UNORDERED = {"index_add_", "backward"}
 LAYOUT_FAULTS = {"batch_norm", "max_pool2d", "avg_pool2d"}
 
 
@@ -34,7 +35,9 @@ class FakeGpu(TorchFunctionMode):
     waits: How often the CPU had to wait for the device, as for a blocking copy.
     ran: The names of the functions that ran on the device.
     inexact: Those that ran there in TF32 outside a training or validation step.
+    unordered: Those that summed there in any order.
     seeds: What the device's generator was seeded with.
+    capabilities: The architecture of each CUDA card. All share one fake memory.
     """
 
     def __init__(self, kind):
@@ -43,6 +46,7 @@ class FakeGpu(TorchFunctionMode):
         self.memory, self.pinned = weakref.WeakSet(), weakref.WeakSet()
         self.waits, self.ran, self.inexact, self.seeds = 0, set(), set(), []
         self.free_bytes, self.random_state = 1 << 34, 0
+        self.capabilities, self.unordered = [(8, 0)], set()
 
     def bytes_held(self):
         return sum(storage.nbytes() for storage in self.memory)
@@ -95,6 +99,8 @@ class FakeGpu(TorchFunctionMode):
             assert torch.get_autocast_dtype("cuda") == torch.float16, "fp16 with no loss scaler"
         if cuda and name in ("conv2d", "gru") and torch.backends.cudnn.allow_tf32 and is_scoring():
             self.inexact.add(name)
+        if cuda and name in UNORDERED and not torch.are_deterministic_algorithms_enabled():
+            self.unordered.add(name)
         if not cuda and name in LAYOUT_FAULTS:
             assert args[0].is_contiguous(), f"{name} is faulty on MPS with channels last"
 
@@ -142,13 +148,18 @@ class FakeGpu(TorchFunctionMode):
             return shared | memory | {"driver_allocated_memory": lambda: 0}
         return shared | {
             "is_available": lambda: True,
-            "device_count": lambda: 1,
+            "device_count": lambda: len(self.capabilities),
             "current_device": lambda: 0,
             "set_device": nothing,
             "device": lambda device: nullcontext(),
             "get_device_name": lambda device=None: "Fake GPU",
-            "get_device_capability": lambda device=None: (8, 0),
-            "is_bf16_supported": lambda including_emulation=True: True,
+            "get_device_capability": lambda device=0: self.capabilities[
+                device if isinstance(device, int) else 0
+            ],
+            "get_arch_list": lambda: ["sm_75", "sm_80", "sm_90"],
+            "is_bf16_supported": lambda including_emulation=True: (
+                including_emulation or self.capabilities[0] >= (8, 0)
+            ),
             "is_current_stream_capturing": lambda: False,
             "mem_get_info": lambda device=None: (self.free_bytes, self.free_bytes),
             "manual_seed_all": self.seed,

@@ -1,15 +1,20 @@
 """Whole commands on a fake GPU. No real one has been met; `coughnet selftest` is for that."""
 
+import ast
 import gc
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import pytorch_lightning as pl
+import soundfile
 import torch
 from torch import nn
 
 import coughnet
+from coughnet.cli.main import main
 
 SMALL = {
     "cnn": {"training.hard_negative_share": 0.2},
@@ -115,6 +120,52 @@ def test_no_step_waits_and_nothing_stays_behind(name, room, fake_gpu, pair, tmp_
     assert len(watch.waits) >= 3 and len(set(watch.waits[1:])) == 1
     assert watch.held > 100_000 and left < 1000
     assert gpu.seeds and gpu.random_state == 123
+    assert "index_add_" in gpu.ran and not gpu.unordered
+    assert not torch.are_deterministic_algorithms_enabled()
+    assert torch.utils.deterministic.fill_uninitialized_memory
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 20.00 MiB."),
+        RuntimeError("CUDA error: CUDA-capable device(s) is/are busy or unavailable"),
+        RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"),
+        RuntimeError("MPS backend out of memory (MPS allocated: 5.05 GB)"),
+    ],
+)
+def test_a_full_gpu_gets_a_message(error, fake_gpu, pair, checkpoint, tmp_path, capsys):
+    def full(*_):
+        raise error
+
+    night, gpu = pair.parent / "night.wav", fake_gpu("cuda")
+    soundfile.write(night, np.random.default_rng(0).normal(0, 0.1, 16000), 8000)
+    gpu.place = full
+    with gpu:
+        with pytest.raises(coughnet.InputError, match=r"Lower compute\.workers_per_gpu"):
+            coughnet.train(pair, out=tmp_path / "train")
+        with pytest.raises(coughnet.InputError, match="--workers 1"):
+            coughnet.count(night, checkpoint=checkpoint, out=tmp_path / "count")
+        words = ["evaluate", pair, "--checkpoint", checkpoint, "--out", tmp_path / "evaluate"]
+        assert main(list(map(str, words))) == 2 and "The GPU is full" in capsys.readouterr().err
+
+
+def test_the_manuals_trainers_take_one_of_two_gpus(fake_gpu):
+    fake_gpu("cuda").capabilities *= 2
+    page = (Path(__file__).parents[2] / "docs" / "lightning.md").read_text()
+    code = ast.parse("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
+    calls = [x for x in ast.walk(code) if isinstance(x, ast.Call)]
+    trainers = [call for call in calls if ast.unparse(call.func) == "pl.Trainer"]
+    assert len(trainers) >= 2 and pl.Trainer(logger=False).num_devices == 2
+    for call in trainers:
+        given = {x.arg: x.value.value for x in call.keywords if isinstance(x.value, ast.Constant)}
+        assert pl.Trainer(**given).num_devices == 1
+
+
+def test_a_classical_model_on_two_devices_is_refused():
+    model = coughnet.new_model("svm")
+    with pytest.raises(coughnet.InputError, match="devices=1"):
+        model.configure_callbacks()[0].setup(pl.Trainer(accelerator="cpu", devices=2), model, "fit")
 
 
 def test_opening_or_making_a_model_leaves_the_callers_generators_alone(fake_gpu):

@@ -12,12 +12,16 @@ import coughnet
 from coughnet.common.config import Compute
 from coughnet.compute import plans, workers
 from coughnet.compute.precision import full_precision
+from coughnet.data.cohort import open_cohort
+from coughnet.data.extraction import extract
 from coughnet.models.registry import build_model
 
+LARGE = torch.nn.Linear(2000, 1000, device="meta")
 
-def plan(name, ray=None, **settings):
-    model = name and build_model({"name": name})
-    with plans.plan_jobs(Compute(**settings), model, 28, ray=ray) as made:
+
+def plan(model, ray=None, workers=None, **settings):
+    model = build_model({"name": model}) if isinstance(model, str) else model
+    with plans.plan_jobs(Compute(**settings), model, 28, workers, ray) as made:
         return made
 
 
@@ -29,12 +33,13 @@ def test_workers_are_planned_by_what_the_job_uses(kind, fake_gpu, monkeypatch):
         assert (plan(name).facts.device, plan(name).workers) == ("cpu", workers.Workers(28))
     assert (plan("cnn").facts.device, plan("cnn").workers.count) == (kind, 4)
     assert plan("cnn", accelerator="cpu").workers == workers.Workers(28)
+    assert [plan(model).workers.count for model in ("rnn", "detector", LARGE)] == [4, 4, 1]
+    assert plan(LARGE, workers_per_gpu=2).workers.count == 2
 
 
 def test_all_gpus_are_used_and_each_job_gets_one(fake_gpu, monkeypatch):
-    fake_gpu("cuda")
+    fake_gpu("cuda").capabilities *= 3
     monkeypatch.setattr(joblib, "cpu_count", lambda: 32)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     assert plan("cnn").workers == workers.Workers(12, gpus=3)
     assert plan("cnn", devices=2).workers == workers.Workers(8, gpus=2)
     assert plan("cnn", devices=2).compute.devices == 1
@@ -47,9 +52,30 @@ def test_the_precision_that_is_named_is_the_one_that_runs(fake_gpu, monkeypatch)
     wanted = ("auto", "bf16-mixed", "16-mixed")
     given = [plan("cnn", precision=each).compute.precision for each in wanted]
     assert given == ["32-true", "bf16-mixed", "bf16-mixed"]
-    fake_gpu("cuda")
-    given = [plan(name).compute.precision for name in ("cnn", "rnn", "svm")]
-    assert given == ["bf16-mixed", "32-true", "32-true"]
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
+    assert plan("cnn").compute.precision == "bf16-mixed"
+    gpu, recurrent = fake_gpu("cuda"), torch.nn.GRU(1000, 1000, device="meta")
+    given = [plan(model).compute.precision for model in (LARGE, recurrent, "cnn", "svm")]
+    assert given == ["bf16-mixed", "32-true", "32-true", "32-true"]
+    gpu.capabilities = [(7, 5)]  # It only emulates bf16.
+    assert plan(LARGE).compute.precision == "32-true"
+    with pytest.raises(coughnet.InputError, match="has no bf16"):
+        plan(LARGE, precision="bf16-mixed")
+
+
+def test_a_card_that_torch_has_no_code_for_is_passed_over(fake_gpu, monkeypatch):
+    gpu = fake_gpu("cuda")
+    for capability, cure in (((7, 0), "built for CUDA 12.6"), ((12, 0), "a newer torch")):
+        gpu.capabilities = [capability]
+        assert plan("cnn").facts.device == "cpu" and cure in plan("cnn").warning
+        with pytest.raises(coughnet.InputError, match=cure):
+            plan("cnn", accelerator="gpu")
+    gpu.capabilities = [(8, 6), (7, 5), (6, 1)]
+    assert plan("cnn").workers.gpus == 2 and not plan("cnn").warning
+    gpu.capabilities = [(12, 0)]
+    for built in (["sm_80", "compute_90"], ["sm_120a"], ["gfx90a"]):
+        monkeypatch.setattr(torch.cuda, "get_arch_list", built.copy)
+        assert plan("cnn").facts.device == "cuda"
 
 
 def test_a_driver_that_torch_cannot_use_is_named(monkeypatch, caplog):
@@ -90,7 +116,10 @@ def test_on_ray_the_clusters_gpus_count_and_not_the_drivers(fake_gpu, monkeypatc
     assert not torch.cuda.is_available()
     made = plan("cnn", "cluster", accelerator="cuda")
     assert made.workers == workers.Workers(8, "cluster", gpu_share=0.25)
-    assert made.facts == plans.DeviceFacts("cuda", "Fake GPU", "bf16-mixed", 8)
+    assert made.facts == plans.DeviceFacts("cuda", "Fake GPU", "32-true", 8)
+    assert plan(LARGE, "cluster").workers == workers.Workers(2, "cluster", gpu_share=1)
+    assert plan("cnn", "cluster", 16).workers == workers.Workers(16, "cluster", gpu_share=1 / 8)
+    assert plan("svm", "cluster", 3).workers == workers.Workers(3, "cluster")
     del resources["GPU"]  # And now it is the driver that has one.
     assert plan("cnn", "cluster").facts.device == "cpu"
     with pytest.raises(coughnet.InputError, match="cluster has no GPU"):
@@ -108,8 +137,7 @@ def test_two_devices_are_refused_before_anything_is_overwritten(
     elif place == "mps":
         fake_gpu("mps")
     else:
-        fake_gpu("cuda")
-        monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+        fake_gpu("cuda").capabilities *= 2
         monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: False)
     with pytest.raises(coughnet.InputError, match=place):
         coughnet.train(cohort, out=tmp_path, overwrite=True, settings={"compute.devices": 2})
@@ -127,5 +155,24 @@ def test_tf32_is_off_until_the_last_scorer_leaves():
         assert flags() == (False, "highest")
         second.__exit__(None, None, None)
         assert flags() == (True, "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_features_and_scores_on_a_cpu_ignore_a_lowered_matmul_precision(cohort):
+    seen, model = set(), coughnet.new_model("cnn")
+
+    class Noting(coughnet.LogMel):
+        def forward(self, waveforms):
+            if len(waveforms) > 1:  # A single one only tells the shape.
+                seen.add(torch.get_float32_matmul_precision())
+            return super().forward(waveforms)
+
+    model.frontend = Noting()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        extract(open_cohort(cohort), model.frontend)
+        model.score(torch.zeros(2, 8000)), model.embed(torch.zeros(2, 8000))
+        assert seen == {"highest"} and torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")

@@ -37,8 +37,9 @@ def test_it_names_the_one_thing_that_a_gpu_gets_wrong(fake_gpu, tmp_path, monkey
     with fake_gpu("cuda"):
         status = main(["selftest", "--epochs", "6", "--workers", "1", "--out", str(tmp_path)])
     out, err = capsys.readouterr()
-    assert status == 2 and "gradients (relative) of rnn" in err and "5 of 6 checks" in out
+    assert status == 2 and "gradients (relative) of rnn" in err and "6 of 7 checks" in out
     table = pd.read_csv(tmp_path / "checks.csv").set_index("check")
     assert table["difference"]["gradients (relative)"] == pytest.approx(1, abs=1e-3)
-    assert table["allowed"].filter(like="AUC").tolist() == [0.1] * 3
-    assert table["difference"]["scores"] < 1e-5 and table["speed_up"].notna().sum() == 4
+    assert table["allowed"].filter(like="AUC").tolist() == [0.1] * 4
+    assert table["difference"]["scores"] < 1e-5 and table["speed_up"].notna().sum() == 5
+    assert table["gpu_seconds"].filter(regex="32-true|bf16-mixed").gt(0).tolist() == [True, True]

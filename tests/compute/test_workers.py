@@ -1,14 +1,20 @@
 import itertools
 import logging
+import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
+from collections import Counter
+from contextlib import closing
+from subprocess import PIPE
 
 import pytest
 
 import coughnet
 from coughnet.compute.threads import map_on_threads
-from coughnet.compute.workers import Workers
+from coughnet.compute.workers import Workers, early_workers
 
 
 @pytest.fixture(scope="module")
@@ -17,10 +23,16 @@ def cluster():
     os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
     from ray.cluster_utils import Cluster
 
-    head = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "include_dashboard": False}
+    head = {
+        "num_cpus": 1,
+        "num_gpus": 1,
+        "node_ip_address": "127.0.0.1",
+        "include_dashboard": False,
+    }
     with pytest.MonkeyPatch.context() as patch:
         # Even with statistics off, Ray's API server asks cloud metadata hosts where it runs.
         patch.setattr("ray._private.node.Node.start_api_server", lambda *_, **__: None)
+        patch.setenv("CUDA_VISIBLE_DEVICES", "99")  # Ray only counts its GPU; there is none.
         started = Cluster(True, head_node_args=head | {"object_store_memory": 200 << 20})
     yield started.address
     started.shutdown()
@@ -36,7 +48,8 @@ def test_ray_gives_the_local_results(cluster, study, cohort, checkpoint, tmp_pat
     assert local == on_ray and local.count("\n") > 20
 
 
-def test_on_ray_a_killed_worker_costs_one_retry(cluster, tmp_path):
+@pytest.mark.parametrize("gpu_share", [0, 0.5])
+def test_on_ray_a_killed_worker_costs_one_retry(gpu_share, cluster, tmp_path):
     def task(job):
         with (tmp_path / str(job)).open("a") as attempts:
             attempts.write("x")
@@ -44,8 +57,49 @@ def test_on_ray_a_killed_worker_costs_one_retry(cluster, tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return job * 10
 
-    assert dict(Workers(ray=cluster).map(task, range(3))) == {0: 0, 1: 10, 2: 20}
+    workers = Workers(ray=cluster, gpu_share=gpu_share)
+    assert dict(workers.map(task, range(3))) == {0: 0, 1: 10, 2: 20}
     assert [(tmp_path / str(job)).read_text() for job in range(3)] == ["x", "xx", "x"]
+
+
+def test_on_ray_a_gpus_worker_keeps_its_process_and_then_makes_room(cluster):
+    """The cluster has room for one of the two, so the other's first job must wait to the end."""
+    processes = dict(Workers(2, cluster, gpu_share=0.5).map(lambda _: os.getpid(), range(5)))
+    assert sorted(Counter(processes.values()).values()) == [1, 4]
+
+
+def test_on_ray_no_more_jobs_are_out_than_there_are_workers(cluster):
+    jobs = itertools.count()
+    with closing(Workers(1, cluster).map(str, jobs)) as outcomes:
+        assert next(outcomes) == (0, "0") and next(jobs) == 1
+
+
+@pytest.mark.parametrize(("gpus", "taken"), [(0, 2), (2, 0)])
+def test_early_workers_get_the_jobs_unless_each_needs_its_own_gpu(gpus, taken):
+    with early_workers(3, "wave") as started:
+        outcomes = Workers(2, gpus=gpus).map(lambda _: "wave" in sys.modules, range(2), started)
+        assert sum(imported for _, imported in outcomes) == taken
+        assert not multiprocessing.active_children()
+
+
+def test_lopo_starts_its_workers_before_it_reads_and_they_end_with_it(tmp_path):
+    program = """
+import multiprocessing, sys
+import coughnet
+from coughnet.data import cohort
+
+def read_groups(*_):
+    print(len(multiprocessing.active_children()), flush=True)
+    input()
+
+cohort.read_groups = read_groups
+coughnet.lopo("none.csv", out=sys.argv[1], workers=3, patients=["a", "b"])
+"""
+    command = [sys.executable, "-c", program, tmp_path]
+    with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, stderr=PIPE, text=True) as process:
+        assert process.stdout.readline() == "2\n"
+        process.kill()
+        process.communicate(timeout=60)  # The workers share its output, which ends when they do.
 
 
 def test_each_local_worker_keeps_one_of_the_allotted_gpus_for_life(monkeypatch):

@@ -153,3 +153,9 @@ def test_a_calibrated_models_threshold_is_on_the_scale_of_its_scores(cohort):
     expected = youden_threshold(validation.labels, model.probabilities(validation.chunks()))
     assert model.calibration[0] != 1
     assert model.card.operating_points["youden"] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_task_of_srun_other_than_the_first_writes_its_log(cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr(pl.utilities.rank_zero_only, "rank", 3)  # As SLURM_PROCID=3 at import.
+    assert len(logged(coughnet.train(cohort, out=tmp_path, epochs=2), "train/loss")) == 2
+    assert pl.utilities.rank_zero_only.rank == 3
