@@ -71,3 +71,5 @@ def test_a_study(follow):
     )
     estimates = pd.read_csv("runs/estimate/estimates.csv")
     assert len(estimates) == 2 and estimates["corrected"].between(15, 25).all()
+    assert summary("score")["labelled"] == 20 and summary("score")["recall"] > 0.7
+    assert list(pd.read_csv("endpoints.csv")["coughs"].isna()) == [0, 1, 1, 0, 0, 0]

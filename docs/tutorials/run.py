@@ -2,8 +2,8 @@
 
     python docs/tutorials/run.py cohort detector finetune study
 
-A `text` block holds what the block before it prints. A `yaml` block is saved under the name in its
-first line.
+A `text` block holds what the block before it prints. A `yaml` or `csv` block is saved under the
+name in its first line.
 """
 
 import contextlib
@@ -33,7 +33,7 @@ def run(page: str) -> str:
             return f"```text\n{printed.getvalue()}```"
         printed.seek(0)
         printed.truncate()
-        if language == "yaml":
+        if language in ("yaml", "csv"):
             Path(code.split()[1]).write_text(code)
         elif language == "python":
             exec(code, names)
