@@ -1,6 +1,5 @@
 """Results by patient: cohort curves, ROC curves, dot plots, and the section on subgroups."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,7 @@ _IN_COUGHS_AN_HOUR = ("per_hour", "hourly_bias", "hourly_lower_limit", "hourly_u
 
 def cohort_curves(aucs: Mapping[str, pd.Series], measure: str = "AUC") -> Figure:
     """den Brinker's Figure 2, for each named set of per-patient AUCs or other metrics."""
-    figure, axes = new_figure(size=(6.4, 4.0 + 0.2 * math.ceil(len(aucs) / 2)))
+    figure, axes = new_figure(size=(6.4, 4.0 + 0.18 * len(aucs)))
     lowest = min([0.9, *(values.min() for values in aucs.values() if values.notna().any())]) - 0.03
     for place, (name, values) in enumerate(aucs.items()):
         levels, fractions = cohort_curve(values.to_numpy(float))
@@ -36,7 +35,7 @@ def cohort_curves(aucs: Mapping[str, pd.Series], measure: str = "AUC") -> Figure
     axes.set(xlim=(lowest, 1.004), ylim=(0, 1.03), xlabel=measure)
     axes.set(ylabel=f"Fraction of patients at or above this {measure}")
     if axes.lines:
-        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
+        figure.legend(loc="outside lower center", frameon=False, fontsize="small")
     return figure
 
 
@@ -52,7 +51,7 @@ def seed_curves(aucs: pd.DataFrame) -> Figure:
     axes.step(levels, shares.mean(axis=1), where="pre", label=label)
     axes.set(xlim=levels[[0, -1]], ylim=(0, 1.03), xlabel="AUC")
     axes.set(ylabel="Fraction of patients at or above this AUC")
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
+    figure.legend(loc="outside lower center", frameon=False, fontsize="small")
     return figure
 
 

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from matplotlib.ticker import LogLocator
 
 from coughnet.report import page
 from coughnet.report.curves import FEW_PATIENTS, groups_section, with_interval
@@ -107,8 +106,7 @@ def _agreement(folder: Path, scores: Scores) -> list[page.Block]:
     ratios.scatter(mean[coughed], quotients[coughed], **dots)
     ratios.set(xlabel="Mean of the two", ylabel="Detected / labelled")
     ratios.set_yscale("log", base=2)
-    ratios.yaxis.set(major_formatter="{x:g}", minor_formatter="{x:.3g}")
-    ratios.yaxis.set_minor_locator(LogLocator(2, [1.5]))
+    ratios.yaxis.set_major_formatter("{x:g}")
     panels = {
         scatter: {"Concordance": "concordance", "ICC": "icc"},
         differences: {"Upper limit": "upper_limit", "Bias": "bias", "Lower limit": "lower_limit"},
@@ -127,6 +125,8 @@ def _agreement(folder: Path, scores: Scores) -> list[page.Block]:
             axes.axhline(summary[name], color=COLOURS[1], linestyle=style, linewidth=1)
             ends = summary[f"{name}_low"], summary[f"{name}_high"]
             axes.axhspan(*ends, color=COLOURS[1], alpha=0.12, linewidth=0)
+    low, high = ratios.get_ylim()
+    ratios.set_ylim(min(low, 0.45), max(high, 2.2))  # A narrower range would have a single tick.
     caption = (
         f"A dot for each of {len(used):,} hours, with Bland–Altman plots of their differences and "
         "ratios. The bands are 95% intervals. The ratios add half a cough to both counts, and "
@@ -147,7 +147,7 @@ def _thresholds(folder: Path, scores: Scores) -> list[page.Block]:
     x, y = summary[false], summary[found]
     axes.hlines(y, summary[f"{false}_low"], summary[f"{false}_high"], color=COLOURS[1])
     axes.vlines(x, summary[f"{found}_low"], summary[f"{found}_high"], color=COLOURS[1])
-    label = f"As counted: {with_interval(summary, found)} at {with_interval(summary, false)}"
+    label = f"As counted: {with_interval(summary, found)}\nat {with_interval(summary, false)}"
     axes.plot(x, y, "o", color=COLOURS[1], label=label)
     axes.set_xscale("symlog", linthresh=1, linscale=0.5)
     axes.xaxis.set_major_formatter("{x:,g}")
