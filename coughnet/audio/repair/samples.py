@@ -20,6 +20,10 @@ _SOUND_OVER_BACKGROUND = 1.5
 _PULSE_SQUARENESS, _LEAST_PULSE = 0.85, 0.003
 _PULSE_PROBE = 2048
 _LEAST_FLIPS_PER_S = 1000
+# Powers over a channel's own background: that of a clear sound, and the most of steady noise.
+_CLEAR_SOUND, _STEADY_NOISE = 30.0, 2.0
+_DROWNING, _FAINTEST_BACKGROUND = 10.0, 1e-8
+_BLOCKS_TO_TRUST = 3
 
 _OFFSET_FRAME_S = 0.25
 _FRAMES_PER_SPAN = 32
@@ -31,19 +35,24 @@ _SETTLING_S = 0.02
 
 
 def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterator[np.ndarray]:
-    """The mean of the channels of `(frames, channels)` blocks, inverting those that cancel."""
+    """The mean of the useful channels of `(frames, channels)` blocks, inverting any that cancel."""
+    open_inputs = _OpenInputs()
     signs, heard, in_phase = np.ones(0, np.float32), False, False
     for block in blocks:
         if block.shape[1] > 1 and 0 < (coded := _time_code(block, rate)).sum() < len(coded):
             block = block[:, ~coded]
             _note(notes, f"has time code on channel {coded.argmax() + 1}; left that channel out")
+        frames = _probe_frames(block, rate) if block.shape[1] > 1 else None
+        if frames is not None and (hissing := open_inputs.among(frames)).any():
+            block, frames = block[:, ~hissing], frames[~hissing]
+            _note(notes, f"has only steady noise on {hissing.sum()} channel(s); left that out")
         channels = block.shape[1]
-        if channels == 1:
+        if frames is None or channels == 1:
             yield block[:, 0]
             continue
         plain = np.ones(channels, np.float32)
         signs = signs if len(signs) == channels else plain
-        covariance, sounding = _loud_covariance(block, rate)
+        covariance, sounding = _loud_covariance(frames)
         aligned = np.where(covariance[covariance.diagonal().argmax()] < 0, -plain, plain)
         # The power of the mix with the present signs, with the best ones, and with no inversion.
         now, at_best, unchanged = (each @ covariance @ each for each in (signs, aligned, plain))
@@ -86,19 +95,53 @@ def _time_code(block: np.ndarray, rate: int) -> np.ndarray:
     return coded
 
 
-def _loud_covariance(block: np.ndarray, rate: int) -> tuple[np.ndarray, bool]:
+def _probe_frames(block: np.ndarray, rate: int) -> np.ndarray:
+    """Some of a block's samples as `(channels, frames, samples)`, each frame without its mean."""
+    step = max(rate // _PROBE_RATE, 1)
+    size, probe = round(_MIX_FRAME_S * rate / step), block[::step]
+    count = len(probe) // size
+    frames = probe[: count * size].T.astype(np.float64, order="C")
+    frames = frames.reshape(block.shape[1], count, size)
+    return frames - frames.mean(axis=2, keepdims=True)
+
+
+class _OpenInputs:
+    """Finds the channels whose steady noise would drown a recorder's microphone.
+
+    In a quiet room a microphone is steady too. So a channel is left out only from the first clear
+    sound that it misses, until it has a sound itself. After a few sounds it is trusted for good.
+    """
+
+    def __init__(self) -> None:
+        self._left_out, self._sounds = np.zeros(0, bool), np.zeros(0, int)
+
+    def among(self, frames: np.ndarray) -> np.ndarray:
+        """A mask of the channels to leave out of the next block, given its `_probe_frames`."""
+        channels, count, size = frames.shape
+        if len(self._sounds) != channels:
+            self._left_out, self._sounds = np.zeros(channels, bool), np.zeros(channels, int)
+        if not count or self._sounds.min() >= _BLOCKS_TO_TRUST:
+            return self._left_out
+        power = np.sort(np.einsum("cfi,cfi->cf", frames, frames) / size)
+        background = power[:, count // 4] + _FAINTEST_BACKGROUND
+        steady = power[:, -1] < _STEADY_NOISE * background
+        clear = power[:, -1] > _CLEAR_SOUND * background
+        self._sounds += clear
+        self._left_out &= steady
+        deaf = steady & (self._sounds < _BLOCKS_TO_TRUST)
+        if clear.any() and background[deaf].sum() > _DROWNING * background[clear].max():
+            self._left_out |= deaf
+        return self._left_out
+
+
+def _loud_covariance(frames: np.ndarray) -> tuple[np.ndarray, bool]:
     """The channels' covariance over a block's loudest frames, and whether those hold a sound.
 
     The covariance of a sound is given without that of the steady background.
     """
-    step = max(rate // _PROBE_RATE, 1)
-    size, channels = round(_MIX_FRAME_S * rate / step), block.shape[1]
-    probe = block[::step]
-    if len(probe) < size:
+    channels = len(frames)
+    if not frames.size:
         return np.zeros((channels, channels)), False
-    frames = probe[: len(probe) // size * size].T.astype(np.float64, order="C")
-    frames = frames.reshape(channels, -1, size)
-    frames -= frames.mean(axis=2, keepdims=True)
     power = np.einsum("cfi,cfi->f", frames, frames)
     background = np.sort(power)[len(power) // 4]
 

@@ -326,3 +326,22 @@ def test_time_code_on_one_channel_is_left_out(tmp_path):
     soundfile.write(tmp_path / "a.wav", np.stack([sound, code], 1), RATE, "FLOAT")
     samples, notes = decoded(tmp_path / "a.wav")
     assert np.array_equal(samples, sound) and "time code on channel 2" in notes
+
+
+@pytest.mark.parametrize("inputs", [1, 3])
+def test_open_inputs_that_hiss_are_left_out_from_the_first_sound(tmp_path, inputs):
+    sound = bursts([1, 20], 24)
+    hiss = np.random.default_rng(2).normal(0, 0.03, (len(sound), inputs))
+    soundfile.write(tmp_path / "a.wav", np.c_[hiss, sound], RATE, "FLOAT")
+    samples, notes = decoded(tmp_path / "a.wav")
+    assert np.array_equal(samples, sound) and f"steady noise on {inputs} channel(s)" in notes
+
+
+@pytest.mark.parametrize(("gain", "noise"), [(0, 0), (0, 1e-4), (1, 0.01)])
+def test_a_dead_channel_or_a_noisier_microphone_stays_in_the_mix(tmp_path, gain, noise):
+    left = bursts([1, 20], 24)
+    right = gain * left + np.random.default_rng(2).normal(0, noise, len(left))
+    both = np.stack([left, right], axis=1, dtype=np.float32)
+    soundfile.write(tmp_path / "a.wav", both, RATE, "FLOAT")
+    samples, notes = decoded(tmp_path / "a.wav")
+    assert np.array_equal(samples, both.mean(axis=1)) and not notes
