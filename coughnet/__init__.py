@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from coughnet.commands import Result
     from coughnet.commands.comparing import compare, sweep
-    from coughnet.commands.counting import count
+    from coughnet.commands.counting import count, forget
     from coughnet.commands.detecting import Monitor, detect
     from coughnet.commands.exporting import export
     from coughnet.commands.personalizing import finetune, personalize
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 _NAMES = {
     "commands": ["Result"],
     "commands.comparing": ["compare", "sweep"],
-    "commands.counting": ["count"],
+    "commands.counting": ["count", "forget"],
     "commands.detecting": ["Monitor", "detect"],
     "commands.exporting": ["export"],
     "commands.personalizing": ["finetune", "personalize"],

@@ -47,6 +47,7 @@ _TOPICS = {
     "validation.md": "train lopo evaluate compare sweep",
     "personalization.md": "finetune personalize",
     "counting.md": "count score tally corpus",
+    "study.md": "forget",
     "review.md": "review estimate",
     "deployment.md": "export",
     "scaling.md": "selftest",

@@ -22,7 +22,7 @@ from coughnet.common.text import encodable
 COMMANDS = (
     *("demo", "prepare", "check", "train", "lopo", "evaluate", "finetune", "personalize"),
     *("compare", "sweep", "count", "review", "estimate", "score", "tally", "corpus"),
-    *("simulate", "export", "selftest"),
+    *("forget", "simulate", "export", "selftest"),
 )
 _MOST_ROWS = 60
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

@@ -134,8 +134,9 @@ class RunFolder:
 
     def reopen(self) -> None:
         """Mark a run that is being continued as unfinished, but still as this command's."""
-        if "kind" not in (_read_json(self.path / _CLAIM) or {}):
-            write_json(self.path / _CLAIM, {"kind": self.kind})
+        claim = _read_json(self.path / _CLAIM) or {}
+        claim.pop("written", None)  # The files are about to change.
+        write_json(self.path / _CLAIM, claim | {"kind": self.kind})
         remove(self.path / SUMMARY)
 
     def finish(self, values: dict[str, Any]) -> dict[str, Any]:

@@ -53,6 +53,7 @@ class Findings:
         muted: The start and end of each stretch of digital silence.
         faults: What was wrong with the file, but did not stop it from being read.
         attributed: Whether the model tells the patient's coughs from a partner's.
+        signature: What a converted or trimmed copy of the recording is recognised by, if asked.
     """
 
     seconds: float = 0.0
@@ -63,3 +64,4 @@ class Findings:
     faults: list[str] = field(default_factory=list)
     muted: list[tuple[float, float]] = field(default_factory=list)
     attributed: bool = False
+    signature: bytes = b""

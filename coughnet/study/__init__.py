@@ -9,5 +9,5 @@
 5. `timeline` puts it on the patient's clock, and groups its coughs into bouts and hours.
 6. `nights` adds the hours up to nights, and `tables` writes every table.
 
-`upgrade` opens a study of any release in today's format.
+`forgetting` removes a patient, and `upgrade` opens a study of any release in today's format.
 """

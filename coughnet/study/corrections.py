@@ -35,6 +35,8 @@ CHECKED = "checked"
 """A label that marks a track as a person's, even if all the model's coughs were right."""
 
 _SAME_COUGH_S = 0.1
+_BLANK = b" \t\r\n\0\xef\xbb\xbf\xff\xfe"  # With the bytes of any byte order mark.
+_NO_COUGHS = f"To say that a recording has no cough, leave only the label '{CHECKED}' in its track"
 
 
 def track_file(folder: Path, stem: str) -> Path:
@@ -81,6 +83,8 @@ class Corrections:
                 continue
             if (text := _read_if_there(file)) is None:
                 continue
+            if self._is_failed_export(text, record):
+                continue
             edited = found.setdefault(record.content, {})
             if text == self.texts.get(record.content):
                 edited[file] = text
@@ -96,8 +100,23 @@ class Corrections:
             raise InputError(listed("Some corrected tracks cannot be used:", problems))
         return found
 
+    def _is_failed_export(self, text: bytes, record: TrackRecord) -> bool:
+        """Whether a track is empty, though the stored correction or else the model's is not."""
+        if text.strip(_BLANK):
+            return False
+        stored = self.texts.get(record.content)
+        return record.written != short_hash(b"") if stored is None else bool(stored.strip(_BLANK))
+
     def collect(self) -> None:
-        """Store whatever a person has changed in the tracks since they were last read."""
+        """Store whatever a person has changed in the tracks, and remove those that were emptied."""
+        for stem, record in self.index.tracks.items():
+            text = _read_if_there(file := track_file(self.index.folder, stem))
+            if text is not None and self._is_failed_export(text, record):
+                file.unlink()
+                self.notices["track_notes"].append(
+                    f"{file} was empty, as a failed export leaves it, and is written again. "
+                    f"{_NO_COUGHS}"
+                )
         for content, tracks in self.in_tracks().items():
             new = {text: file for file, text in tracks.items() if text != self.texts.get(content)}
             if len(new) > 1:
@@ -131,6 +150,11 @@ class Corrections:
     def coughs(self, track: Path, file: CountedFile) -> np.ndarray:
         """A corrected track's rows of `FIELDS`. A cough that was added has no score or levels."""
         findings = file.findings
+        if not self.texts[file.content].strip(_BLANK):
+            self.notices["track_notes"].append(
+                f"{track} is empty, and an earlier coughnet took that for a correction. If its "
+                f"export failed, delete both it and {self.file(file.content)}. {_NO_COUGHS}"
+            )
         labels = _read_track(track, file.recording, findings.seconds)
         people = {PATIENT: labels.coughs, PARTNER: labels.partner if findings.attributed else []}
         said = sorted((e.start, e.end, WHOSE_CODES[who]) for who in people for e in people[who])

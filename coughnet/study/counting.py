@@ -1,6 +1,7 @@
 """One run of `count`: see what has changed, count what is new, and derive the tables."""
 
 import logging
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -10,12 +11,14 @@ from coughnet.audio.decode import AudioError
 from coughnet.audio.folders import list_folder
 from coughnet.common.config import Compute
 from coughnet.common.errors import InputError, examples, grouped, listed
-from coughnet.common.files import remove, safe_name
+from coughnet.common.files import relative, remove, safe_name, shipped
+from coughnet.common.hashing import digest
 from coughnet.common.progress import track_jobs
 from coughnet.common.runs import RunFolder
 from coughnet.compute.plans import Plan
 from coughnet.formats.recordings import SUMMARY_AUDIO, Recording, gather_recordings
 from coughnet.formats.start_times.zones import Zones
+from coughnet.models.paths import checkpoint_path
 from coughnet.study import upgrade
 from coughnet.study.corrections import (
     LABELS,
@@ -28,8 +31,19 @@ from coughnet.study.corrections import (
     write_tracks,
 )
 from coughnet.study.detectors import Detector, DetectorOptions, Detectors, require_same_outputs
-from coughnet.study.files import CountedFile, StudyFile, study_files, superseded, update_records
-from coughnet.study.findings import START, StoredFindings, write_findings
+from coughnet.study.files import (
+    SNIPPETS,
+    CountedFile,
+    StudyFile,
+    add_signatures,
+    is_snippet,
+    needing_signatures,
+    study_files,
+    superseded,
+    update_records,
+    without_copies,
+)
+from coughnet.study.findings import FINDINGS, SIGNATURE, START, StoredFindings, write_findings
 from coughnet.study.index import StudyIndex
 from coughnet.study.job import (
     CountJob,
@@ -38,11 +52,56 @@ from coughnet.study.job import (
     write_summary_audio,
 )
 from coughnet.study.notices import HEADINGS, Notices, warnings
+from coughnet.study.snippets import ASKED, asked_snippets
 from coughnet.study.tables import write_tables
 
 _CURE = "Choose another --out, or add --overwrite to replace it."
 
 _log = logging.getLogger(__name__)
+
+
+def study_flags(run: RunFolder, sources: Sequence[Path], given: dict[str, Any]) -> dict[str, Any]:
+    """The flags that are given, and the study's earlier values for those that are None.
+
+    An empty text takes a flag back. A patient, or one file's start time, is said of certain
+    recordings, and so holds only while the same sources are given.
+    """
+    earlier = {} if run.overwrite else upgrade.open_index(run.path).flags
+    places = digest(sorted(relative(source, run.path) for source in sources))  # They may hold ids.
+    if earlier.pop("sources", places) != places:
+        earlier.pop("patient", None)
+        if "%" not in (when := earlier.get("recorded_at", "auto")) and when.lower() != "auto":
+            del earlier["recorded_at"]
+    if stored := earlier.get("checkpoint"):
+        earlier["checkpoint"] = os.path.normpath(run.path.resolve() / stored)
+    earlier = {name: value for name, value in earlier.items() if given[name] is None}
+    if earlier:
+        flags = (f"--{name.replace('_', '-')} {value}" for name, value in earlier.items())
+        _log.info("As in this study's earlier counts: %s.", ", ".join(flags))
+    now = {name: value for name, value in given.items() if value not in (None, "")}
+    return earlier | now | {"sources": places}
+
+
+def _to_store(flags: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A checkpoint moves with the folder. A shipped one is found again by its findings."""
+    path = checkpoint_path(flags.get("checkpoint"))
+    rest = {name: value for name, value in flags.items() if name != "checkpoint"}
+    is_shipped = path.resolve().parent == shipped("checkpoints").resolve()
+    return rest if is_shipped else rest | {"checkpoint": relative(path, folder)}
+
+
+def foreign_files(index: StudyIndex) -> list[Path]:
+    """What no count wrote, in the study's folders of tracks, findings and audio."""
+
+    def files(name: str) -> list[Path]:
+        return sorted(index.folder.glob(f"{name}/[!.]*"))
+
+    return [
+        *stray_tracks(index),
+        *(file for file in files(FINDINGS) if file.suffix not in (".npz", SIGNATURE)),
+        *(file for file in files(SNIPPETS) if not is_snippet(file) and file.name != ASKED),
+        *(f for f in files(SUMMARY_AUDIO) if f.name.removesuffix(".wav") not in index.tracks),
+    ]
 
 
 def gather(
@@ -68,17 +127,25 @@ class CountRun:
     A run may be cut off at any point, and the next one finishes its work.
 
     Attributes:
+        flags: What `study_flags` gave, for the study to remember.
         findings: All that the folder holds, by content hash and detector id.
         skipped: A line for each recording that could not be counted.
     """
 
     def __init__(
-        self, run: RunFolder, options: DetectorOptions, zones: Zones, keep_snippets: int | None
+        self,
+        run: RunFolder,
+        options: DetectorOptions,
+        zones: Zones,
+        keep_snippets: int | None,
+        flags: dict[str, Any],
     ) -> None:
+        self.flags = flags
         self.run, self.options, self.zones, self.folder = run, options, zones, run.path
         self.notices: Notices = {name: [] for name in HEADINGS}
         self.skipped: list[str] = []
         self.newly_counted: set[str] = set()
+        self.to_sign: set[str] = set()
         self.writing = False
         self.index = upgrade.open_index(self.folder)
         self.corrections = Corrections(self.index, self.notices)
@@ -103,6 +170,8 @@ class CountRun:
         if not files:
             raise self._nothing_read()
         detectors = self._choose_detectors(files)
+        self.index.flags = _to_store(self.flags, self.folder)
+        self.to_sign = needing_signatures(files, self.index.keep_snippets is not None)
         borrowed = borrow_corrections(self.corrections, files)
         pairs = [(file, detectors.by_patient[file.recording.patient]) for file in files]
         counted, device = self._count_files(pairs, compute, workers, ray)
@@ -115,8 +184,12 @@ class CountRun:
         self.notices |= update_records(self.index, counted, dropped, self.corrections.texts)
         counted = list(self._with_tracks(counted, borrowed))
         self.notices["unused_tracks"] += saved_elsewhere(self.folder, counted)
-        totals = write_tables(self.folder, counted, self.zones, self.index.keep_snippets)
-        summary = detectors.summary | self.notices | totals | device
+        replaced = {r.content for r in self.index.records if r.current or not r.kept}
+        add_signatures(counted, self.to_sign)
+        counted, self.notices["copies"] = without_copies(counted)
+        replaced -= {file.content for file in counted}
+        totals = write_tables(self.folder, counted, self.zones, self.index.keep_snippets, replaced)
+        summary = self.notices | detectors.summary | totals | device
         self._warn(summary, counted)
         return summary | {
             "newly_counted": sum(file.content in self.newly_counted for file in counted),
@@ -125,15 +198,20 @@ class CountRun:
         }
 
     def _require_nothing_lost(self) -> None:
-        """Refuse to overwrite a person's tracks, or a night whose audio is gone."""
+        """Refuse to overwrite a person's files, a reviewed snippet, or a night without audio."""
         edited = [file for tracks in self.corrections.in_tracks().values() for file in tracks]
         if not upgrade.predates_findings(self.folder):  # Else `RunFolder` has checked the tracks.
-            edited += stray_tracks(self.index)
+            edited += foreign_files(self.index)
         if edited:
             names = examples([file.relative_to(self.folder).as_posix() for file in sorted(edited)])
             raise InputError(
                 f"{self.folder} holds {names}, which you added or corrected. Choose another "
                 "--out, or move that away."
+            )
+        if any((self.folder / SNIPPETS / name).exists() for name in asked_snippets(self.folder)):
+            raise InputError(
+                f"{self.folder} holds snippets that a review has asked about, and its answers need "
+                "them. Choose another --out."
             )
         if gone := [each.name for each in self.index.records if self.index.is_deleted(each)]:
             raise InputError(
@@ -156,7 +234,11 @@ class CountRun:
         stored = upgrade.with_todays_ids(index, stored)
         ids, given = set(detectors.by_id), {file.content for file in files}
         others = [each for each in stored if each.detector not in ids]
-        if not all(upgrade.is_leftover(f, given) for f in others) or 0 < len(others) == len(stored):
+        if detectors.personal:
+            self._note_new_models(files, stored, detectors)
+        elif not all(upgrade.is_leftover(f, given) for f in others) or 0 < len(others) == len(
+            stored
+        ):
             raise InputError(
                 f"{self.folder} holds a run with another model, method or threshold. If you give "
                 "the same ones, then the checkpoint was trained again, or the model's code was "
@@ -166,7 +248,43 @@ class CountRun:
             )
         require_same_outputs(index, detectors, {each.detector for each in stored})
         self.findings = {(each.content, each.detector): each for each in stored}
+        self._require_audio_for_new_models(files, detectors)
         return detectors
+
+    def _note_new_models(
+        self, files: Sequence[StudyFile], stored: Sequence[StoredFindings], detectors: Detectors
+    ) -> None:
+        """Name the patients whose recordings the last count gave to another detector."""
+        ids = {each.file.stem: each.detector for each in stored}
+        before = {r.content: ids[r.findings] for r in self.index.records if r.findings in ids}
+        lines = {
+            f"{file.recording.patient}: {detector.name}"
+            for file in files
+            for detector in [detectors.by_patient[file.recording.patient]]
+            if before.get(file.content, detector.id) != detector.id
+        }
+        self.notices["new_models"] = sorted(lines)
+
+    def _require_audio_for_new_models(
+        self, files: Sequence[StudyFile], detectors: Detectors
+    ) -> None:
+        """Refuse a model for a patient, if one of their nights can only have another's count."""
+        counted = {content for content, _ in self.findings}
+        lost = [
+            f"{file.recording.name} (patient {file.recording.patient})"
+            for file in files
+            if file.deleted and file.content in counted
+            if (file.content, detectors.by_patient[file.recording.patient].id) not in self.findings
+        ]
+        if lost:
+            raise InputError(
+                listed(
+                    "These recordings are gone, and were counted by another model:",
+                    lost,
+                    "A patient's trend may not mix two models. Put the recordings back, go on "
+                    "with the patient's earlier model, or count the new nights in another --out.",
+                )
+            )
 
     def _require_same_study(
         self, files: Sequence[StudyFile], stored: Sequence[StoredFindings]
@@ -201,7 +319,12 @@ class CountRun:
         for file, detector in pairs:
             if (file.content, detector.id) not in self.findings and not file.deleted:
                 todo.setdefault((file.content, detector.id), (file, detector))
-        with plan_count(pairs[0][1].finder, len(todo), compute, workers, ray) as plan:
+        self.index.unlisted |= {file.content: file.recording.patient for file, _ in todo.values()}
+        # The shipped detector needs the least, so any other model decides where the jobs run.
+        usual = min(
+            (detector for _, detector in pairs), key=lambda d: d.name.startswith("shipped ")
+        )
+        with plan_count(usual.finder, len(todo), compute, workers, ray) as plan:
             failures = self._count_new(list(todo.values()), plan)
         if todo:  # A person may have saved a track in the meantime.
             self.corrections.collect()
@@ -209,7 +332,7 @@ class CountRun:
         for file, detector in pairs:
             if findings := self.findings.get((file.content, detector.id)):
                 known = file.recording, file.path, findings, detector.threshold
-                counted.append(CountedFile(*known, deleted=file.deleted))
+                counted.append(CountedFile(*known, deleted=file.deleted, model=detector.name))
             elif not file.deleted:
                 self.skipped.append(f"{file.recording.name} {failures[file.content, detector.id]}")
         return counted, asdict(plan.facts)
@@ -223,7 +346,14 @@ class CountRun:
         cores, failures = plan.workers.cores_each(plan.compute.threads), {}
         with track_jobs("Counting", len(todo)) as progress:
             jobs = (
-                CountJob(file.recording.file.absolute(), detector.finder, plan.compute, bar, cores)
+                CountJob(
+                    file.recording.file.absolute(),
+                    detector.finder,
+                    plan.compute,
+                    bar,
+                    cores,
+                    file.content in self.to_sign,
+                )
                 for (file, detector), bar in zip(todo, progress, strict=True)
             )
             for number, found in plan.workers.map(count_recording, jobs):

@@ -1,4 +1,4 @@
-"""Which detector counts each patient, so that no study mixes two.
+"""Which detector counts each patient, so that no patient's trend mixes two.
 
 Two detectors are the same if the checkpoint's bytes, the method and the threshold agree, and for a
 user's own class also its output for a fixed sound. An edit that changes no such output goes unseen.
@@ -6,15 +6,16 @@ user's own class also its output for a fixed sound. An edit that changes no such
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from coughnet.common.errors import InputError
+from coughnet.common.errors import InputError, examples
 from coughnet.common.files import StrPath, shipped
 from coughnet.common.hashing import digest, file_sha256
+from coughnet.common.runs import is_run, read_summary
 from coughnet.detection.isa import Isa
-from coughnet.formats.ids import hashed
+from coughnet.formats.ids import folded, hashed
 from coughnet.models.counting import CountingModel, open_for_counting
 from coughnet.models.exported import ExportedModel
 from coughnet.models.fingerprint import fixed_sound_output, nearly_equal
@@ -31,17 +32,19 @@ class Detector:
         finder: What `count_recording` runs.
         id: What its findings are stored under. Studies hold these, so they must never change.
         output: For a model of a user's own class, its output for a fixed sound.
+        name: What the tables call it.
     """
 
     finder: ModelMethod | Isa
     threshold: float
     id: str
     output: list[float] | None = None
+    name: str = "isa"
 
 
 @dataclass(frozen=True)
 class Detectors:
-    """The detectors of one count. There are several only with a `lopo` folder.
+    """The detectors of one count. There are several with a folder of models.
 
     Attributes:
         by_patient: Also for a `lopo` folder's other patients, if the study may have counted them.
@@ -54,6 +57,10 @@ class Detectors:
     @property
     def by_id(self) -> dict[str, Detector]:
         return {each.id: each for each in self.by_patient.values()}
+
+    @property
+    def personal(self) -> bool:
+        return "own_models" in self.summary
 
 
 @dataclass(frozen=True)
@@ -72,12 +79,16 @@ class DetectorOptions:
             return Detectors(dict.fromkeys(patients, isa), {"isa": vars(self.isa)})
         # An upgrade replaces the default's file, so a command that names it means the same as none.
         source = checkpoint_path(self.checkpoint)
+        if source.is_dir() and not is_run(source, "lopo"):
+            return self._personal(source, patients, stored_ids)
         if by_default := source.resolve() == checkpoint_path(None).resolve():
             source = self._shipped(stored_ids)
         paths, detectors = checkpoints_for(source, patients), {}
         summary, seen, other_homes = dict[str, Any](), [], []
         for path in dict.fromkeys(paths.values()):
-            detectors[path], model, point = self._open(path)
+            detector, model, point = self._open(path)
+            name = path.relative_to(source).as_posix() if source.is_dir() else path.name
+            detectors[path] = replace(detector, name=f"shipped {name}" if by_default else name)
             own = [patient for patient in paths if paths[patient] == path]
             seen += model.card.warn_if_seen(own)
             if speakers := model.card.speakers:
@@ -92,6 +103,42 @@ class DetectorOptions:
             detectors |= dict(self._usable(set(paths.values()) - set(detectors)))
         by_patient = {who: detectors[path] for who, path in paths.items() if path in detectors}
         return Detectors(by_patient, summary | {"seen_in_training": seen})
+
+    def _personal(self, folder: Path, patients: Sequence[str], stored_ids: set[str]) -> Detectors:
+        """Each patient's own model in the folder, and the shipped one for those who have none."""
+        paths = _personal_checkpoints(folder)
+        own = {
+            patient: paths.pop(folded(patient)) for patient in patients if folded(patient) in paths
+        }
+        if not own:
+            raise InputError(
+                f"{folder} holds no model of these patients ({examples(patients)}). Give a "
+                "checkpoint, a `lopo` folder, or a folder with a `finetune` run for each patient."
+            )
+        by_patient, parts = {}, []
+        for patient, path in own.items():
+            detector, model, point = self._open(path)
+            by_patient[patient] = replace(detector, name=path.relative_to(folder).as_posix())
+            home = model.card.speakers.get("patient", hashed(patient))
+            parts.append(
+                {
+                    "model": model.name,
+                    "operating_point": point,
+                    "seen_in_training": [patient] * (hashed(patient) in model.card.trained_on),
+                    "other_homes": [patient] * (home != hashed(patient)),
+                }
+            )
+        summary: dict[str, Any] = {"own_models": list(own)}
+        if others := [patient for patient in patients if patient not in own]:
+            rest = replace(self, checkpoint=None).choose(others, stored_ids)
+            by_patient |= rest.by_patient
+            parts.append(rest.summary)
+            summary["shipped_checkpoint"] = rest.summary["shipped_checkpoint"]
+        for key in ("model", "operating_point"):
+            summary[key] = " or ".join(dict.fromkeys(part[key] for part in parts))
+        for key in ("seen_in_training", "other_homes"):
+            summary[key] = [patient for part in parts for patient in part.get(key, ())]
+        return Detectors(by_patient, summary | {"unused_models": [*map(str, paths.values())]})
 
     def _shipped(self, stored_ids: set[str]) -> Path:
         """The shipped checkpoint that began the study, or for a new study today's default."""
@@ -116,6 +163,23 @@ class DetectorOptions:
         finder = ModelMethod(path.resolve(), threshold, self.method, tuple(output or ()))
         detector_id = digest(file_sha256(path), threshold, self.method)
         return Detector(finder, threshold, detector_id, output), model, point
+
+
+def _personal_checkpoints(folder: Path) -> dict[str, Path]:
+    """By folded id: the patient that `finetune` was given, or else the file's or folder's name."""
+    found: dict[str, Path] = {}
+    for pattern in ("[!.]*/model.ckpt", "[!.]*.ckpt"):
+        for path in sorted(folder.glob(pattern)):
+            home = path.parent
+            patient = path.stem if home == folder else home.name
+            if home != folder and is_run(home, "finetune"):
+                patient = read_summary(home, ["finetune"])["patient"]
+            if (first := found.setdefault(folded(patient), path)) != path:
+                raise InputError(
+                    f"{first} and {path} are both models of patient {patient}. Move one of them "
+                    f"out of {folder}."
+                )
+    return found
 
 
 def _users_output(model: CountingModel) -> list[float] | None:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Container, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -12,7 +13,10 @@ from typing import Any
 import numpy as np
 
 from coughnet.audio.decode import AudioError
+from coughnet.audio.stream import stream
 from coughnet.common.files import relative
+from coughnet.compute.threads import map_on_threads
+from coughnet.data.leakage.signatures import Copy, find_copies, signature_of
 from coughnet.detection.attribution import PARTNER
 from coughnet.formats.ids import folded
 from coughnet.formats.paths import ID_PREFIX, KEPT_SNIPPET
@@ -22,6 +26,8 @@ from coughnet.study.findings import StoredFindings, given_to
 from coughnet.study.index import FileRecord, StudyIndex
 
 SNIPPETS = "snippets"
+_SIGNED_RATE = 8000
+_LOSSLESS = (".wav", ".flac")
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class CountedFile:
         threshold: That of its detector.
         labels: Its label track, relative to the study's folder.
         correction: If a person corrected that track, its coughs as rows of `FIELDS`.
+        model: What the tables call its detector.
     """
 
     recording: Recording
@@ -57,6 +64,7 @@ class CountedFile:
     labels: str = ""
     correction: np.ndarray | None = None
     deleted: bool = False
+    model: str = ""
 
     @property
     def content(self) -> str:
@@ -106,6 +114,8 @@ def study_files(
         row = unread.pop((record.path, record.content), None)
         if not (row or recording.file.exists()):
             row = unread.pop((record.path, ""), None)
+        if not (row or record.current):
+            continue
         if row:  # A manifest may still correct the patient and start of a deleted file.
             listed = row[0]
             recording = replace(recording, patient=listed.patient, session=listed.session)
@@ -169,10 +179,11 @@ def update_records(
         now[file.content].add(folded(file.recording.patient))
     for record in (record for record in index.records if record.patient):
         before[record.content].add(record.patient)
-    absent = [record for record in index.records if record.content not in now]
+    absent = [replace(r, current=False) for r in index.records if r.content not in now]
     names = {file.path: file.recording.name for file in files}
     index.records = [replace(r, kept=r.kept and r.content not in dropped) for r in absent]
     index.records += [_record(file, index.keep_snippets is not None) for file in files]
+    index.unlisted = {content: who for content, who in index.unlisted.items() if content not in now}
     return {
         "no_longer_given": sorted(record.path for record in absent),
         "replaced": [
@@ -195,6 +206,76 @@ def _record(file: CountedFile, kept: bool) -> FileRecord:
     own = file.recording
     described = own.name, own.patient, own.session, str(own.recorded_at or ""), own.time_source
     return FileRecord(file.content, file.path, file.findings.file.stem, *described, kept)
+
+
+def needing_signatures(files: Sequence[StudyFile], keeps_snippets: bool) -> set[str]:
+    """The hashes of the recordings that only their sound could tell from a copy.
+
+    A signature costs about as much as counting a quiet night, so the others get none. With kept
+    snippets, the copy may come when the recording is gone.
+    """
+    untimed = {file.recording.patient for file in files if not file.recording.recorded_at}
+    counts = Counter(file.recording.patient for file in files)
+    patients = {patient for patient in untimed if counts[patient] > 1 or keeps_snippets}
+    return {file.content for file in files if file.recording.patient in patients}
+
+
+def add_signatures(files: Sequence[CountedFile], needed: Container[str]) -> None:
+    """Read those recordings again that need a signature now, but were counted without."""
+
+    def sign(file: CountedFile) -> None:
+        with suppress(AudioError):
+            blocks = stream(file.recording.file, _SIGNED_RATE)
+            file.findings.store_signature(signature_of(blocks, _SIGNED_RATE))
+
+    at_hand = {f.content: f for f in files if f.content in needed and not f.deleted}
+    if lacking := [f for f in at_hand.values() if not f.findings.signature_file.exists()]:
+        list(map_on_threads(sign, lacking, "Looking for copies"))
+
+
+def without_copies(files: Sequence[CountedFile]) -> tuple[list[CountedFile], list[str]]:
+    """Leave out each file without a start time whose audio lies in another of its patient's.
+
+    Also return a line for each such file that still exists. Where both have a start time, the
+    timeline decides.
+    """
+
+    def rank(at: int) -> tuple[bool, bool, bool]:
+        """Of two copies of one length, the first with the highest rank is counted."""
+        own = files[at].recording
+        return bool(own.recorded_at), files[at].corrected, own.file.suffix.lower() in _LOSSLESS
+
+    originals: dict[int, int] = {}
+    by_patient = defaultdict[str, list[int]](list)
+    for at, file in enumerate(files):
+        by_patient[file.recording.patient].append(at)
+    for places in by_patient.values():
+        if len(places) == 1 or all(files[at].recording.recorded_at for at in places):
+            continue
+        for copy in _copies([files[at].findings for at in places]):
+            part, whole = places[copy.part], places[copy.whole]
+            if copy.same:
+                whole, part = sorted(sorted((part, whole)), key=rank, reverse=True)
+            if not files[part].recording.recorded_at and whole not in originals:
+                originals[part] = whole
+    lines = [
+        f"{files[part].recording.name} is in {files[whole].recording.name}"
+        + (", and its correction is not used" if files[part].corrected else "")
+        for part, whole in sorted(originals.items())
+        if not files[part].deleted
+    ]
+    return [file for at, file in enumerate(files) if at not in originals], lines
+
+
+def _copies(findings: Sequence[StoredFindings]) -> list[Copy]:
+    """The pairs that agree in their very coughs, which needs no signature, or in that."""
+    copies, alike = [], defaultdict[str, list[int]](list)
+    for at, each in enumerate(findings):
+        if not each.silent:
+            copies += [Copy(at, other, 0.0, True) for other in alike[each.sound_fingerprint]]
+            alike[each.sound_fingerprint].append(at)
+    signatures = (each.signature_file for each in findings)
+    return copies + find_copies([f.read_bytes() if f.exists() else b"" for f in signatures])
 
 
 def same_audio(files: Sequence[CountedFile]) -> list[str]:

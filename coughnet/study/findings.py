@@ -15,7 +15,7 @@ from coughnet.detection.attribution import PARTNER, WHOSE_CODES, whose_words
 from coughnet.detection.findings import Detection, Findings
 from coughnet.formats.labels import Event, track_text
 
-FINDINGS = "findings"
+FINDINGS, SIGNATURE = "findings", ".signature"
 FIELDS = tuple(field.name for field in fields(Detection))
 """The columns of every array of sounds: start, end, score, levels, and whose cough it is."""
 START, SCORE, WHOSE = map(FIELDS.index, ("start", "score", "whose"))
@@ -76,6 +76,15 @@ class StoredFindings:
         """Read all the sounds under the threshold. A whole study's would not fit in memory."""
         with np.load(self.file) as arrays:
             return _with_fields(arrays["near_misses"], self.stored_fields)
+
+    @property
+    def signature_file(self) -> Path:
+        """Where the study keeps what it knows a copy of this recording by, if it has needed it."""
+        return self.file.with_name(self.content + SIGNATURE)
+
+    def store_signature(self, signature: bytes) -> None:
+        with atomic(self.signature_file) as scratch:
+            scratch.write_bytes(signature)
 
 
 def whose(sounds: np.ndarray) -> np.ndarray:
@@ -145,7 +154,10 @@ def write_findings(
             near_misses=_rows(found.near_misses),
             gate=np.packbits(gate),
         )
-    return read_findings(file)
+    stored = read_findings(file)
+    if found.signature:
+        stored.store_signature(found.signature)
+    return stored
 
 
 def _rows(detections: list[Detection]) -> np.ndarray:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from coughnet.audio.decode import AudioError
 from coughnet.common.errors import InputError
@@ -19,7 +20,7 @@ from coughnet.formats.paths import content_of, local_path
 from coughnet.formats.recordings import Recording
 from coughnet.study.findings import StoredFindings
 
-INDEX_FILE, VERSION = "study.json", 2
+INDEX_FILE, VERSION = "study.json", 3
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class FileRecord:
         findings: The stem of its file in `findings/`.
         name: What the tables call it. This and the next four are its `Recording`'s fields.
         kept: Whether the study keeps its snippets, so that it stays when its audio is deleted.
+        current: Whether the last count had it. One that was left out does not return by deletion.
     """
 
     content: str
@@ -43,6 +45,7 @@ class FileRecord:
     recorded_at: str = ""
     time_source: str = ""
     kept: bool = False
+    current: bool = True
 
     @property
     def stem(self) -> str:
@@ -89,6 +92,9 @@ class StudyIndex:
         keep_snippets: How many snippets of each night the folder keeps, if it keeps any.
         model_outputs: For each detector of a user's own class, its output for a fixed sound.
         detector_aliases: Today's id for each detector id that an earlier release stored.
+        flags: The other options of `count` that shape the tables, as they were last given.
+        unlisted: By content hash, whose recordings a count began with but did not get to record.
+        format_version: That of the file that was read.
     """
 
     folder: Path
@@ -98,6 +104,9 @@ class StudyIndex:
     keep_snippets: int | None = None
     model_outputs: dict[str, list[float]] = field(default_factory=dict)
     detector_aliases: dict[str, str] = field(default_factory=dict)
+    flags: dict[str, Any] = field(default_factory=dict)
+    unlisted: dict[str, str] = field(default_factory=dict)
+    format_version: int = VERSION
 
     @classmethod
     def read(cls, folder: Path) -> "StudyIndex":
@@ -105,7 +114,7 @@ class StudyIndex:
         path = folder / INDEX_FILE
         try:
             stored = json.loads(path.read_bytes())
-            if stored.pop("format_version") <= VERSION:
+            if stored["format_version"] <= VERSION:
                 records = [FileRecord(**each) for each in stored.pop("sightings")]
                 tracks = {stem: TrackRecord(**each) for stem, each in stored.pop("tracks").items()}
                 return cls(folder, records, tracks, **stored)
@@ -118,7 +127,7 @@ class StudyIndex:
 
     def save(self) -> None:
         rest = {key: value for key, value in vars(self).items() if key not in ("folder", "records")}
-        stored = {"format_version": VERSION, "sightings": self.records, **rest}
+        stored = {"sightings": self.records, **rest, "format_version": VERSION}
         write_text(self.folder / INDEX_FILE, json.dumps(stored, default=vars))
 
     def hash_files(self, files: Sequence[Path]) -> list[str | AudioError]:

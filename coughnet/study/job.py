@@ -1,5 +1,6 @@
 """Count one recording: the job that workers map over a batch."""
 
+import wave
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -8,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soundfile
 
 from coughnet.audio.decode import AudioError, container_facts
 from coughnet.audio.stream import stream
@@ -18,6 +18,7 @@ from coughnet.common.files import atomic
 from coughnet.common.progress import JobProgress
 from coughnet.compute.plans import Plan, may_use_gpu, plan_jobs, plan_on_cpu
 from coughnet.compute.threads import map_on_threads, thread_limit
+from coughnet.data.leakage.signatures import Signer
 from coughnet.detection.findings import Findings
 from coughnet.detection.isa import SUMMARY_CLIP_S, Isa
 from coughnet.models.counting import CountingModel, find_coughs, open_for_counting
@@ -47,6 +48,7 @@ class CountJob:
 
     Attributes:
         cores: How many of its segments may be worked on at once.
+        sign: Whether to make its signature too, while a model reads it.
     """
 
     file: Path
@@ -54,6 +56,7 @@ class CountJob:
     compute: Compute
     tally: JobProgress
     cores: int = 1
+    sign: bool = False
 
 
 def plan_count(
@@ -93,7 +96,7 @@ def _scan(job: CountJob, how: ModelMethod) -> Findings:
     blocks_at = partial(_followed, job, notes)
     mapper = partial(map_on_threads, threads=job.cores)
     found = find_coughs(model, how.method, how.threshold, blocks_at, mapper)
-    return replace(found, faults=notes.faults, muted=notes.muted)
+    return replace(found, faults=notes.faults, muted=notes.muted, signature=notes.signature)
 
 
 def shared_model(how: ModelMethod) -> CountingModel:
@@ -108,12 +111,12 @@ def _last_model(how: ModelMethod, *_version: int) -> CountingModel:
 
 
 def _followed(job: CountJob, notes: Findings, rate: int) -> Iterator[np.ndarray]:
-    """The recording's blocks. This moves the progress bar, and notes faults and silences."""
+    """The recording's blocks. This moves the progress bar, and fills in the `notes`."""
     if notes.seconds:  # It is being read again, to tell whose the coughs are.
         yield from stream(job.file, rate)
         return
     facts = container_facts(job.file)
-    total, done = (facts.seconds or np.inf) * rate, 0
+    total, done, signer = (facts.seconds or np.inf) * rate, 0, Signer(rate)
     if facts.sample_rate and facts.sample_rate < rate:
         notes.faults.append(
             f"has less bandwidth than the model, which hears up to {rate // 2} Hz and may miss "
@@ -121,10 +124,12 @@ def _followed(job: CountJob, notes: Findings, rate: int) -> Iterator[np.ndarray]
         )
     for number, block in enumerate(stream(job.file, rate, notes.faults, notes.muted)):
         done += len(block)
+        if job.sign:
+            signer.add(block)
         if number % 256 == 255:
             job.tally(min(done / total, 0.99))
         yield block
-    notes.seconds = done / rate
+    notes.seconds, notes.signature = done / rate, signer.finish() if job.sign else b""
 
 
 def clips(file: Path, onsets: list[float]) -> Iterator[np.ndarray]:
@@ -136,6 +141,8 @@ def clips(file: Path, onsets: list[float]) -> Iterator[np.ndarray]:
 
 def write_summary_audio(file: Path, onsets: list[float], path: Path) -> None:
     """Leamy's summary: all the clips, one after the other."""
-    with atomic(path) as scratch, soundfile.SoundFile(scratch, "w", CLIP_RATE, 1, "PCM_16") as out:
+    # Unlike soundfile, `wave` reports a full disk as an OSError.
+    with atomic(path) as scratch, wave.open(str(scratch), "wb") as out:
+        out.setparams((1, 2, CLIP_RATE, 0, "NONE", ""))
         for clip in clips(file, onsets):
-            out.write(clip)
+            out.writeframes((clip * 32767).round().astype(np.int16).tobytes())

@@ -10,7 +10,8 @@ import pandas as pd
 from coughnet.formats.start_times.zones import later
 from coughnet.study.timeline import HOUR_S, LONGEST_PAUSE_DAYS, WHOSE_COUNTS, FileCounts, night_of
 
-FULL, PARTIAL, SILENT, MISSING = "full", "partial", "silent", "missing"
+STATUSES = ("full", "partial", "suspect", "silent", "missing")
+FULL, PARTIAL, SUSPECT, SILENT, MISSING = STATUSES
 LEAST_HOURS, LEAST_SHARE = 4.0, 0.75
 """A full night has at least these hours, and at least this share of the patient's median night."""
 
@@ -20,6 +21,10 @@ _FILES = ["files", "corrected_files", "deleted_files"]
 _PIECE = ["patient", "night", "hour", *_FILES, "gated", "hours", *_COUNTS]
 _COLUMNS = ["patient", "night", "hours", *_COUGHS, "coughs_per_hour", "gate_events"]
 _ROUNDING_HOURS = 0.05
+_UNCOUNTED = [SUSPECT, SILENT]
+_DEAD_HOURS, _LEAST_EVENT_SHARE = 2.0, 0.1
+# A rate of events is judged only where chance cannot explain its fall.
+_JUDGED_HOURS, _JUDGED_EVENTS = 1.0, 50
 
 
 def _pieces(counted: Sequence[FileCounts]) -> pd.DataFrame:
@@ -51,14 +56,20 @@ def night_tables(counted: Sequence[FileCounts]) -> tuple[pd.DataFrame, pd.DataFr
     nights = by_night[["hours", *_COUNTS]].sum()
     nights[_FILES] = by_night[_FILES].nunique()
     nights["gate_events"] = nights["gate_events"].where(by_night["gated"].all())
-    nights["status"] = _statuses(nights)
-    nights[_COUGHS] = nights[_COUGHS].mask(nights["status"] == SILENT)
+    hours = _by_hour(pieces)
+    nights["status"] = _statuses(nights, hours)
+    nights[_COUGHS] = nights[_COUGHS].mask(nights["status"].isin(_UNCOUNTED))
     nights["coughs_per_hour"] = nights["coughs"] / nights["hours"].where(nights["hours"] > 0)
     nights = _with_missing(nights).fillna(
         {"status": MISSING, "hours": 0.0, **dict.fromkeys(_FILES, 0)}
     )
     nights = nights.astype(dict.fromkeys([*_COUNTS, *_FILES], "Int64"))
-    return nights[[*_COLUMNS, "status", *_FILES]], _by_hour(pieces, nights)
+    models = {one.file.recording.patient: one.file.model for one in counted}
+    keys, counts = ["patient", "night"], ["coughs", "bouts"]
+    uncounted = hours[keys].merge(nights, "left", keys)["status"].isin(_UNCOUNTED)
+    hours[counts] = hours[counts].astype("Int64").mask(uncounted, axis=0)
+    nights = nights[[*_COLUMNS, "status", *_FILES]].assign(model=nights["patient"].map(models))
+    return nights, hours.drop(columns="gate_events")
 
 
 def patient_overview(nights: pd.DataFrame) -> pd.DataFrame:
@@ -75,7 +86,7 @@ def patient_overview(nights: pd.DataFrame) -> pd.DataFrame:
                 "range": (rates.min(), rates.max()),
                 **medians.add_prefix("median "),
                 "full nights": statuses.get(FULL, 0),
-                **{status: statuses.get(status, 0) for status in (PARTIAL, SILENT, MISSING)},
+                **{status: statuses.get(status, 0) for status in STATUSES if status != FULL},
                 "first night": own["night"].iloc[0],
                 "last night": own["night"].iloc[-1],
             }
@@ -83,17 +94,16 @@ def patient_overview(nights: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _by_hour(pieces: pd.DataFrame, nights: pd.DataFrame) -> pd.DataFrame:
-    keys, counts = ["patient", "night"], ["coughs", "bouts"]
-    hours = pieces.groupby([*keys, "hour"], as_index=False)[["hours", *counts]].sum()
-    silent = hours[keys].merge(nights, "left", keys)["status"] == SILENT
-    hours[counts] = hours[counts].astype("Int64").mask(silent, axis=0)
+def _by_hour(pieces: pd.DataFrame) -> pd.DataFrame:
+    """The sums for each hour of the clock, in the order of the night."""
+    keys = ["patient", "night", "hour"]
+    hours = pieces.groupby(keys, as_index=False)[["hours", "coughs", "bouts", "gate_events"]].sum()
     return hours.sort_values(
-        [*keys, "hour"], key=lambda c: (c + 12) % 24 if c.name == "hour" else c
+        keys, key=lambda c: (c + 12) % 24 if c.name == "hour" else c, ignore_index=True
     )
 
 
-def _statuses(nights: pd.DataFrame) -> np.ndarray:
+def _statuses(nights: pd.DataFrame, by_hour: pd.DataFrame) -> np.ndarray:
     hours = nights["hours"].astype(float)
     usual = (
         hours.where(hours >= LEAST_HOURS - _ROUNDING_HOURS).groupby("patient").transform("median")
@@ -101,7 +111,33 @@ def _statuses(nights: pd.DataFrame) -> np.ndarray:
     enough = hours >= np.fmax(LEAST_SHARE * usual, LEAST_HOURS) - _ROUNDING_HOURS
     # No bedroom is without any sound for a night, but a muted or broken microphone is.
     silent = (nights["gate_events"] == 0) & (nights["coughs"] == 0)
-    return np.select([silent, enough], [SILENT, FULL], PARTIAL)
+    dead_hours = _longest_pause_hours(by_hour).reindex(nights.index).astype(float)
+    stopped = (dead_hours >= _DEAD_HOURS - _ROUNDING_HOURS) & (
+        dead_hours > (1 - LEAST_SHARE) * hours
+    )
+    suspect = nights["gate_events"].notna() & (stopped | _has_few_events(nights, silent | stopped))
+    return np.select([silent, suspect, enough], [SILENT, SUSPECT, FULL], PARTIAL)
+
+
+def _longest_pause_hours(by_hour: pd.DataFrame) -> pd.Series:
+    """For each night, the recorded time in its longest run of clock hours without a sound event."""
+    heard = by_hour["gate_events"] + by_hour["coughs"] > 0
+    runs = by_hour.assign(hours=by_hour["hours"].mask(heard, 0), run=heard.cumsum())
+    return runs.groupby(["patient", "night", "run"])["hours"].sum().groupby(level=[0, 1]).max()
+
+
+def _has_few_events(nights: pd.DataFrame, failed: pd.Series) -> pd.Series:
+    """Which nights have far fewer sound events than their patient's usual rate gives.
+
+    Coughs are left out, so that a cure is no fault. The usual rate is the upper quartile, since a
+    microphone may be covered on most nights.
+    """
+    hours = nights["hours"].astype(float)
+    events = (nights["gate_events"] - nights["coughs"]).astype(float).clip(lower=0)
+    rates = (events / hours).where((hours >= LEAST_HOURS - _ROUNDING_HOURS) & ~failed)
+    expected = rates.groupby("patient").transform("quantile", 0.75) * hours
+    judged = (hours >= _JUDGED_HOURS) & (expected >= _JUDGED_EVENTS)
+    return judged & (events < _LEAST_EVENT_SHARE * expected)
 
 
 def _with_missing(nights: pd.DataFrame) -> pd.DataFrame:

@@ -27,6 +27,20 @@ HEADINGS = {
         "These files hold the same audio, and each is counted:",
         "A card may have been copied twice, or not wiped. Keep each recording in one place.",
     ),
+    "copies": (
+        "These files have no start time and hold audio that is counted already, so they are left "
+        "out:",
+        "",
+    ),
+    "new_models": (
+        "These patients have another model than before, which now gives all their counts:",
+        "Their corrections are kept. A review of the earlier counts does not describe these.",
+    ),
+    "unused_models": (
+        "These personal models are of no patient in the study:",
+        "A model belongs to the patient that `finetune` was given, or else to the one that its "
+        "file or folder is named after.",
+    ),
     "track_notes": ("Check these corrected tracks:", ""),
     "misplaced_tracks": (
         "These corrections are used, but may have been made for another recording:",
@@ -48,8 +62,18 @@ HEADINGS = {
     "silent_nights": (
         "These nights have no sound at all, and so no count:",
         "Check the microphone. If the recorder writes a file for each input, give only the "
-        "microphone's. A file's channels are mixed, so if one holds time code or noise, save "
-        "the microphone's channel as a mono file.",
+        "microphone's.",
+    ),
+    "suspect_nights": (
+        "In these nights the sounds stop for hours, or are far fewer than usual, so they have no "
+        "count:",
+        "The microphone may have failed or been covered, or the patient slept elsewhere. "
+        "recordings.csv and hourly.csv have the coughs that were heard.",
+    ),
+    "without_snippets": (
+        "These nights keep no snippet, and their recordings are gone:",
+        "They stay in the tables, but cannot be reviewed until you put the recordings back and "
+        "count again.",
     ),
     "untimed": (
         "These recordings have no start time, and so belong to no night:",
@@ -77,8 +101,8 @@ def warnings(summary: Mapping[str, Any], most: int | None = None) -> Iterator[st
         yield (
             "The checkpoint tells one patient's coughs from their partner's, but it counted "
             f"{examples(patients)}. In any other home it leaves out some of the patient's coughs "
-            "as a partner's. Count each home with its own checkpoint and --out, or, if all these "
-            "files are that one patient's, give their id with --patient."
+            "as a partner's. Give --checkpoint a folder with each patient's own model, or, if "
+            "all these files are that one patient's, give their id with --patient."
         )
     for name, (heading, cure) in HEADINGS.items():
         if lines := summary.get(name):
@@ -93,9 +117,14 @@ def snippet_lines(summary: Mapping[str, Any]) -> Iterator[str]:
     if summary["keep_snippets"] is not None:
         yield (
             f"The folder keeps {summary['keep_snippets']} one-second snippet(s) of each night, "
-            f"{summary['snippets']:,} in all, in snippets/. Beyond that it holds times, scores and "
-            "levels, and audio only if you use --clips or --method isa."
+            f"{summary['snippets']:,} in all, in snippets/. Beyond that it holds times, scores, "
+            "levels and signatures, and audio only if you use --clips or --method isa."
         )
+        if summary.get("untimed_snippets"):
+            yield (
+                "Recordings without a start time share that number: a patient gets it once for "
+                "each session, or else for each 24 hours of audio."
+            )
         yield (
             "Recordings that you delete stay in the tables, marked so "
             f"({summary['deleted_recordings']:,} so far). coughnet never deletes one itself."

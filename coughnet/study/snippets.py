@@ -5,9 +5,11 @@ So they are a random sample, and the same one in whatever order the night's file
 """
 
 import io
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from coughnet.audio.decode import open_audio
 from coughnet.audio.repair.samples import to_mono
 from coughnet.audio.stream import stream
 from coughnet.audio.windows import padded, windows
+from coughnet.common.errors import InputError
 from coughnet.common.files import atomic, write_csv
 from coughnet.common.hashing import generator
 from coughnet.compute.threads import map_on_threads
@@ -31,6 +34,7 @@ from coughnet.study.timeline import FileCounts, night_of
 RATE = 16000
 _SEEKABLE = (b"RIFF", b"RF64", b"fLaC")
 SNIPPET_S = 1.0
+ASKED = "asked.txt"
 STRATA = ("counted", "whose unsure", "left out", "near miss", "rejected", "unscored")
 """The groups of sounds that are sampled separately. Saved answers hold these names. None may be
 "partner", since a manifest's row with that word in any cell is read as a partner's cough."""
@@ -43,8 +47,9 @@ _HALF_S = SNIPPET_S / 2
 # A sound's lead is the time from the start of its snippet to its onset.
 _USUAL_LEAD_S, _LEAD_LIMITS_S = (0.1, 0.35), (0.04, 0.46)
 _CLEARANCE_S = 0.08
+_LONGEST_NIGHT_S = 24 * 3600
+_UNTIMED = "no start time"
 _PEAK, _MOST_GAIN = 0.7, 300.0
-_ASKED = "asked.txt"
 _COLUMNS = ["path", "patient", "session", "stratum", "stands_for", "cut_from", "cut_at"]
 
 
@@ -64,13 +69,15 @@ def _cut_by_seeking(file: Path, starts: np.ndarray) -> list[np.ndarray] | None:
         content.seek(0)
         with suppress(soundfile.SoundFileError), soundfile.SoundFile(content) as sound:
             if sound.subtype.startswith(("PCM", "FLOAT")) and sound.frames < 1 << 62:
-                rate, clips = sound.samplerate, []
+                rate, blocks = sound.samplerate, []
                 for start in starts:
                     sound.seek(round(start * rate))
-                    block = sound.read(round(SNIPPET_S * rate), "float32", always_2d=True)
-                    mono = np.ascontiguousarray(next(to_mono([block], rate, [])))
-                    clips.append(padded(soxr.resample(mono, rate, RATE), 0, _SAMPLES))
-                return clips
+                    blocks.append(sound.read(round(SNIPPET_S * rate), "float32", always_2d=True))
+                # In the first pass, the mix learns which channels hold the sounds.
+                clips = map(
+                    np.ascontiguousarray, list(to_mono(blocks * 2, rate, []))[len(blocks) :]
+                )
+                return [padded(soxr.resample(clip, rate, RATE), 0, _SAMPLES) for clip in clips]
     return None
 
 
@@ -146,61 +153,98 @@ def snippet_starts(onsets: np.ndarray, counted: np.ndarray) -> np.ndarray:
     return np.where((least <= most) | counted, starts, np.nan)
 
 
-def keep_snippets(folder: Path, counted: Sequence[FileCounts], per_night: int) -> int:
-    """Cut the snippets that are lacking, write their table, and return how many the folder has."""
+def keep_snippets(
+    folder: Path, counted: Sequence[FileCounts], per_night: int, replaced: Collection[str]
+) -> dict[str, Any]:
+    """Cut the snippets that are lacking, write their table, and return the summary's facts.
+
+    Args:
+        replaced: The hashes of recordings that another copy stands for.
+    """
     home = folder / SNIPPETS
     held = {file.name for file in home.glob("*.wav") if is_snippet(file)}
     patients = pd.Series([one.file.recording.patient for one in counted])
-    table = pd.concat(
+    samples = [
         _sample([counted[at] for at in places], held, per_night)
         for places in patients.groupby(patients).indices.values()
-    )
-
-    def cut(lacking: pd.DataFrame) -> None:
-        clips = cut_seconds(Path(lacking["file"].iloc[0]), lacking["start"].to_numpy())
-        for name, clip in zip(lacking["name"], clips, strict=True):
-            with atomic(home / name) as scratch:
-                soundfile.write(scratch, clip.clip(-1, 1), RATE, "PCM_24")
-
-    new = table[~table["name"].isin(held)].drop_duplicates("name").sort_values("start")
-    list(map_on_threads(cut, (rows for _, rows in new.groupby("cut_from")), "Cutting snippets"))
-    # What a night no longer needs is deleted, unless it cannot be cut again or may have an answer.
-    present = {one.file.content for one in counted if not one.file.deleted}
-    needed = {*table["name"], *_asked(home)}
-    spare = {name for name in held - needed if name.partition("-")[0] in present}
+    ]
+    sounds = pd.concat(samples, ignore_index=True)
+    table = sounds[sounds["kept"]]
+    # What a night no longer needs is deleted, if it can be cut again or makes way for a new one.
+    free = {*replaced, *(one.file.content for one in counted if not one.file.deleted)}
+    spare = {name for name in held if name.partition("-")[0] in free}
+    spare |= set(sounds["name"][sounds["displaced"]])
+    spare -= {*table["name"], *asked_snippets(folder)}
     for name in spare:
         (home / name).unlink()
+    new = table[~table["name"].isin(held)].drop_duplicates("name").sort_values("start")
+    _write_snippets(home, new)
+    bare = sounds[sounds["bare"]] if per_night else sounds[:0]
     table = table.assign(path=[f"{SNIPPETS}/{name}" for name in table["name"]])
     table = table.rename(columns={"start": "cut_at"})[_COLUMNS]
     contents = [ID_PREFIX + content_of(folder / path) for path in table["path"]]
     write_csv(folder / SNIPPETS_TABLE, table.assign(**{AUDIO_ID: contents}))
-    return len(held) + len(new) - len(spare)
+    return {
+        "snippets": len(held) + len(new) - len(spare),
+        "untimed_snippets": any(one.began is None for one in counted),
+        "without_snippets": [f"patient {row.patient}, {row.night}" for row in bare.itertuples()],
+    }
+
+
+def _write_snippets(home: Path, new: pd.DataFrame) -> None:
+    def cut(lacking: pd.DataFrame) -> None:
+        clips = cut_seconds(Path(lacking["file"].iloc[0]), lacking["start"].to_numpy())
+        for name, clip in zip(lacking["name"], clips, strict=True):
+            wav = io.BytesIO()  # soundfile would not say why a write to the disk failed.
+            soundfile.write(wav, clip.clip(-1, 1), RATE, "PCM_24", format="WAV")
+            with atomic(home / name) as scratch:
+                scratch.write_bytes(wav.getvalue())
+
+    try:
+        list(map_on_threads(cut, (rows for _, rows in new.groupby("cut_from")), "Cutting snippets"))
+    except OSError as error:
+        raise InputError(
+            f"The snippets could not be written to {home} ({error.strerror}). Do not delete any "
+            "recording yet, since they are cut from those. Check the free space and permissions, "
+            "and run the command again."
+        ) from error
 
 
 def _sample(counted: Sequence[FileCounts], held: set[str], per_night: int) -> pd.DataFrame:
-    """One patient's snippets, each with the number of uncorrected sounds that it `stands_for`."""
-    sounds = pd.concat(map(_sounds, counted), ignore_index=True)
-    sounds["stratum"] = strata_of(sounds)
-    at_hand = sounds[~sounds["deleted"] | sounds["name"].isin(held)].sort_values("rank")
+    """One patient's sounds that have a snippet, or get one, or are the first of a `bare` night.
+
+    Each `kept` one `stands_for` a number of uncorrected sounds. A `displaced` one gives its place
+    to a new snippet. A night is `bare` if it has sounds, but neither audio nor a snippet.
+    """
+    sounds = pd.concat(map(_sounds, counted), ignore_index=True).sort_values("rank")
+    sounds["stratum"], has_snippet = strata_of(sounds), sounds["name"].isin(held)
+    at_hand = sounds[~sounds["deleted"] | has_snippet]
+    # Files without a start time or a session are taken for as few nights as they could be.
+    untimed_s = sum(one.file.findings.seconds for one in counted if not one.session)
+    sizes = {_UNTIMED: per_night * math.ceil(untimed_s / _LONGEST_NIGHT_S)}
     places = [
         night.index[rows[:size]]
-        for _, night in at_hand.groupby("night")
-        for rows, size in stratified(night["stratum"].to_numpy(), per_night)
+        for name, night in at_hand.groupby("night")
+        for rows, size in stratified(night["stratum"].to_numpy(), sizes.get(name, per_night))
     ]
-    sounds["kept"] = sounds.index.isin([place for some in places for place in some])
+    kept = sounds["kept"] = sounds.index.isin([place for some in places for place in some])
     groups = sounds.groupby(["night", "stratum", "corrected"])["kept"]
     sounds["stands_for"] = (1 / groups.transform("mean")).mask(sounds["corrected"], 0)
-    return sounds[sounds["kept"]].sort_values(["night", "cut_from", "start"])
+    nights, spare = sounds["night"], has_snippet & ~kept & sounds["deleted"]
+    new = (kept & ~has_snippet).groupby(nights).transform("sum")
+    sounds["displaced"] = spare & (spare.groupby(nights).cumsum() <= new)
+    sounds["bare"] = ~nights.isin(at_hand["night"]) & ~nights.duplicated()
+    return sounds[kept | spare | sounds["bare"]].sort_values(["night", "cut_from", "start"])
 
 
 def _sounds(one: FileCounts) -> pd.DataFrame:
-    """A file's sounds with their night and rank. One without a start time is a night by itself."""
+    """A file's sounds with their night and rank. Without a start time, its session is its night."""
     file, content, began = one.file, one.file.content, one.began
-    sounds = sounds_of(file.findings, file.threshold)
+    sounds, untimed = sounds_of(file.findings, file.threshold), one.session or _UNTIMED
     sounds["rank"] = generator("snippets", content).random(len(sounds))
     sounds = sounds[sounds["onset"] >= one.overlap_s]
     return sounds.assign(
-        night=[str(night_of(later(began, at))) if began else content for at in sounds["onset"]],
+        night=[str(night_of(later(began, at))) if began else untimed for at in sounds["onset"]],
         name=[f"{content}-{round(start * 1000)}ms.wav" for start in sounds["start"]],
         file=pd.Series(file.recording.file, sounds.index, object),
         cut_from=ID_PREFIX + content,
@@ -211,13 +255,15 @@ def _sounds(one: FileCounts) -> pd.DataFrame:
     )
 
 
-def _asked(home: Path) -> list[str]:
-    return (home / _ASKED).read_text(errors="replace").split() if (home / _ASKED).exists() else []
+def asked_snippets(folder: Path) -> list[str]:
+    """The names of the snippets that a review has asked about."""
+    file = folder / SNIPPETS / ASKED
+    return file.read_text(errors="replace").split() if file.exists() else []
 
 
 def note_asked(folder: Path, paths: Iterable[str]) -> None:
     """Keep these snippets for good, since a person's answers will name them."""
-    with (folder / SNIPPETS / _ASKED).open("a") as file:
+    with (folder / SNIPPETS / ASKED).open("a") as file:
         file.writelines(f"{Path(path).name}\n" for path in paths)
 
 

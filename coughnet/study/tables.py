@@ -1,7 +1,7 @@
 """Write the tables of a study. They follow from its counted files alone, whatever their history."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from coughnet.study.activations import ACTIVATIONS_FILE, peak_table, summary_min
 from coughnet.study.corrections import misplaced_corrections
 from coughnet.study.files import CountedFile, same_audio
 from coughnet.study.findings import FIELDS, NEAREST, SCORE, START, whose
-from coughnet.study.nights import FULL, MISSING, PARTIAL, SILENT, night_tables
+from coughnet.study.nights import SILENT, STATUSES, SUSPECT, night_tables
 from coughnet.study.snippets import keep_snippets
 from coughnet.study.timeline import (
     BOUT_FIELDS,
@@ -37,9 +37,17 @@ SPECIFICITIES = (0.95, 0.99, 0.999)
 
 
 def write_tables(
-    folder: Path, files: Sequence[CountedFile], zones: Zones, snippets: int | None = None
+    folder: Path,
+    files: Sequence[CountedFile],
+    zones: Zones,
+    snippets: int | None = None,
+    replaced: Collection[str] = (),
 ) -> dict[str, Any]:
-    """Write every table, keep so many snippets of each night, and return the summary's totals."""
+    """Write every table, keep so many snippets of each night, and return the summary's totals.
+
+    Args:
+        replaced: The hashes of recordings that another copy stands for, and that need no snippets.
+    """
     times = build_timeline(files, zones)
     counted = count_bouts(files, times)
     totals = pd.DataFrame(map(_recording_row, counted)).astype({"events_per_night": "Int64"})
@@ -61,25 +69,52 @@ def write_tables(
         write_csv(folder / name, table.drop(columns=unused, errors="ignore"))
     if not corrected:
         remove(folder / UNCORRECTED)
-    statuses, silent = Counter(nights["status"]), nights[nights["status"] == SILENT]
-    by_isa = files[0].findings.gate is None
-    kept = None if snippets is None else keep_snippets(folder, counted, snippets)
+    silent, suspect = (nights[nights["status"] == status] for status in (SILENT, SUSPECT))
+    if by_isa := files[0].findings.gate is None:
+        peaks = ((file.recording.name, file.findings.activation_peaks) for file in files)
+        write_csv(folder / ACTIVATIONS_FILE, peak_table(peaks))
+    else:
+        write_csv(folder / REQUIREMENTS, requirements_table(totals))
+    kept = {} if snippets is None else keep_snippets(folder, counted, snippets, replaced)
+    minutes = summary_minutes(sum(len(file.findings.coughs) for file in files))
     return {
-        "recordings": len(totals),
-        **{name: totals[name].sum() for name in ("hours", *COUNTS)},
-        **{name: totals[name].sum() for name in WHOSE_COUNTS if name not in unused},
-        "mean_peak_energy": (10 ** (bouts["peak_db"] / 10)).mean(),
-        "corrected_tracks": corrected,
-        "nights": {status: statuses[status] for status in (FULL, PARTIAL, SILENT, MISSING)},
+        **table_totals(totals.drop(columns=unused, errors="ignore"), nights, bouts),
         "keep_snippets": snippets,
-        "snippets": kept,
-        "deleted_recordings": sum(file.deleted for file in files),
+        "snippets": None,
+        **kept,
         "same_audio": same_audio(files),
         "misplaced_tracks": misplaced_corrections(files),
         "muted": [_muted_line(file) for file in files if file.findings.muted],
         "silent_nights": [f"patient {row.patient}, {row.night}" for row in silent.itertuples()],
+        "suspect_nights": [
+            f"patient {row.patient}, {row.night}: {row.gate_events:,} second(s) with a sound in "
+            f"{row.hours:.1f} hours"
+            for row in suspect.itertuples()
+        ],
         **_time_summary(files, times, zones),
-        **(_write_activations(folder, files) if by_isa else _write_requirements(folder, totals)),
+        **({"summary_minutes": minutes} if by_isa else {}),
+    }
+
+
+def table_totals(
+    recordings: pd.DataFrame, nights: pd.DataFrame, bouts: pd.DataFrame
+) -> dict[str, Any]:
+    """The figures of a summary that follow from these three tables."""
+    statuses, timed = Counter(nights["status"]), recordings[recordings["recorded_at"] != ""]
+    nightly = requirements_table(recordings)["events_per_night"].to_numpy()
+    return {
+        "recordings": len(recordings),
+        "hours": recordings["hours"].sum(),
+        **recordings.filter([*COUNTS, *WHOSE_COUNTS]).sum().astype(int).to_dict(),
+        "mean_peak_energy": (10 ** (bouts["peak_db"] / 10)).mean(),
+        "corrected_tracks": int(recordings["corrected"].sum()),
+        "nights": {status: statuses[status] for status in STATUSES},
+        "deleted_recordings": int(recordings["deleted"].sum()),
+        "time_sources": dict(Counter(timed["time_source"])),
+        **{
+            f"share_served_at_{each}": share_served(nightly, each, FALSE_COUGHS_PER_NIGHT)
+            for each in (SPECIFICITIES if len(nightly) else ())
+        },
     }
 
 
@@ -155,6 +190,7 @@ def _recording_row(one: FileCounts) -> dict[str, Any]:
         "muted_hours": file.findings.seconds / HOUR_S - totals["hours"],
         "overlap_s": one.overlap_s,
         "deleted": file.deleted,
+        "model": file.model,
     }
 
 
@@ -183,28 +219,10 @@ def _uncertain_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
     return pd.concat(sides).sort_values("margin", kind="stable")
 
 
-def _write_requirements(folder: Path, totals: pd.DataFrame) -> dict[str, Any]:
-    """Write the specificity that each home needs, and return the share served at some levels."""
-    write_csv(folder / REQUIREMENTS, homes := requirements_table(totals))
-    nightly = homes["events_per_night"].to_numpy()
-    return {
-        f"share_served_at_{each}": share_served(nightly, each, FALSE_COUGHS_PER_NIGHT)
-        for each in (SPECIFICITIES if len(homes) else ())
-    }
-
-
-def _write_activations(folder: Path, files: Sequence[CountedFile]) -> dict[str, Any]:
-    """Write the peaks of ISA's activations, and return the length of its summary audio."""
-    peaks = ((file.recording.name, file.findings.activation_peaks) for file in files)
-    write_csv(folder / ACTIVATIONS_FILE, peak_table(peaks))
-    return {"summary_minutes": summary_minutes(sum(len(f.findings.coughs) for f in files))}
-
-
 def _time_summary(files: Sequence[CountedFile], times: Timeline, zones: Zones) -> dict[str, Any]:
     timed = [file.recording for file in files if file.recording.recorded_at]
     offsets = {each.recorded_at.utcoffset() for each in timed if each.recorded_at}
     return {
-        "time_sources": dict(Counter(each.time_source for each in timed)),
         "timezone": None if zones.home is None else str(zones.home),
         "times_in_utc": zones.home is None and timedelta(0) in offsets,
         "untimed": times.untimed,

@@ -4,6 +4,7 @@
 - Version 1 added `findings/`. Each file there names its audio, and has the name of its track.
 - Version 2 added `study.json`. At first, the id of a user's own model also covered its code and
   torch's version.
+- Version 3 remembers the flags, and which recordings were left out.
 """
 
 import json
@@ -24,7 +25,7 @@ from coughnet.common.errors import InputError
 from coughnet.common.files import read_result_table
 from coughnet.common.progress import track_jobs
 from coughnet.common.runs import SUMMARY, read_summary
-from coughnet.formats.paths import AUDIO_ID, CONTENT_DIGITS
+from coughnet.formats.paths import AUDIO_ID, CONTENT_DIGITS, ID_PREFIX
 from coughnet.metrics.events import match_onsets
 from coughnet.study.detectors import Detector, Detectors
 from coughnet.study.findings import FIELDS, FINDINGS, SCORE, START, StoredFindings, read_findings
@@ -60,12 +61,31 @@ def open_findings(folder: Path, stem: str | None = None) -> list[StoredFindings]
 def open_index(folder: Path) -> StudyIndex:
     """A study's index. That of version 1 is made from its findings, and a new study's is empty."""
     if (folder / INDEX_FILE).exists():
-        return StudyIndex.read(folder)
-    index = StudyIndex(folder)
+        index = StudyIndex.read(folder)
+        return _from_version_2(index) if index.format_version == 2 else index
+    index, patients = StudyIndex(folder), {}
+    with suppress(InputError):
+        rows = open_recordings_table(folder)
+        patients = {Path(row.labels).stem: row.patient for row in rows.itertuples()}
     for findings in open_findings(folder):
         if path := _version_1_path(findings):
-            index.records.append(FileRecord(findings.content, path, findings.file.stem))
-            index.tracks[findings.file.stem] = TrackRecord.of(findings)
+            stem = findings.file.stem
+            record = FileRecord(findings.content, path, stem, patient=patients.get(stem, ""))
+            index.records.append(record)
+            index.tracks[stem] = TrackRecord.of(findings)
+    return index
+
+
+def _from_version_2(index: StudyIndex) -> StudyIndex:
+    """Add what the results of the last count show, if that finished."""
+    with suppress(InputError):
+        summary = read_summary(index.folder, ["count"])
+        listed = set(open_recordings_table(index.folder)[AUDIO_ID])
+        index.records = [replace(r, current=ID_PREFIX + r.content in listed) for r in index.records]
+        if set(summary["time_sources"]) - {"manifest", "--recorded-at"}:
+            index.flags["recorded_at"] = "auto"
+        if summary["timezone"]:
+            index.flags["timezone"] = summary["timezone"]
     return index
 
 
@@ -82,6 +102,11 @@ def is_leftover(findings: StoredFindings, given: set[str]) -> bool:
 def predates_findings(folder: Path) -> bool:
     """Whether a folder holds one of the earliest counts, whose tracks no index can describe."""
     return (folder / SUMMARY).exists() and "newly_counted" not in read_summary(folder, ["count"])
+
+
+def is_up_to_date(summary: Mapping[str, Any]) -> bool:
+    """Whether a count's summary and tables have all that today's report shows."""
+    return "suspect_nights" in summary
 
 
 def open_recordings_table(folder: Path) -> pd.DataFrame:

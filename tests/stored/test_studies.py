@@ -2,7 +2,8 @@
 
 `study1/` is the first layout, as release 9907060 wrote it, and `study2/` has `study.json` and kept
 snippets. Both hold synthetic audio, counted by the first shipped detector, with one corrected
-track and made-up answers. Their pages and pictures are left out.
+track and made-up answers. `study3/` remembers its flags, and was counted by a personal model. All
+its recordings are deleted, one of them after it was left out. Pages and pictures are not stored.
 """
 
 import shutil
@@ -67,7 +68,7 @@ def test_answers_of_the_first_layout_are_found_in_a_study_that_has_moved(opened,
 
 def test_an_edit_that_the_first_layout_had_not_seen_yet_is_a_correction(opened):
     opened("study1")
-    Path("count/labels/20260315_230000.txt").write_text("")
+    Path("count/labels/20260315_230000.txt").write_text("0\t0\tchecked\n")
     assert count()["corrected_tracks"] == 2
 
 
@@ -89,3 +90,31 @@ def test_copies_that_the_first_layout_let_be_corrected_differently_are_named(ope
     with pytest.raises(coughnet.InputError, match="corrected differently"):
         count()
     assert Path(f"count/labels/{second}.txt").read_text() == "2\t2.3\tcough\n"
+
+
+def test_the_third_layout_goes_on_without_flags_and_knows_a_copy(opened):
+    opened("study3")
+    samples, rate = soundfile.read(STORED / "v1" / "008.flac")
+    Path("cards/007").mkdir()
+    soundfile.write("cards/007/trimmed.wav", samples[3 * rate :], rate)
+    summary = coughnet.count("cards", workers=1, out="count").summary
+    assert (summary["recordings"], summary["corrected_tracks"], len(summary["copies"])) == (2, 1, 1)
+    for table in (*TABLES, "recordings", "uncorrected", "snippets"):
+        assert_same("study3", f"count/{table}.csv")
+
+
+def test_the_second_layout_remembers_that_it_looked_for_start_times(opened):
+    opened("study2")
+    samples, rate = soundfile.read(STORED / "v1" / "008.flac")
+    Path("cards/008").mkdir()
+    soundfile.write("cards/008/20260316_230000.wav", samples, rate)
+    assert coughnet.count("cards", workers=1, out="count").summary["untimed"] == []
+
+
+@pytest.mark.parametrize("name", ["study1", "study2"])
+def test_a_patient_of_an_earlier_layout_can_be_forgotten(opened, name):
+    opened(name)
+    assert coughnet.forget("count", patient="007").summary["removed"]["findings file"] >= 2
+    files = [file for file in Path("count").rglob("*") if file.is_file()]
+    assert not [file for file in files if b"007/" in file.read_bytes()]
+    assert "007" not in set(pd.read_csv("count/recordings.csv", dtype=str)["patient"])

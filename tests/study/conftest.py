@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+import soxr
 
 import coughnet
 from coughnet.study import counting
@@ -26,6 +27,10 @@ class Study:
         """Eight seconds with up to four coughs. No two takes are the same."""
         heard = np.repeat([n % 2 or n < 2 * coughs for n in range(8)], RATE)
         return SOUND * heard + np.random.default_rng([coughs, take]).normal(0, 0.001, len(SOUND))
+
+    def other_sound(self, take):
+        """Like `sound`, but slower for each take, so that it is no copy of another."""
+        return soxr.resample(self.sound(4, take), RATE, RATE * (1 + take / 10))
 
     def record(self, name, coughs=4, take=0, samples=None):
         """All files agree in size and time, as those of recorders on one schedule do."""
@@ -63,6 +68,16 @@ class Study:
         text = "".join(f"{1 + at / 2}\t{1.3 + at / 2}\tcough\n" for at in range(coughs))
         self.track(name).write_text(text)
         return text
+
+    def traces(self, *words):
+        """The files of the study that have any of the words in their name or their bytes."""
+        files = (file for file in self.out.rglob("*") if file.is_file())
+        return [
+            file.name
+            for file in files
+            for text in [bytes(file.relative_to(self.out)) + file.read_bytes()]
+            if any(word.encode() in text for word in words)
+        ]
 
     def review(self, name="review", **options):
         return coughnet.review(self.out, out=self.top / name, **options)

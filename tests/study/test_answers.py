@@ -46,14 +46,14 @@ def test_audio_that_is_gone_or_replaced_is_not_played_but_still_estimated(counte
 
 def test_answers_are_not_learnt_with_other_audio(counted):
     answers = counted.answer(counted.review())
-    counted.move(NEXT, "007/kept/later.wav")
+    counted.move(NEXT, later := NEXT.replace("007", "007/kept"))
     counted.record(NEXT, 1)
     with pytest.raises(coughnet.InputError, match="holds other audio"):
         coughnet.finetune(answers, patient="007", checkpoint=counted.model, out=counted.top / "f")
     assert set(open_cohort(answers, skip_bad=True).rows["session"]) == {"2026-07-14"}
     counted.count()
     files = {file.rpartition("cards/")[2] for file in open_cohort(answers).rows["file"]}
-    assert files == {NIGHT, "007/kept/later.wav"}
+    assert files == {NIGHT, later}
 
 
 def test_answers_follow_a_refiled_card(counted, caplog):

@@ -99,10 +99,10 @@ def test_it_follows_its_audio_into_another_format(counted):
 
 def test_it_waits_while_other_audio_has_its_path(counted):
     counted.correct(FIRST)
-    counted.record(FIRST, 3)
-    assert "had a corrected track" in counted.count()["replaced"][0] and counted.coughs() == [3, 2]
+    counted.record(FIRST, 2)
+    assert "had a corrected track" in counted.count()["replaced"][0] and counted.coughs() == [2, 2]
     counted.record("007/found-again.wav")
-    assert not counted.count()["replaced"] and counted.coughs() == [3, 1, 2]
+    assert not counted.count()["replaced"] and counted.coughs() == [2, 1, 2]
 
 
 @pytest.mark.parametrize("lost", [["findings"], ["study.json"], ["findings", "study.json"]])
@@ -238,3 +238,25 @@ def test_a_second_correction_keeps_a_copy_of_the_first(counted):
     counted.count()
     assert counted.column("coughs")[OTHER] == 3
     assert [file.read_text() for file in counted.out.glob("corrections/earlier/*")] == [first]
+
+
+@pytest.mark.parametrize("empty", [b"", b"\xef\xbb\xbf\r\n", bytes(64)])
+def test_an_empty_track_is_no_correction_and_undoes_none(counted, empty):
+    counted.record(SECOND.replace("0001", "0002"), 0)
+    counted.count()
+    quiet, own = SECOND.replace("0001", "0002"), counted.track(FIRST).read_text()
+    text = counted.correct(quiet, 3)
+    counted.count()
+    for name in (FIRST, quiet):
+        counted.track(name).write_bytes(empty)
+    notes = counted.count()["track_notes"]
+    assert sum("was empty" in note for note in notes) == 2 and counted.coughs() == [4, 3, 2]
+    assert [counted.track(name).read_text() for name in (FIRST, quiet)] == [own, text]
+
+
+def test_an_empty_correction_that_an_earlier_release_stored_stays_and_is_named(counted):
+    counted.correct(FIRST)
+    counted.count()
+    for file in (counted.track(FIRST), *counted.out.glob("corrections/*.txt")):
+        file.write_text("")
+    assert "an earlier coughnet" in counted.count()["track_notes"][0] and counted.coughs() == [0, 2]

@@ -220,3 +220,59 @@ def test_ids_that_look_like_years_are_named_under_a_place(cards, caplog):
         cards.record(f"Leeds/{patient}/{NIGHT}")
     gather_recordings([cards.cards], None, "auto")
     assert "but has the subfolders 2001, 2002" in caplog.text
+
+
+def test_a_study_remembers_its_flags_until_it_is_given_others(cards):
+    file = cards.record("night/14-07-2026_2200.wav")
+    flags = {"timezone": "Asia/Tokyo", "recorder_timezone": "UTC", "operating_point": "0.4"}
+    cards.count(recorded_at="%d-%m-%Y_%H%M", patient="anna", keep_snippets=2, **flags)
+    before = cards.table("recordings")
+    assert coughnet.count(cards.cards, out=cards.out).summary["newly_counted"] == 0
+    assert cards.table("recordings").equals(before)
+    file.unlink()
+    coughnet.count(cards.cards, out=cards.out)
+    assert cards.table("recordings").equals(before.assign(deleted=True))
+    assert list(before["recorded_at"]) == ["2026-07-15 07:00:00+09:00"]
+    coughnet.count(cards.cards, out=cards.out, recorder_timezone="")
+    assert list(cards.table("recordings")["recorded_at"]) == ["2026-07-14 22:00:00+09:00"]
+
+
+def test_a_patient_and_a_typed_start_are_remembered_for_their_own_files_alone(cards):
+    file = cards.record("007/a.wav")
+    cards.count(file, patient="anna", recorded_at="2026-07-14 22:00")
+    assert cards.count(file, recorded_at=None)["nights"]["partial"] == 1
+    cards.record("008/b.wav", 2)
+    cards.count(recorded_at=None)
+    assert list(cards.table("recordings")["patient"]) == ["007", "008"]
+
+
+def test_the_method_is_remembered_with_its_settings(cards):
+    cards.record(f"007/{NIGHT}")
+    first = cards.count(checkpoint=None, method="isa", deviations=3.0)
+    again = cards.count(checkpoint=None)
+    assert (again["newly_counted"], again["isa"]) == (0, first["isa"])
+    with pytest.raises(coughnet.InputError, match="isa uses no model"):
+        cards.count()
+
+
+@pytest.mark.parametrize("deleted", [False, True])
+@pytest.mark.parametrize(("name", "first_s"), [("a.flac", 0), ("cut.wav", 3)])
+def test_a_converted_or_trimmed_copy_without_a_start_time_counts_once(
+    cards, name, first_s, deleted
+):
+    original = cards.record("007/a.wav")
+    cards.count(keep_snippets=3)
+    cards.record(f"007/{name}", samples=0.7 * cards.sound(4)[first_s * 8000 :])
+    if deleted:
+        original.unlink()
+    summary = cards.count()
+    assert (summary["coughs"], summary["snippets"]) == (4, 3)
+    assert len(summary["copies"]) == (not deleted or name == "cut.wav")
+
+
+def test_only_a_patient_with_an_untimed_file_needs_signatures(cards):
+    cards.record(f"007/{NIGHT}"), cards.record(f"008/{NIGHT}", 2)
+    cards.count()
+    assert not list(cards.out.glob("findings/*.signature"))
+    cards.record("007/excerpt.wav", samples=cards.sound(4)[24000:])
+    assert cards.count()["coughs"] == 6 and len(list(cards.out.glob("findings/*.signature"))) == 2

@@ -80,7 +80,7 @@ def test_a_study_goes_on_with_the_shipped_model_that_began_it(cards, monkeypatch
 
 
 def test_each_old_id_of_a_lopo_folder_goes_to_its_own_patients_model(cards, monkeypatch):
-    monkeypatch.setattr(detectors, "is_built_in", lambda _: False)
+    monkeypatch.setattr("coughnet.models.registry.is_built_in", lambda _: False)
     cards.model = cards.model.parents[2]
     cards.record(f"007/{NIGHT}"), cards.record(f"008/{NIGHT}", 2)
     with monkeypatch.context() as patch:  # An earlier release had other ids, and kept no outputs.
@@ -89,3 +89,42 @@ def test_each_old_id_of_a_lopo_folder_goes_to_its_own_patients_model(cards, monk
         cards.count(operating_point="0.5")
     assert cards.count(cards.cards / "008", operating_point="0.5")["newly_counted"] == 0
     assert cards.count(operating_point="0.5")["newly_counted"] == 0
+
+
+@pytest.fixture
+def models(cards):
+    """A folder with patient 007's own model, as `finetune` leaves it under any name."""
+    (run := cards.top / "models" / "first-try").mkdir(parents=True)
+    shutil.copy(cards.model, run / "model.ckpt")
+    (run / "summary.json").write_text('{"kind": "finetune", "format_version": 1, "patient": "007"}')
+    cards.record(f"007/{NIGHT}"), cards.record(f"008/{NIGHT}", 2)
+    return run.parent
+
+
+def test_each_patient_is_counted_by_their_own_model_or_the_shipped_one(cards, models):
+    shutil.copy(cards.model, models / "7.ckpt")
+    summary = cards.count(checkpoint=models)
+    assert summary["own_models"] == ["007"] and summary["unused_models"] == [str(models / "7.ckpt")]
+    for name in ("recordings", "nights"):
+        assert list(cards.table(name)["model"]) == ["first-try/model.ckpt", "shipped detector.ckpt"]
+    assert cards.count(checkpoint=None)["newly_counted"] == 0
+    (models / "7.ckpt").rename(models / "007.ckpt")
+    with pytest.raises(coughnet.InputError, match="both models of patient 007"):
+        cards.count(checkpoint=models)
+    with pytest.raises(coughnet.InputError, match="holds no model of these patients"):
+        cards.count(checkpoint=cards.cards)
+
+
+def test_a_new_model_counts_all_of_its_patients_nights_or_none(cards, models, scanned):
+    cards.record(f"007/{NEXT}", 3)
+    cards.count(checkpoint=None, keep_snippets=2)
+    cards.correct(f"007/{NEXT}")
+    summary = cards.count(checkpoint=models)
+    assert (summary["newly_counted"], summary["new_models"]) == (2, ["007: first-try/model.ckpt"])
+    assert cards.coughs()[:2] == [4, 1] and not cards.count(checkpoint=None)["new_models"]
+    (cards.cards / "008" / NIGHT).unlink()
+    shutil.copy(cards.model, models / "008.ckpt")
+    with pytest.raises(coughnet.InputError, match="may not mix two models"):
+        cards.count(checkpoint=models)
+    (models / "008.ckpt").unlink()
+    assert cards.count(checkpoint=models)["recordings"] == 3 and len(scanned) == 5

@@ -1,7 +1,15 @@
+from datetime import datetime
+
 import pandas as pd
 import pytest
 
+from coughnet.detection.findings import Detection, Findings
+from coughnet.formats.recordings import Recording
+from coughnet.formats.start_times.zones import Zones
+from coughnet.study.files import CountedFile
+from coughnet.study.findings import write_findings
 from coughnet.study.nights import patient_overview
+from coughnet.study.tables import write_tables
 
 HOUR = 3600
 
@@ -128,3 +136,41 @@ def test_a_patients_usual_rate_is_that_of_the_full_nights(count_of, tmp_path):
     count_of(tmp_path, files)
     row = patient_overview(pd.read_csv(tmp_path / "nights.csv")).iloc[0]
     assert (row["median coughs per hour"], row["range"], row["partial"]) == (2, (1, 3), 1)
+
+
+def nights_of(folder, events, coughs=()):
+    """The nights of one patient, given the seconds at which each has a sound event."""
+    files = []
+    for day, seconds in enumerate(events):
+        began = datetime(2026, 3, 10 + day, 23)
+        found = [Detection(at, at + 0.3, 0.9, -20, 1.0) for at in coughs if at in seconds]
+        stored = write_findings(
+            folder, "f", f"{day:016}", "", Findings(8 * HOUR, found, [], seconds)
+        )
+        recording = Recording(folder / f"{day}.wav", f"{day}.wav", "p", recorded_at=began)
+        files.append(CountedFile(recording, recording.name, stored, 0.5))
+    return write_tables(folder, files, Zones())
+
+
+def every(seconds, until_hours=8):
+    return list(range(0, until_hours * HOUR, seconds))
+
+
+def test_a_night_whose_sounds_stop_has_no_count_and_is_named(table, tmp_path):
+    summary = nights_of(tmp_path, [every(20, 7), every(20, 5), [0, 1, 2]], [20])
+    assert table("nights", "status", "coughs") == [["full", 1], *[["suspect", None]] * 2]
+    assert summary["suspect_nights"][1].startswith("patient p, 2026-03-12: 3 second(s)")
+    assert table("night_hours", "coughs")[8:] == [None] * 16
+    row = patient_overview(pd.read_csv(tmp_path / "nights.csv")).iloc[0]
+    assert (row["median coughs"], row["suspect"]) == (1, 2)
+
+
+def test_far_fewer_sounds_than_usual_are_suspect_even_on_most_nights(table, tmp_path):
+    nights_of(tmp_path, [every(20), every(100), every(20), *[every(900)] * 4])
+    assert table("nights", "status") == ["full"] * 3 + ["suspect"] * 4
+
+
+def test_a_cure_in_a_quiet_room_is_no_fault(table, tmp_path):
+    coughs = [at + 1 for at in every(20)]
+    nights_of(tmp_path, [*[sorted(every(900) + coughs)] * 2, every(900)], coughs)
+    assert table("nights", "status", "coughs") == [["full", 1440], ["full", 1440], ["full", 0]]

@@ -1,6 +1,8 @@
 """A study that keeps a few seconds of each night, and no recording."""
 
+import errno
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -164,3 +166,64 @@ def test_a_count_that_has_moved_away_from_its_answers_is_named(cards, caplog):
     assert "put its new path into the column 'count_folder'" in caplog.text
     answers.write_text(answers.read_text().replace(f"{cards.out},", "nights,"))
     assert len(open_manifest(answers).cohort) == 3
+
+
+def test_a_night_that_was_struck_from_the_manifest_does_not_return_by_deletion(cards):
+    files = [cards.record(name, take=take) for take, name in enumerate(NIGHTS[:2])]
+
+    def count(listed):
+        rows = "".join(f"{file},007\n" for file in listed)
+        (manifest := cards.top / "m.csv").write_text(f"path,patient\n{rows}")
+        return cards.count(manifest, keep_snippets=2)["recordings"]
+
+    assert (count(files), count(files[:1])) == (2, 1)
+    files[1].unlink()
+    assert (count(files[:1]), count(files), count(files[:1])) == (1, 2, 2)
+
+
+@pytest.mark.parametrize("names", ["007/REC000{}.WAV", "007/20260710_220{}00.wav"])
+def test_a_night_of_many_files_keeps_no_more_than_was_asked_for(cards, names):
+    for take in range(4):
+        file = cards.record(names.format(take), samples=cards.other_sound(take))
+        assert cards.count(keep_snippets=3)["snippets"] == len(snippets(cards)) == 3
+        file.unlink()
+    assert len(cards.table("recordings")) == 4
+
+
+def test_a_full_disk_says_to_keep_the_recordings_and_the_next_run_cuts_them(cards, monkeypatch):
+    files = [cards.record(name, take=take) for take, name in enumerate(NIGHTS[:2])]
+    write = Path.write_bytes
+
+    def full(path, data):
+        if path.parent.name == "snippets":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(path, data)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", full)
+        with pytest.raises(coughnet.InputError, match=r"No space left.*Do not delete any"):
+            cards.count(keep_snippets=3)
+    files[1].unlink()
+    summary = cards.count()
+    assert (summary["snippets"], summary["without_snippets"]) == (3, ["patient 007, 2026-07-11"])
+
+
+@pytest.mark.parametrize("name", ["snippets/mine.wav", "snippets/notes/a.wav", "findings/a.csv"])
+def test_overwrite_deletes_no_file_that_a_count_did_not_write(cards, name):
+    cards.record(NIGHTS[0])
+    cards.count(keep_snippets=2)
+    (own := cards.out / name).parent.mkdir(exist_ok=True)
+    own.write_text("mine")
+    cards.count()
+    with pytest.raises(coughnet.InputError, match="which you added"):
+        cards.count(overwrite=True)
+    assert own.exists()
+
+
+def test_overwrite_deletes_no_snippet_that_a_review_has_asked_about(cards):
+    cards.record(NIGHTS[0])
+    cards.count(keep_snippets=3)
+    cards.review()
+    cards.count()
+    with pytest.raises(coughnet.InputError, match="a review has asked about"):
+        cards.count(overwrite=True)
