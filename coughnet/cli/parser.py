@@ -8,11 +8,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NoReturn, Union, get_args, get_origin, get_type_hints
 
 import docstring_parser
-import yaml
 
 from coughnet.commands import Result
 from coughnet.common.errors import InputError, suggestion
-from coughnet.common.settings import setting_names
+from coughnet.common.settings import parse_yaml, setting_names
 
 Command = Callable[..., Result]
 
@@ -103,10 +102,7 @@ def parse(name: str, command: Command, words: Sequence[str]) -> dict[str, Any]:
             text = next(rest, None) if match[2] is None else match[2]
             if text is None or text.startswith("--"):
                 parser.error(f"--{match[1]} needs a value")
-            try:
-                settings[match[1]] = yaml.safe_load(text)
-            except yaml.YAMLError:
-                parser.error(f"the value of --{match[1]} is not valid YAML")
+            settings[match[1]] = parse_yaml(text, f"The value of --{match[1]}")
         elif word.startswith("--") and word != "--":
             flag, equals, value = word.partition("=")
             arguments.append(_known_flag(name, flag, [*flags, "--help"], keys) + equals + value)

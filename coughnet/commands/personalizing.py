@@ -108,6 +108,9 @@ def _finetune_lines(summary: dict[str, Any]) -> Iterator[str]:
             f"All the coughs lie in the test sessions ({', '.join(summary['test_sessions'])}). To "
             "adapt on them, name them with --sessions, and label another night to test on."
         )
+    if summary["split_by"] == "session":
+        taught, tested = (", ".join(summary[f"{s}_sessions"]) or "none" for s in ("adapt", "test"))
+        yield f"Sessions learnt from: {taught}. Tested on: {tested}."
     if summary["test_coughs"] or summary["test_others"]:
         yield f"On {amounts('test')} set apart by {summary['split_by']}: AUC {change('auc')}."
     else:

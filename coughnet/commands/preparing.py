@@ -1,6 +1,7 @@
 """`prepare`, `check` and `corpus`."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -51,8 +52,8 @@ def prepare(
         label: For the clips layout: whether the folder holds coughs or other sounds.
         cough_labels: More labels that mean a cough in your files, such as C1.
         other_labels: Labels that look like a cough's but mean another sound.
-        patient_pattern: For a labelled folder: a regular expression that finds the patient's id in
-            each file's path.
+        patient_pattern: A regular expression that finds the patient's id in each file's path below
+            the folder.
         others_per_clip: The most snippets to cut from one clip, or one label, of another sound.
         most_unlabelled: For labelled: the most snippets to cut from the unlabelled sounds of a
             recording.
@@ -78,6 +79,7 @@ def prepare(
     from coughnet.corpora import find_snippets
     from coughnet.corpora.cutting import Options
     from coughnet.data.cohort import open_cohort
+    from coughnet.models.audit import audit
 
     options = Options(
         label=label,
@@ -101,6 +103,7 @@ def prepare(
         except InputError as error:
             reason = str(error).replace(str(scratch), f"The manifest for {source}")
             raise InputError(reason) from error
+    warnings = audit(replace(cohort, path=manifest), found.tracks)
     skipped = [(relative(path, manifest.parent), reason) for path, reason in found.skipped]
     skipped_file = manifest.with_suffix(".skipped.csv")
     write_csv(skipped_file, pd.DataFrame(skipped, columns=["path", "reason"]))
@@ -116,6 +119,7 @@ def prepare(
         ]
         lines.append(listed(f"Skipped (all are in {skipped_file}):", grouped(short)))
     summary = {"coughs": coughs, "others": len(cohort) - coughs, "skipped": skipped}
+    summary["warnings"] = warnings
     overview = cohort.overview()
     return Result(manifest, summary, "\n".join(lines), overview, tuple(overview))
 
@@ -135,17 +139,18 @@ def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool =
     from coughnet.data.leakage import under_two_patients
     from coughnet.data.sources import lists_recordings, open_manifest
     from coughnet.formats.tables import row_problems
+    from coughnet.models.audit import audit
 
     if of_recordings := lists_recordings(Path(manifest)):  # Opening it names every problem.
-        cohort, cure = open_manifest(manifest, skip_bad).cohort, ""
+        source = open_manifest(manifest, skip_bad)
+        cohort, tracks, cure = source.cohort, source.tracks, ""
         problems: dict[int, str] = {}
     else:
         cohort, problems, cure = survey(Path(manifest), skip_bad)
-        problems = problems | under_two_patients(cohort.rows)
+        problems, tracks = problems | under_two_patients(cohort.rows), []
+    warnings = audit(cohort, tracks)
     overview = cohort.overview()
     one_class = list(overview["patient"][(overview["coughs"] == 0) | (overview["others"] == 0)])
-    labelled = cohort.rows.drop_duplicates(["recording", "start", "label"])
-    opposed = labelled[labelled.duplicated(["recording", "start"]) & (labelled["snippet"] != 0)]
     repeats = cohort.rows[cohort.rows.duplicated(["recording", "start", "label", "patient"])]
     rows = cohort.rows
 
@@ -157,7 +162,6 @@ def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool =
 
     remarks = {
         "These patients have only one class, and will get no AUC:": one_class,
-        "These rows repeat a snippet but give it the opposite label:": places(opposed["row"]),
         "These rows repeat a snippet, which then counts twice:": places(repeats["row"]),
         "These rows are digital silence:": places(rows["row"][rows["snippet"] == 0]),
         "These rows would be skipped:": cohort.skipped,
@@ -180,6 +184,7 @@ def check(manifest: StrPath, *, events: Sequence[StrPath] = (), skip_bad: bool =
         "one_class_patients": one_class,
         "skipped": cohort.skipped,
         "mended": cohort.mended,
+        "warnings": warnings,
         "statistics": statistics,
     }
     result = Result(None, summary, "\n".join(lines), overview, tuple(overview))

@@ -7,6 +7,7 @@ File locks keep jobs apart. `NAME.lock` is held while an entry is opened, writte
 import logging
 import os
 import re
+import stat
 import threading
 import time
 import uuid
@@ -43,7 +44,6 @@ def cached(name: str, write: Callable[[Path], None], read: Callable[[Path], Outc
     may be evicted, unless `read` has opened a `MappedArray` in it. Its name must fit `_ENTRY`.
     """
     path, limit = _cache_folder() / name, _limit_bytes()
-    path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(_lock_of(path)):
         try:
             outcome = read(path)
@@ -137,10 +137,19 @@ def _delete(files: list[Path], owner: int) -> None:
 
 
 def _cache_folder() -> Path:
-    """It never lies beside the audio, which is often read-only."""
+    """The folder, made private to its owner unless it has been opened for others to write in.
+
+    It never lies beside the audio, which is often read-only.
+    """
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coughnet"
+    shared = stat.S_IWOTH | stat.S_ISGID  # Many systems let the group write in any new folder.
     if chosen := os.environ.get("COUGHNET_CACHE"):
-        return Path(chosen).expanduser().resolve()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "coughnet"
+        folder, shared = Path(chosen).expanduser().resolve(), stat.S_IWOTH | stat.S_IWGRP
+    folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
+    if (mode := folder.stat().st_mode) & (stat.S_IRWXG | stat.S_IRWXO) and not mode & shared:
+        with suppress(OSError):  # It may be another user's.
+            folder.chmod(stat.S_IRWXU)
+    return folder
 
 
 def _limit_bytes() -> float:

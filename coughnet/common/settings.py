@@ -6,6 +6,7 @@ files that the YAML file names as its `base`, the file itself, and the user's do
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -35,6 +36,7 @@ _FLAG_KEYS = {
 _PATH_KEYS = ("source", "rooms", "backgrounds", "extra", "without", "start_from")
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 _MOST_BASES = 10
+_MOST_CHARACTERS, _MOST_LEVELS, _MOST_VALUES = 200_000, 20, 10_000
 
 
 def load_config(
@@ -144,13 +146,45 @@ def save_config(config: Config, folder: Path, *sections: str) -> None:
 
 
 class _StrictLoader(yaml.SafeLoader):
-    """Refuses a key that appears twice, where YAML would silently keep the later one."""
+    """Keeps to the limits, and refuses a key that appears twice, of which YAML would keep one."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > _MOST_CHARACTERS:
+            raise yaml.YAMLError(f"it has more than {_MOST_CHARACTERS:,} characters")
+        super().__init__(text)
+        self._depth = self._values = 0
+        self._sizes: dict[yaml.Node, int] = {}
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        is_alias, before = self.check_event(yaml.AliasEvent), self._values
+        self._depth += 1
+        if self._depth > _MOST_LEVELS:
+            raise yaml.YAMLError(f"it is nested more than {_MOST_LEVELS} levels deep")
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        if is_alias and node not in self._sizes:
+            raise yaml.YAMLError("an anchor holds itself")
+        self._values += self._sizes[node] if is_alias else 1
+        self._sizes[node] = self._values - before
+        if self._values > _MOST_VALUES:
+            raise yaml.YAMLError(f"it has more than {_MOST_VALUES:,} values, aliases included")
+        return node
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        names = [str(name.value) for name, _ in node.value]
-        if twice := [name for name in names if names.count(name) > 1]:
+        names = Counter(str(name.value) for name, _ in node.value)
+        if twice := [name for name, count in names.items() if count > 1]:
             raise yaml.YAMLError(f"the key '{twice[0]}' appears twice")
         return super().construct_mapping(node, deep)
+
+
+def parse_yaml(text: str, origin: object) -> Any:
+    """The value of a config, or of one setting. Messages say that it is of `origin`."""
+    try:
+        return yaml.load(text, _StrictLoader)
+    # PyYAML lets Python's own errors through for a value that does not fit its type, as 2026-02-30.
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError) as error:
+        reason = " ".join(str(error).replace('in "<unicode string>",', "at").split())
+        raise InputError(f"{origin} is not valid YAML: {reason}. Mend that.") from None
 
 
 def _read_yaml(name: str, configs: Path, folder: StrPath = "", depth: int = 0) -> dict[str, Any]:
@@ -160,11 +194,7 @@ def _read_yaml(name: str, configs: Path, folder: StrPath = "", depth: int = 0) -
     if not path.is_file():
         hint = suggestion(name, named)
         raise InputError(f"'{name}' is neither a shipped config nor a file. {hint}")
-    try:
-        values = yaml.load(read_text(path), _StrictLoader)
-    except yaml.YAMLError as error:
-        reason = " ".join(str(error).replace('in "<unicode string>",', "at").split())
-        raise InputError(f"{path} is not valid YAML: {reason}. Mend that line.") from None
+    values = parse_yaml(read_text(path), path)
     if not isinstance(values, dict) or depth > _MOST_BASES:
         raise InputError(f"{path} must hold `key: value` lines, and must not be its own base.")
     if isinstance(values.get("model"), str):
@@ -194,5 +224,6 @@ def _with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
     is_path = key in _PATH_KEYS and isinstance(value, str)
     if not is_path or (key, value) == ("start_from", "shipped"):
         return value
-    path = Path(_VARIABLE.sub(lambda m: os.environ.get(m[1]) or m[2] or "", value)).expanduser()
+    value = _VARIABLE.sub(lambda m: os.environ.get(m[1]) or m[2] or "", value)
+    path = Path(os.path.expanduser(value))  # noqa: PTH111 (pathlib fails on an unknown ~user)
     return str((folder / path if (folder / path).exists() else path).resolve())

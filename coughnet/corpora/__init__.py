@@ -9,7 +9,7 @@ from coughnet.common.errors import InputError, grouped, listed, suggestion
 from coughnet.common.text import number, read_text, tidy
 from coughnet.corpora.cutting import Clip, FoundSnippets, Options, cut_clips
 from coughnet.corpora.labelled import labelled
-from coughnet.formats.ids import patient_from_path
+from coughnet.formats.ids import patient_by_pattern, patient_from_path, require_a_person_each
 from coughnet.formats.labels.vocabulary import UNCLEAR_CURE, Vocabulary
 from coughnet.formats.manifest import PARTNER
 from coughnet.formats.tables import read_table
@@ -25,15 +25,17 @@ def folders(source: Path, options: Options) -> FoundSnippets:
     skipped = listing.skipped + [(file, "is not an audio file") for file in listing.documents]
     for file in listing.audio:
         parts = [tidy(part) for part in file.relative_to(source).parts]
-        if len(parts) not in (3, 4):
+        if len(parts) not in ((2, 3, 4) if options.patient_pattern else (3, 4)):
             skipped.append((file, "is not in patient/label/ or patient/session/label/"))
         elif (label := vocabulary.meaning(parts[-2])) is None:
             unclear.add(str(file.parent))
-        elif label == PARTNER:
-            skipped.append((file, "is a partner's cough"))
+        elif label == PARTNER or vocabulary.is_unsure(parts[-2]):
+            skipped.append((file, "is a partner's cough" if label else "is of neither class"))
         else:
-            session = {"session": parts[1]} if len(parts) == 4 else {}
-            clips.append(Clip(file, label, parts[0], parts[-2], session))
+            patient = patient_by_pattern(Path(*parts), options.patient_pattern) or parts[0]
+            above = parts[1:-2] or [folder for folder in parts[:-2] if folder != patient]
+            session = {"session": above[0]} if above else {}
+            clips.append(Clip(file, label, patient, parts[-2], session))
     if unclear:
         heading = "It is unclear whether these folders hold coughs:"
         raise InputError(listed(heading, sorted(unclear), UNCLEAR_CURE))
@@ -45,8 +47,11 @@ def clips(source: Path, options: Options) -> FoundSnippets:
     if options.label not in ("cough", "other"):
         raise InputError("The clips layout needs to know the class. Add --label cough or other.")
     found, listing = [], list_folder(source)
+    if not (options.patient_pattern or options.training_only):
+        require_a_person_each(file.relative_to(source) for file in listing.audio)
     for file in listing.audio:
-        person = patient_from_path(file.relative_to(source))
+        name = file.relative_to(source)
+        person = patient_by_pattern(name, options.patient_pattern) or patient_from_path(name)
         sound = "cough" if options.label == "cough" else tidy(source.resolve().name)
         found.append(Clip(file, int(options.label == "cough"), person, sound))
     return cut_clips(found, options, listing.skipped)
@@ -69,6 +74,9 @@ def coswara(source: Path, options: Options) -> FoundSnippets:
             skipped.append((file, f"has the corpus's quality label {rating:g}"))
         else:
             session = {"session": "b" if sound in _SECOND_TAKE else "a"}
+            subject = (
+                patient_by_pattern(file.relative_to(source), options.patient_pattern) or subject
+            )
             clips.append(Clip(file, int(sound.startswith("cough")), subject, sound, session))
     return cut_clips(clips, options, skipped)
 
@@ -88,6 +96,7 @@ def esc50(source: Path, options: Options) -> FoundSnippets:
             skipped.append((file, f"has the licence {row.licence or 'unknown'}"))
         else:
             label, patient = int(row.category == "coughing"), f"esc50-{row.src_file}"
+            patient = patient_by_pattern(Path(row.filename), options.patient_pattern) or patient
             clips.append(Clip(file, label, patient, row.category, {"licence": row.licence}))
     return cut_clips(clips, options, skipped)
 

@@ -30,7 +30,11 @@ _READY_CUT_S = 1.05
 
 @dataclass(frozen=True)
 class Options:
-    """The flags of `coughnet prepare`, which explains them."""
+    """The flags of `coughnet prepare`, which explains them.
+
+    Attributes:
+        training_only: Nobody in the corpus is tested, so its ids need not be one for each person.
+    """
 
     label: str | None = None
     licences: Sequence[str] = ()
@@ -42,6 +46,7 @@ class Options:
     other_labels: Sequence[str] = ()
     patient_pattern: str | None = None
     skip_bad: bool = False
+    training_only: bool = False
     seed: int = 0
     duration_s: float = 1.0
 

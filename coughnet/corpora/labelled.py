@@ -25,7 +25,7 @@ from coughnet.corpora.cutting import (
     window_start,
 )
 from coughnet.corpora.references import References, require_fit
-from coughnet.formats.ids import patient_from_path
+from coughnet.formats.ids import patient_by_pattern, patient_from_path, require_a_person_each
 from coughnet.formats.labels import Event
 from coughnet.formats.labels.vocabulary import Track, Vocabulary
 from coughnet.formats.recordings import Recording, read_recordings
@@ -102,12 +102,14 @@ def _pair_files(source: Path, options: Options, skipped: list[tuple[Path, str]])
                 "Keep one, or list the pairs in a recordings manifest."
             )
         session = name.relative_to(name.parts[0]).parts[0] if name.parts[1:] else name.name
-        patient = _patient(name, options.patient_pattern)
+        patient = patient_by_pattern(name, options.patient_pattern) or patient_from_path(name)
         session = tidy(session.removesuffix(file.suffix))
         recordings.append(Recording(file, str(name), patient, session, next(iter(labels), None)))
     used = {recording.labels for recording in recordings}
     skipped += listing.skipped
     skipped += [(path, "is not used as a label file") for path in label_files if path not in used]
+    if not (options.patient_pattern or options.training_only):
+        require_a_person_each(Path(each.name) for each in recordings if each.labels)
     if not options.patient_pattern and sum(r.file.parent == source for r in recordings) > 1:
         _log.warning(
             "Each recording directly in %s counts as its own patient. If a patient has several, "
@@ -122,18 +124,6 @@ def _may_hold_labels(path: Path) -> bool:
     if path.suffix.lower() == ".json":  # Recorders keep their settings in such files too.
         return b'"start"' in (data := read_bytes(path)) or b'"annotation' in data
     return path.suffix.lower() in _EXPORT_SUFFIXES + _PROJECT_SUFFIXES
-
-
-def _patient(name: Path, pattern: str | None) -> str:
-    if pattern is None:
-        return patient_from_path(name)
-    try:
-        match = re.search(pattern, tidy(name.as_posix()))
-    except re.error as error:
-        raise InputError(f"--patient-pattern is not a regular expression ({error}).") from error
-    if not match or not match[match.lastindex or 0]:
-        raise InputError(f"--patient-pattern finds no id in '{name}'. Try one like '^[^-]+'.")
-    return tidy(match[match.lastindex or 0])
 
 
 class _Spans:

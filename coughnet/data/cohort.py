@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,10 +13,12 @@ from coughnet.common.errors import InputError, grouped, listed, suggestion
 from coughnet.common.files import StrPath
 from coughnet.common.hashing import digest
 from coughnet.common.text import key, number
+from coughnet.data.leakage import shared_between_patients, with_copies_linked
 from coughnet.data.leakage.fingerprints import (
     as_integer,
     content_hash,
     scan_files,
+    without_chimes,
     without_common_sounds,
 )
 from coughnet.formats.columns import are_day_fractions
@@ -23,8 +26,11 @@ from coughnet.formats.ids import folded
 from coughnet.formats.manifest import CLIP_COLUMN, read_manifest
 from coughnet.formats.paths import local_path
 from coughnet.formats.tables import read_table, row_problems
+from coughnet.metrics.classification import auc
 
 _ONSET_WITHIN_S = 0.5
+_GIVEAWAY, _FEWEST_PER_CLASS = 0.8, 10
+_LONGEST_CLIP_S = 30
 NO_GROUP = "(not given)"
 
 _log = logging.getLogger(__name__)
@@ -37,9 +43,10 @@ class Cohort:
     Attributes:
         table: The user's columns, with a row for each usable snippet.
         rows: The same rows for the program: `row` (its number in the file), `file`, `start`,
-            `label`, `patient`, `session`, `phases` and `sample_rate`. `recording`, `snippet`,
-            `landmark` and `fingerprint` are the hashes of a `Scan`. `content` is the hash of the
-            file's bytes, which unlike those is the same under every decoder.
+            `label`, `patient`, `session`, `recorded_at`, `phases`, and the file's `sample_rate` and
+            `seconds`. `recording`, `snippet`, `landmark`, `fingerprint` and `signature` are the
+            hashes of a `Scan`. `content` is the hash of the file's bytes, which unlike those is the
+            same under every decoder.
         skipped: The problems of the rows that `skip_bad` left out.
         mended: The faults of audio files that could be read all the same.
     """
@@ -119,6 +126,7 @@ def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], 
             "label": table["label"],
             "patient": table["patient"].astype("category"),
             "session": table.get("session", ""),
+            "recorded_at": next((table[c] for c in table if key(c) in ("recorded_at", "date")), ""),
             "phases": table.get("phases", ""),
         }
     ).reset_index(drop=True)
@@ -134,6 +142,7 @@ def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], 
     mended = [f"{name} {fault}" for name, fault in faults]
     cohort = Cohort(path, table, rows, skipped, len(manifest.partner), mended)
     cohort = cohort.take(usable if bad_audio else slice(None))
+    cohort = replace(cohort, rows=with_copies_linked(cohort.rows))
     if skip_bad or not bad_audio:
         return cohort, manifest.problems, ""
     cure = "Mend these rows, or add --skip-bad to go on without the audio that cannot be used."
@@ -192,10 +201,62 @@ def _scan_audio(
         problems = dict.fromkeys(numbers[timed], problem) | problems
     patients = rows["patient"].iloc[[at[0] for _, at in groups]].tolist()
     fingerprints = without_common_sounds([scan.fingerprint for scan in scans], patients)
+    fingerprints = without_chimes(fingerprints, patients, landmark[rows["label"] == 1])
+    rows["seconds"] = lengths_s.astype(np.float32)
+    rows["signature"] = _categories([scan.signature for scan in scans]).take(file_index)
     rows["recording"], rows["snippet"], rows["sample_rate"] = recording, snippet, rate
     rows["content"], rows["landmark"] = content, landmark
     rows["fingerprint"] = _categories(fingerprints).take(file_index)
     return problems, faults
+
+
+def contradictions(cohort: Cohort) -> Iterator[str]:
+    """A warning for each way in which the rows would make a metric mean less than it seems to."""
+    rows, names = cohort.rows, cohort.table["path"]
+    if (shared := shared_between_patients(rows)).any():
+        yield listed(
+            "These files are copies of another patient's, or share audio with one:",
+            list((names[shared] + " (" + rows["patient"][shared].astype(str) + ")").unique()),
+            "None trains while that patient is tested, unless nothing else would be left. If they "
+            "are of one person, give them one id.",
+        )
+    if (opposed := _in_both_classes(rows)).any():
+        places = names[opposed] + rows["start"][opposed].map(" at {:g} s".format)
+        heading = f"{opposed.sum()} cough(s) also stand as another sound, with the opposite label:"
+        yield listed(heading, list(places), "Keep each in one class.")
+    for trait in _giveaways(rows):
+        yield (
+            f"The {trait} alone tells the coughs of {cohort.path.name} from its other sounds, so a "
+            "model can score well without hearing a cough. Cut and save both classes alike."
+        )
+
+
+def _in_both_classes(rows: pd.DataFrame) -> np.ndarray:
+    """Which coughs are also among the other sounds, as a snippet or as a whole clip."""
+    others = rows[rows["label"] == 0]
+    of_one_class = rows.groupby("file", observed=True)["label"].transform("nunique") == 1
+    # Two files with the same samples, of which each is sorted under one class, may be cut apart.
+    sorted_twice = rows["recording"].isin(rows["recording"][of_one_class & (rows["label"] == 0)])
+    sorted_twice &= of_one_class & (rows["seconds"] <= _LONGEST_CLIP_S)
+    copied = rows["landmark"].isin(others["landmark"][others["landmark"] != 0])
+    copied &= ~rows["recording"].isin(others["recording"])
+    opposed = rows["snippet"].isin(others["snippet"]) | sorted_twice | copied
+    return (opposed & (rows["label"] == 1) & (rows["snippet"] != 0)).to_numpy()
+
+
+def _giveaways(rows: pd.DataFrame) -> Iterator[str]:
+    """The trivial traits by which the classes can be told apart."""
+    labels = rows["label"].to_numpy()
+    if np.bincount(labels, minlength=2).min() < _FEWEST_PER_CLASS:
+        return
+    heard_s = (rows["seconds"] - rows["start"]).clip(upper=1).round(2).to_numpy()
+    if abs(auc(labels, heard_s) - 0.5) >= _GIVEAWAY - 0.5:
+        yield "length of the clips"
+    formats = rows["file"].map(lambda file: Path(file).suffix.lower())
+    for trait, values in (("files' sample rate", rows["sample_rate"]), ("files' format", formats)):
+        shares = pd.crosstab(values.to_numpy(), labels, normalize="columns")
+        if shares.max(axis=1).sum() / 2 >= _GIVEAWAY:  # The best balanced accuracy of any rule.
+            yield trait
 
 
 def check_clip_length(cohort: Cohort, duration_s: float) -> None:

@@ -1,6 +1,5 @@
 """All the data that a run may draw on, with features computed once for all its folds."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,23 +8,20 @@ import pandas as pd
 import torch
 
 from coughnet.common.config import Config
-from coughnet.common.errors import InputError, examples
+from coughnet.common.errors import InputError
 from coughnet.common.hashing import digest
 from coughnet.data.augment import Augmenter, mixed_in, require_untested
 from coughnet.data.copies import augmented_copies
 from coughnet.data.examples import Examples
 from coughnet.data.excerpts import Excerpt
 from coughnet.data.extraction import extract, warn_of_frontend
-from coughnet.data.leakage import copies_reach
+from coughnet.data.leakage import copies_reach, with_copies_linked
 from coughnet.data.sources import Source, open_source
 from coughnet.data.splits import Fold, tested_rows, training_split, untested
 from coughnet.data.tasks import Task
 from coughnet.formats.ids import warn_of_padding
 
 _LEAD_S = 0.1  # A dropped cough is unlabelled from this long before its onset.
-
-
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -135,7 +131,8 @@ class Sources:
         task.check(config, main)
         warn_of_frontend(frontend)
         self.sources = [main, *(open_source(extra, skip_bad) for extra in config.data.extra)]
-        _warn_of_doubtful_ids(self.sources)
+        for extra in self.sources[1:]:
+            warn_of_padding(extra.cohort.patients, main.cohort.patients)
         self.augmenter = Augmenter(config.augment, frontend.sample_rate, frontend.samples)
         self.mixed_in = mixed_in(config.augment) if task.augments(config) else None
 
@@ -168,6 +165,7 @@ class Sources:
             offset += len(cohort)
         self.augmenter.use_device(torch.device("cpu"), 0.0)
         joined = pd.concat(rows, ignore_index=True).astype({"patient": "category"})
+        joined = with_copies_linked(joined) if self.sources[1:] else joined
         # A file that trains as a whole overlaps all its snippets, and splits must see that.
         whole = [number for number, source in enumerate(self.sources) if task.takes_whole(source)]
         recordings = joined["recording"][joined["source"].isin(whole)]
@@ -201,20 +199,6 @@ def _capped(excerpt: Excerpt, kept: pd.DataFrame, classes: set[int], duration_s:
         gaps = np.column_stack([[0, *starts + duration_s], [*starts, excerpt.seconds]])
         unknown.append(gaps[gaps[:, 1] > gaps[:, 0]])
     return replace(excerpt, coughs=coughs, unknown=np.concatenate(unknown))
-
-
-def _warn_of_doubtful_ids(sources: Sequence[Source]) -> None:
-    own = sources[0].cohort
-    for extra in (source.cohort for source in sources[1:]):
-        warn_of_padding(extra.patients, own.patients)
-    files = own.rows[["patient", "fingerprint"]].drop_duplicates()
-    shared = files["fingerprint"].duplicated(keep=False) & (files["fingerprint"] != b"")
-    if shared.any():
-        _log.warning(
-            "These patients share a recording with another: %s. When one of them is tested, none "
-            "of that recording trains, unless nothing else would be left to train on.",
-            examples(list(files["patient"][shared].unique())),
-        )
 
 
 def _shift_origin(examples: Examples, offset: int) -> Examples:

@@ -190,6 +190,11 @@ class CoughDataModule(LightningDataModule):
         assert self._split is not None
         return self._split
 
+    @property
+    def opened_source(self) -> Source | None:
+        """The manifest's data, once it has been opened. A detached module has none."""
+        return self._opened.source
+
     def known_patients(self) -> list[str]:
         """The manifest's patients whom the module's model already knows."""
         return self._provenance().knows(self._source().cohort.rows)

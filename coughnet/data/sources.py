@@ -103,9 +103,8 @@ def _files_below(folder: Path) -> list[Path]:
 
 def _prepared(extra: Extra, files: Sequence[Path]) -> Cohort:
     """The snippets that `prepare` would cut, kept in the cache until one of `files` changes."""
-    options = Options(
-        extra.label, extra.licences, extra.folds, others_per_clip=extra.others_per_clip
-    )
+    options = Options(extra.label, extra.licences, extra.folds, training_only=True)
+    options = replace(options, others_per_clip=extra.others_per_clip)
 
     def write(path: Path) -> None:
         assert extra.layout is not None

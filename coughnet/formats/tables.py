@@ -9,6 +9,7 @@ import re
 import warnings
 import zipfile
 from array import array
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -23,7 +24,7 @@ from coughnet.common.text import MOST_BYTES, decode, key, number, read_bytes, ti
 from coughnet.formats.columns import candidates
 from coughnet.formats.dates import has_date_and_time, is_date
 
-MOST_ROWS = 5_000_000
+MOST_ROWS, _MOST_COLUMNS = 5_000_000, 5_000
 _DELIMITERS = ",;\t|"
 HEADER_WITHIN = 30
 
@@ -61,6 +62,7 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     for rows in attempts:
         try:
             for _, cells in islice((row for row in rows if any(row[1])), HEADER_WITHIN):
+                check_width(cells, path)
                 found = [name for name in required if candidates(cells, name, known)]
                 if len(found) == len(required):
                     tables.append((cells, rows))
@@ -161,6 +163,11 @@ def check_length(text: str, path: Path) -> None:
         raise _too_long(path)
 
 
+def check_width(cells: list[str], path: Path) -> None:
+    if any(cells[_MOST_COLUMNS:]):
+        raise InputError(f"{path} has more than {_MOST_COLUMNS:,} columns. Keep those you need.")
+
+
 def _too_long(path: Path) -> InputError:
     return InputError(f"{path} has more than {MOST_ROWS:,} rows. Split it, or sample from it.")
 
@@ -258,7 +265,7 @@ def _data_frame(
     names = [key(cell) if key(cell) in known else cell for cell in header]
     while not names[-1]:
         names.pop()
-    if twice := {name for name in names if name and names.count(name) > 1}:
+    if twice := {name for name, count in Counter(names).items() if name and count > 1}:
         raise InputError(f"{path} has the column '{min(twice)}' twice. Rename or remove one.")
     lines, kept, problems = array("q"), [], []
     for line, cells in rows:

@@ -26,6 +26,7 @@ from coughnet.data.leakage import weights
 from coughnet.data.loader import Loader, provenance_of_loaders
 from coughnet.metrics.classification import auc
 from coughnet.models import checkpoint_format, trainer_state
+from coughnet.models.audit import audit
 from coughnet.models.calibration import calibrate
 from coughnet.models.card import Card
 from coughnet.models.checkpoint_format import UNFINISHED_CALIBRATION
@@ -95,6 +96,8 @@ class Fitting(Callback):
                 f"The {model.name} model is not a network, so several devices cannot share its "
                 "training. Give the Trainer devices=1."
             )
+        if source := getattr(trainer.datamodule, "opened_source", None):
+            audit(source.cohort, source.tracks)
         if not any(module.training for module in model.modules()):  # As `load_model` leaves it.
             for module in model.train().modules():
                 own = list(module.parameters(recurse=False))

@@ -62,7 +62,15 @@ class Personalization:
 
     @property
     def summary(self) -> dict[str, Any]:
-        inherited = ("model", "simulated", "skipped", "complete", "not_left_out", "training_data")
+        inherited = (
+            "model",
+            "simulated",
+            "skipped",
+            "complete",
+            "not_left_out",
+            "training_data",
+            "warnings",
+        )
         return {
             **cohort_verdict(self.patients),
             "false_coughs": self.false_coughs,

@@ -26,6 +26,7 @@ from coughnet.metrics.operating import (
     measurable,
     specificity_bound,
 )
+from coughnet.models.audit import audit
 from coughnet.models.base import CoughModel
 from coughnet.personalization.adaptation import Adapted, Adapter
 from coughnet.personalization.partner import (
@@ -80,7 +81,7 @@ class Finetuning:
                 "Give a recordings manifest with label tracks, or use --events-per-night."
             )
         own = cohort.take(np.flatnonzero(cohort.rows["patient"] == self.patient))
-        seen = unadapted.card.warn_if_seen(own.rows)
+        seen, warnings = unadapted.card.warn_if_seen(own.rows), audit(cohort, self.source.tracks)
         data = CohortData(self.source, unadapted, config).of(self.patient)
         apart_s = np.inf if whole else data.duration_s + config.finetune.gap_s
         split = single_round(own.rows, apart_s, self.sessions)
@@ -106,6 +107,7 @@ class Finetuning:
             "patient": self.patient,
             "outcome": adapted.outcome,
             "split_by": split.split_by,
+            "adapt_sessions": sorted(set(adapt["session"]) - {""}),
             "test_sessions": sorted(set(test["session"]) - {""}),
             "adapt_coughs": int((adapt["label"] == 1).sum()),
             "adapt_others": int((adapt["label"] == 0).sum()),
@@ -113,6 +115,7 @@ class Finetuning:
             "test_others": int((test["label"] == 0).sum()),
             "seen_in_training": seen,
             "skipped": cohort.skipped,
+            "warnings": warnings,
             "seconds": seconds,
             **whose,
             **self._metrics(unadapted, test, before, "before"),

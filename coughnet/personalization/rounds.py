@@ -10,6 +10,8 @@ import pandas as pd
 
 from coughnet.common.errors import InputError, suggestion
 from coughnet.data.leakage import MARGIN_S, clusters, shares_audio, shares_coughs
+from coughnet.formats.dates import dates_in
+from coughnet.formats.ids import side_of_split
 from coughnet.formats.paths import KEPT_SNIPPET
 
 _MOST_IN_ONE_CHAIN = 0.75
@@ -27,14 +29,25 @@ class Round:
     split_by: str
 
 
-def _ranks(names: pd.Series) -> np.ndarray:
-    """Each name's place in natural order, where night2 comes before night10."""
+def _ranks(names: pd.Series, times: pd.Series | None = None) -> np.ndarray:
+    """Each name's place: `train` before `test`, then by date, and then night2 before night10.
 
-    def padded(name: str) -> str:
-        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) + name
+    Dates count if all have one, in the name or else in the rows' `times`.
+    """
+    unique = list(names.unique())
+    given = {} if times is None else times.astype(object).groupby(names).min().to_dict()
+    days = _days(unique) or _days([given.get(name, "") for name in unique]) or [0] * len(unique)
+    padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in unique]
+    ordered = sorted(zip(map(side_of_split, unique), days, padded, unique, strict=True))
+    return names.map({each[-1]: place for place, each in enumerate(ordered)}).to_numpy(int)
 
-    ordered = sorted(names.unique(), key=padded)
-    return names.map({name: place for place, name in enumerate(ordered)}).to_numpy(int)
+
+def _days(texts: list[str]) -> list[int]:
+    """The day in each text, or none at all. The day comes first, unless one text rules that out."""
+    found = [next((day for day in dates_in(text) if day.readings), None) for text in texts]
+    dated = [(text, day) for text, day in zip(texts, found, strict=True) if day]
+    month_first = any(re.match(r"\d\d?[-/.](1[3-9]|[23]\d)[-/.]", t[d.start :]) for t, d in dated)
+    return [day.readings[-month_first].toordinal() for _, day in dated] if all(found) else []
 
 
 def as_recorded(rows: pd.DataFrame) -> pd.DataFrame:
@@ -61,7 +74,7 @@ def _parts(rows: pd.DataFrame) -> tuple[np.ndarray, str]:
     shape the adapted model.
     """
     if rows["session"].nunique() > 1:
-        return _ranks(rows["session"]), "session"
+        return _ranks(rows["session"], rows.get("recorded_at")), "session"
     if rows["recording"].nunique() > 1:
         names = rows["file"].astype(str).groupby(rows["recording"]).transform("min")
         return _ranks(names) % 2, "recording"

@@ -229,7 +229,8 @@ def notices(summary: dict[str, Any]) -> list[Block]:
 
 def caveats(summary: dict[str, Any]) -> list[str]:
     """The warnings that belong on top of a run's page, from its summary."""
-    found = [listed(text, summary[name]) for name, text in _LISTS.items() if summary.get(name)]
+    found = list(summary.get("warnings") or ())
+    found += [listed(text, summary[name]) for name, text in _LISTS.items() if summary.get(name)]
     if summary.get("training_data") == "unknown":
         found.append(
             "Some of the model's training data is unknown. If these patients were among it, their "

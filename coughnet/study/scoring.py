@@ -19,6 +19,7 @@ from coughnet.formats.paths import AUDIO_ID, ID_PREFIX, local_path
 from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.metrics import events
 from coughnet.metrics.patients import Subgroups, group_table
+from coughnet.models.audit import audit
 from coughnet.study.activations import ACTIVATIONS_FILE, ActivationScores, activation_metrics
 from coughnet.study.findings import SCORE, START, StoredFindings
 from coughnet.study.periods import findings_of, open_counted, recorded_spans
@@ -107,7 +108,7 @@ def score_count(
         except InputError as error:
             problems.append(str(error))
             continue
-        tracks.append(track)
+        tracks.append((recording, track))
         truth = events.spans_of([cough for cough in track.coughs if cough.start < row.length_s])
         if strays := len(track.coughs) - len(truth):
             skipped.append(f"{strays} cough label(s) past the end of {recording.name}")
@@ -145,9 +146,10 @@ def score_count(
         raise InputError(listed(heading, skipped, "Give the manifest that was counted."))
     if skipped:
         _log.warning(listed("These are not scored:", skipped))
-    _query_words(tracks)
+    _query_words([track for _, track in tracks])
     table, subgroups, by_activation = recording_table(tallies), None, None
     summary = pooled_metrics(tallies) | {"tolerance_s": tolerance_s, "skipped": skipped}
+    summary["warnings"] = audit(None, tracks)
     summary |= hourly_metrics(hourly := hourly_table(by_hour))
     summary["manifest"] = str(manifest.resolve())
     if "whose" in detected:

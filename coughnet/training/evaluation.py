@@ -23,6 +23,7 @@ from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import Confusion, auc, auc_interval, cohort_metrics
 from coughnet.metrics.operating import measurable, sensitivity_at
 from coughnet.metrics.patients import Ratios, Subgroups, detection_ratios, group_table
+from coughnet.models.audit import audit
 from coughnet.models.base import CoughModel, Diagnostics
 from coughnet.training.events import EventCounts, count_events
 
@@ -186,7 +187,7 @@ def evaluate_checkpoint(
     """Test a trained model on all of a manifest, at the operating point `point`."""
     cohort, plan = source.cohort, plan_here(compute, model, trains=False)
     plan.announce()
-    seen = model.card.warn_if_seen(cohort.rows)
+    seen, warnings = model.card.warn_if_seen(cohort.rows), audit(cohort, source.tracks)
     snippets = extract(cohort, model.frontend)
     scored = score_model(model, snippets, source.recordings, point, plan.compute.accelerator)
     sizes = {"parameters": model.size(), "checkpoint_bytes": size_bytes}
@@ -194,7 +195,7 @@ def evaluate_checkpoint(
         model.name,
         cohort,
         [(np.arange(len(cohort)), scored)],
-        facts={"threshold": scored.threshold, **sizes, **asdict(plan.facts)},
+        facts={"threshold": scored.threshold, "warnings": warnings, **sizes, **asdict(plan.facts)},
         seen_in_training=seen,
         training_data=model.card.training_data,
     )

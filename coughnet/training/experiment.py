@@ -29,12 +29,13 @@ from coughnet.compute.threads import thread_limit
 from coughnet.compute.workers import Slot
 from coughnet.data.augment import require_untested
 from coughnet.data.cohort import Cohort, check_clip_length
-from coughnet.data.leakage import under_two_patients
+from coughnet.data.leakage import under_two_patients, with_copies_linked
 from coughnet.data.module import CoughDataModule
 from coughnet.data.splits import Fold, belongs_to, fold_without
 from coughnet.formats.ids import require_patients
 from coughnet.formats.recordings import Recording
 from coughnet.metrics.classification import auc
+from coughnet.models.audit import audit
 from coughnet.models.base import CoughModel
 from coughnet.models.calibration import calibrate
 from coughnet.models.checkpoint import save_model
@@ -71,6 +72,12 @@ class Experiment:
             "manifest": str(manifest.resolve()),
             "data_fingerprint": self.source.identity(),
             "skipped": [line for source in sources.sources for line in source.cohort.skipped],
+            "warnings": [
+                warning
+                for source in sources.sources
+                if source.labelled != "clip"  # A corpus of clips has no labels of single sounds.
+                for warning in audit(source.cohort, source.tracks)
+            ],
         }
 
     def train(self, run: RunFolder) -> tuple[dict[str, Any], Validation | None]:
@@ -117,7 +124,7 @@ class Experiment:
         """Refuse a test set that shares a patient or audio with the data that trains."""
         duration_s = self.model.frontend.duration_s
         for train in (source.cohort for source in self.sources.sources):
-            rows = pd.concat([train.rows, test.rows], ignore_index=True)
+            rows = with_copies_linked(pd.concat([train.rows, test.rows], ignore_index=True))
             if np.any(shared := belongs_to(rows, test.patients, np.inf)[: len(train)]):
                 raise InputError(
                     listed(

@@ -98,3 +98,13 @@ def test_entries_are_evicted_where_no_lock_file_stays_as_on_windows(folder):
         for lock in folder.glob("*.lock"):
             lock.unlink()
     assert kept(folder) == "bc" and theirs.exists()
+
+
+@pytest.mark.parametrize(("made", "kept"), [(None, 0o700), (0o755, 0o700), (0o775, 0o775)])
+def test_the_cache_is_private_unless_it_was_made_to_be_shared(tmp_path, monkeypatch, made, kept):
+    monkeypatch.setenv("COUGHNET_CACHE", str(folder := tmp_path / "own"))
+    if made:
+        folder.mkdir()
+        folder.chmod(made)
+    cached(f"audio-{'a' * 32}", lambda path: path.write_text("x"), lambda path: path.read_text())
+    assert folder.stat().st_mode & 0o777 == kept

@@ -58,3 +58,27 @@ def test_mistakes_get_a_cause_and_a_cure(tmp_path, text, message):
 def test_every_setting_is_documented():
     manual = (shipped("configs").parent / "docs" / "settings.md").read_text()
     assert [key for key in setting_names() if f"{key.split('.')[-1]}`" not in manual] == []
+
+
+ALIASES = "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(10))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("seed: 2026-02-30", "day .*range"),
+        ("seed: " + "[" * 2000 + "]" * 2000, "20 levels"),
+        ("seed: &a [*a]", "holds itself"),
+        (f"a0: &a0 x\n{ALIASES}", "10,000 values"),
+    ],
+    ids=["date", "nested", "anchor", "aliases"],
+)
+def test_a_config_past_a_limit_is_refused(tmp_path, text, cause):
+    (tmp_path / "own.yaml").write_text(f"base: cnn\n{text}")
+    with pytest.raises(InputError, match=cause):
+        load_config(tmp_path / "own.yaml")
+
+
+def test_an_unknown_users_home_is_an_ordinary_path():
+    config = load_config("cnn", {"augment.rooms": "~no-such-user/x.csv"})
+    assert config.augment.rooms.parent.name == "~no-such-user"

@@ -171,3 +171,9 @@ def test_times_are_read_only_where_they_are_clear():
     for text in ("01/02/2026 22:30", "2026-03-14", "46095.9"):
         with pytest.raises(ValueError, match="write it like"):
             parse_time(text)
+
+
+def test_a_table_with_too_many_columns_is_refused(tmp_path):
+    (tmp_path / "t.csv").write_text("path," + ",".join(f"c{n}" for n in range(50_000)) + "\na\n")
+    with pytest.raises(InputError, match="more than 5,000 columns"):
+        tables.read_table(tmp_path / "t.csv", ["path"])

@@ -7,11 +7,47 @@ import numpy as np
 import pandas as pd
 
 from coughnet.data.leakage.fingerprints import has_any_hash, ranked_hashes, without_rank
+from coughnet.data.leakage.signatures import find_copies
 
 MARGIN_S = 0.8
 """How much audio on either side of a snippet its augmented copies may hold."""
 
 _ROUNDING_S = 1e-6
+_SAME_SNIPPET_S = 0.5
+
+
+def with_copies_linked(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows, with each copy at another level, rate or codec given hashes of its original.
+
+    Its fingerprint gets the original's own hash, and each snippet the landmark of the original's
+    snippet at that place. So all else here treats it like an exact copy.
+    """
+    places = list(rows.groupby("recording", sort=False).indices.values())
+    files = rows.iloc[[at[0] for at in places]]
+    if not (copies := find_copies(list(files["signature"]))):
+        return rows
+    starts, landmarks = rows["start"].to_numpy(), rows["landmark"].to_numpy(copy=True)
+    fingerprints = rows["fingerprint"].to_numpy(object, copy=True)
+    for copy in copies:
+        own, theirs = places[copy.part], places[copy.whole]
+        original = files.iloc[[copy.whole]]
+        fingerprints[own] = fingerprints[own[0]] + original["recording"].to_numpy("<i8").tobytes()
+        theirs = theirs[starts[theirs].argsort()]
+        borders = (starts[theirs][1:] + starts[theirs][:-1]) / 2
+        nearest = theirs[borders.searchsorted(starts[own] + copy.start_s)]
+        same = np.abs(starts[nearest] - starts[own] - copy.start_s) <= _SAME_SNIPPET_S
+        same &= ~np.isin(landmarks[own], without_rank(ranked_hashes(original)))
+        landmarks[own[same]] = landmarks[nearest[same]]
+    return rows.assign(fingerprint=pd.Categorical(fingerprints), landmark=landmarks)
+
+
+def shared_between_patients(rows: pd.DataFrame) -> np.ndarray:
+    """Which rows lie in a file that has audio in common with a file of another patient."""
+    by_patient = rows[["patient", "fingerprint"]].groupby("patient", observed=True)
+    every = np.sort(
+        np.concatenate([np.unique(without_rank(ranked_hashes(own))) for _, own in by_patient])
+    )
+    return has_any_hash(rows, every[1:][every[1:] == every[:-1]])
 
 
 def shares_recording(rows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:

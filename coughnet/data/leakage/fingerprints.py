@@ -28,15 +28,18 @@ from coughnet.audio.windows import windows
 from coughnet.common.cache import cached
 from coughnet.common.hashing import digest, file_sha256
 from coughnet.compute.threads import map_on_threads
+from coughnet.data.leakage.signatures import Signer
 
 _BITS = 56
 ESSENTIAL, IN_SNIPPET, ELSEWHERE = (rank << _BITS for rank in range(3))
 """The ranks that are added to hashes, so that those that matter most sort first."""
 
-_SCAN_REVISION = 7
+_SCAN_REVISION = 8
+_BINARY = ("fingerprint", "signature")
 _SNIPPET_S = 1.0
 _MOST_ELSEWHERE = 4096
 _FEWEST_SHARING = 4
+_MOST_IN_A_CHIME = 24  # Landmarks, of which a steady sound has about four a second.
 _APART_S = 0.125
 _BEFORE_S, _LENGTH_S = 0.01, 0.05
 _PROBES = (np.arange(1, 25) * 0.6180339887) % 1  # Uneven, so that no pitch repeats among them.
@@ -55,6 +58,7 @@ class Scan(NamedTuple):
         snippets: The hash of each snippet's decoded samples, or 0 for digital silence.
         landmarks: The strongest landmark of each snippet, or 0 if it has none.
         faults: What was wrong with the file, but could be mended.
+        signature: What `signatures` knows it by, at any level.
     """
 
     error: str = ""
@@ -65,6 +69,7 @@ class Scan(NamedTuple):
     landmarks: Sequence[int] = ()
     faults: Sequence[str] = ()
     fingerprint: bytes = b""
+    signature: bytes = b""
 
 
 def scan_files(files: list[tuple[Path, np.ndarray]]) -> tuple[list[str], list[Scan]]:
@@ -74,10 +79,8 @@ def scan_files(files: list[tuple[Path, np.ndarray]]) -> tuple[list[str], list[Sc
     def write(path: Path) -> None:
         with path.open("w") as lines:
             for scan in map_on_threads(lambda each: _scan(*each), files, "Checking audio"):
-                fields = scan._asdict() | {
-                    "fingerprint": base64.b64encode(scan.fingerprint).decode()
-                }
-                print(json.dumps(fields), file=lines)
+                texts = {name: base64.b64encode(getattr(scan, name)).decode() for name in _BINARY}
+                print(json.dumps(scan._asdict() | texts), file=lines)
 
     def read(path: Path) -> list[Scan]:
         with path.open() as lines:
@@ -89,7 +92,7 @@ def scan_files(files: list[tuple[Path, np.ndarray]]) -> tuple[list[str], list[Sc
 
 def _restored(fields: dict[str, Any]) -> Scan:
     fields |= {name: np.array(fields[name], np.int64) for name in ("snippets", "landmarks")}
-    return Scan(**fields)._replace(fingerprint=base64.b64decode(fields["fingerprint"]))
+    return Scan(**fields | {name: base64.b64decode(fields[name]) for name in _BINARY})
 
 
 def content_hash(path: Path) -> str:
@@ -120,12 +123,14 @@ def _scan(path: Path, starts: np.ndarray) -> Scan:
         with open_audio(path) as decoder:
             rate = decoder.sample_rate
             whole, landmarks = hashlib.sha256(str(rate).encode()), Landmarks(rate)
+            signer = Signer(rate)
 
             def hashed_blocks() -> Iterator[np.ndarray]:
                 nonlocal frames, audible
                 for block in decoder.blocks():
                     whole.update(block.tobytes())
                     landmarks.add(block)
+                    signer.add(block)
                     frames, audible = frames + len(block), audible or bool(block.any())
                     yield block
 
@@ -143,8 +148,8 @@ def _scan(path: Path, starts: np.ndarray) -> Scan:
     hashes, strongest = _ranked_landmarks(landmarks.finish(), np.array(firsts), length)
     if audible:  # All files of digital silence would otherwise be copies of each other.
         hashes = np.append(hashes, recording + ESSENTIAL)
-    fingerprint = hashes.astype("<i8").tobytes()
-    return Scan("", rate, frames / rate, recording, snippets, strongest, decoder.notes, fingerprint)
+    binary = hashes.astype("<i8").tobytes(), signer.finish()
+    return Scan("", rate, frames / rate, recording, snippets, strongest, decoder.notes, *binary)
 
 
 def _ranked_landmarks(
@@ -193,9 +198,34 @@ def without_common_sounds(fingerprints: list[bytes], patients: list[str]) -> lis
     every = np.concatenate([np.unique(without_rank(_unpacked(own))) for own in by_patient.values()])
     every.sort()  # A hash that `least` patients have is now also `least - 1` places further on.
     common = every[least - 1 :][every[least - 1 :] == every[: 1 - least]]
-    if not len(common):
+    return _without(fingerprints, common)
+
+
+def without_chimes(
+    fingerprints: list[bytes], patients: list[str], coughs: np.ndarray
+) -> list[bytes]:
+    """The fingerprints without the few seconds, such as a chime, that patients' files share.
+
+    They stay if they are half of some file, as of a clip, or one of the landmarks in `coughs`.
+    """
+    if not len(hashes := without_rank(_unpacked(fingerprints))):
         return fingerprints
-    return [own[~_among(own, common)].tobytes() for own in (_unpacked([f]) for f in fingerprints)]
+    sizes = np.array([len(each) // 8 for each in fingerprints])
+    order = hashes.argsort()
+    hashes, files = hashes[order], np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)[order]
+    owners = pd.factorize(np.array(patients, object))[0][files]
+    shared = np.isin(hashes, hashes[1:][(np.diff(hashes) == 0) & (np.diff(owners) != 0)])
+    hashes, files = hashes[shared], files[shared]
+    counts = np.bincount(files, minlength=len(sizes))
+    related = (counts > _MOST_IN_A_CHIME) | (2 * counts >= sizes)
+    related[files[np.isin(hashes, coughs)]] = True
+    return _without(fingerprints, np.setdiff1d(hashes, hashes[related[files]]))
+
+
+def _without(fingerprints: list[bytes], hashes: np.ndarray) -> list[bytes]:
+    if not len(hashes):
+        return fingerprints
+    return [own[~_among(own, hashes)].tobytes() for own in (_unpacked([f]) for f in fingerprints)]
 
 
 def _unpacked(fingerprints: Iterable[bytes]) -> np.ndarray:

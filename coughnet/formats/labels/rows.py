@@ -21,7 +21,7 @@ from coughnet.formats.labels.layouts import (
     without_header,
 )
 from coughnet.formats.manifest import class_of
-from coughnet.formats.tables import HEADER_WITHIN, Row, clean_cell, records
+from coughnet.formats.tables import HEADER_WITHIN, Row, check_width, clean_cell, records
 
 _ELAN_FILE = re.compile(r'"?#(\S[^\t"]*\.eaf)"?[\t,;]*', re.IGNORECASE)
 # Below a header of its own, ELAN may leave out the # before a name.
@@ -136,6 +136,8 @@ def _header_place(rows: list[Row]) -> int | None:
 
 
 def _read_rows(rows: list[Row], path: Path, sections: _ElanSections) -> LabelFile:
+    for _, cells in rows[:HEADER_WITHIN]:
+        check_width(cells, path)
     place = _header_place(rows)
     if place is None:
         laid_out = without_header(rows, path)
