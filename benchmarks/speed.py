@@ -38,7 +38,8 @@ def against_release(old: Path, lopo: list[object], folder: Path) -> None:
                 [*coughnet_of(checkout), *lopo, "--out", out], COUGHNET_CACHE=f"{out}-cache"
             )
             area = json.loads((out / "summary.json").read_text())["mean_auc"]
-            print(f"{name:5}{usage.seconds:6.1f} s  mean AUC {area:.3f}")
+            times = f"{usage.seconds:6.1f} s {usage.cpu_seconds:6.1f} CPU s"
+            print(f"{name:5}{times}  mean AUC {area:.3f}")
 
 
 def main() -> None:
@@ -46,6 +47,7 @@ def main() -> None:
     parser.add_argument("--manifest", type=Path, default=DATA / "homes" / "snippets.csv")
     parser.add_argument("--epochs", type=int, default=80)
     parser.add_argument("--patients", type=int, default=4, help="How many folds to run.")
+    parser.add_argument("--precision", default="auto", help="32-true is that of most laptops.")
     parser.add_argument("--keras-env", type=Path, default=HERE.parent / ".venv-keras")
     parser.add_argument("--old", type=Path, help="A checkout of the release to compare with.")
     options = parser.parse_args()
@@ -56,6 +58,7 @@ def main() -> None:
         arrays = {"labels": examples.labels, "patients": examples.patients.astype(str)}
         np.savez(folder / "in.npz", mels=examples.features().numpy(), **arrays)
         lopo = ["lopo", options.manifest, "--epochs", options.epochs, "--patients", *patients]
+        lopo += ["--compute.accelerator", "cpu", "--compute.precision", options.precision]
         if options.old:
             return against_release(options.old, lopo, folder)
         python = keras_python(options.keras_env)
