@@ -1,6 +1,7 @@
 import functools
 import gc
 import os
+import shutil
 from datetime import datetime
 from pathlib import Path
 
@@ -150,5 +151,20 @@ def count_of():
             stored = write_findings(folder, f"f{number}", f"{number:016}", "", found)
             counted.append(CountedFile(recording, name, stored, 0.5))
         return write_tables(folder, counted, Zones.named(home, recorder))
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def own_tracks(tmp_path_factory):
+    """A manifest that gives copies of a count's tracks as a person's labels."""
+
+    def write(count):
+        folder = tmp_path_factory.mktemp("own_tracks")
+        shutil.copytree(count / "labels", folder / "labels")
+        table = pd.read_csv(count / "recordings.csv", dtype=str)[["path", "patient", "labels"]]
+        table["path"] = [(count / path).resolve() for path in table["path"]]
+        table.to_csv(folder / "recordings.csv", index=False)
+        return folder / "recordings.csv"
 
     return write

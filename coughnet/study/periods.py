@@ -109,11 +109,12 @@ def tally_periods(folder: Path, path: Path) -> tuple[pd.DataFrame, list[str]]:
 
     absent = [each for each in periods["patient"].unique() if folded(each) not in patients]
     warn_of_padding(absent, list(recordings["patient"].unique()))
+    untimed = list(recordings["name"][~timed])
+    void = summary.get("silent_nights", []) + summary.get("suspect_nights", [])
     lists = {
         f"{folder} has no timed recording of these patients:": absent,
-        "These recordings have no start time, and so lie in no period:": list(
-            recordings["name"][~timed]
-        ),
+        "These recordings have no start time, and so lie in no period:": untimed,
+        "These nights are left out, as the microphone may have failed:": void,
         "These start times are doubtful:": summary.get("doubtful_times", []),
     }
     warnings = [listed(heading, names) for heading, names in lists.items() if names]

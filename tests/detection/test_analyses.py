@@ -93,9 +93,20 @@ def test_score_gives_each_activation_as_its_own_count_would(tmp_path):
     assert seconds / 60 == count.summary["summary_minutes"] == rows["2"]["summary_minutes"] > 0
 
 
+def count_by_hand(folder, **hours):
+    """All of a count that `score` reads, but for its events.csv."""
+    summary = {"kind": "count", "format_version": 1, "method": "model"}
+    (folder / "summary.json").write_text(json.dumps(summary))
+    rows = [f"{name},{name},{length},1,,\n" for name, length in hours.items()]
+    (folder / "recordings.csv").write_text(
+        "path,name,hours,threshold,labels,patient\n" + "".join(rows)
+    )
+    rows = [f"{n},{h},{h * 3600},{(h + 1) * 3600},\n" for n in hours for h in range(hours[n])]
+    (folder / "hourly.csv").write_text("path,hour,start,end,clock\n" + "".join(rows))
+
+
 def test_score_gives_the_share_of_each_other_label_that_was_counted(tmp_path):
-    (tmp_path / "summary.json").write_text(json.dumps({"kind": "count", "format_version": 1}))
-    (tmp_path / "recordings.csv").write_text("path,name,hours,threshold\na,a,1,1\nb,b,1,1")
+    count_by_hand(tmp_path, a=1, b=1)
     (tmp_path / "events.csv").write_text(
         "path,start,end,peak_db\na,10,10.3,0\na,20.4,20.6,0\nb,30.1,30.4,0"
     )
@@ -114,8 +125,7 @@ def test_score_gives_the_share_of_each_other_label_that_was_counted(tmp_path):
 
 
 def test_score_by_group_on_a_count_that_is_known_by_hand(tmp_path):
-    (tmp_path / "summary.json").write_text(json.dumps({"kind": "count", "format_version": 1}))
-    (tmp_path / "recordings.csv").write_text("path,name,hours,threshold\na,a,1,1\nb,b,1,1\nc,c,2,1")
+    count_by_hand(tmp_path, a=1, b=1, c=2)
     (tmp_path / "events.csv").write_text(
         "path,start,end,peak_db\na,10.1,10.4,-20\na,11,11.3,-10\na,50,50.3,-20\nb,10,10.3,-30"
     )

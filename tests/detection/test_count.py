@@ -33,8 +33,8 @@ def test_counts_agree_with_the_labels(counted, scenes, tmp_path):
     assert b"data:audio" not in (counted.out / "report.html").read_bytes()
 
 
-def test_a_count_scored_against_its_own_tracks_is_perfect(counted, tmp_path):
-    summary = coughnet.score(counted.out, counted.out / "recordings.csv", out=tmp_path).summary
+def test_a_count_scored_against_its_own_tracks_is_perfect(counted, tmp_path, own_tracks):
+    summary = coughnet.score(counted.out, own_tracks(counted.out), out=tmp_path).summary
     assert [
         summary[name] for name in ("f1", "frame_f1", "bout_f1", "fit_f1", "true_positive_ratio")
     ] == [1] * 5

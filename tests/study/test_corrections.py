@@ -19,11 +19,11 @@ def counted(cards):
     return cards
 
 
-def test_it_is_used_but_never_scored_as_the_models(counted):
+def test_it_is_used_but_never_scored_as_the_models(counted, own_tracks):
     counted.track(OTHER).write_bytes(b"7.5\t7.9\tCough\r\n1\t2\tother\r\n")
     assert not counted.count()["uncounted_labels"]
     assert counted.table("nights")[["coughs", "corrected_files"]].values.tolist() == [[1, 1]]
-    scores = coughnet.score(counted.out, counted.out / "recordings.csv", out=counted.top / "s")
+    scores = coughnet.score(counted.out, own_tracks(counted.out), out=counted.top / "s")
     assert list(scores.table["detected"]) == [4, 2]
 
 
@@ -134,6 +134,9 @@ def test_one_that_is_saved_over_another_files_track_is_named(counted):
 
 
 def test_score_and_finetune_take_no_track_for_other_audio(counted):
+    counted.correct(FIRST)
+    counted.correct(OTHER)
+    counted.count()
     counted.record(FIRST, 3)
     table = counted.out / "recordings.csv"
     assert (

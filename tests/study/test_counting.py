@@ -2,7 +2,6 @@
 
 import shutil
 import threading
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -155,7 +154,7 @@ def test_a_clock_that_was_reset_is_named_and_adds_no_missing_nights(count_of, tm
 
 
 @pytest.mark.parametrize("suffix", ["flac", "aiff"])
-def test_digital_silence_is_no_recorded_time(cards, suffix):
+def test_digital_silence_is_no_recorded_time(cards, suffix, own_tracks):
     sound = np.r_[cards.sound(4), np.zeros(8000 * 40), cards.sound(1)]
     cards.record(f"007/20260714_220000.{suffix}", samples=sound)
     cards.record(f"008/{NIGHT}", samples=np.zeros(8000 * 20))
@@ -165,7 +164,7 @@ def test_digital_silence_is_no_recorded_time(cards, suffix):
     assert "has 0:00:40 of it, first at 0:00:08" in summary["muted"][0]
     assert summary["silent_nights"] == ["patient 008, 2026-07-14"]
     write_count_report(cards.out, summary, False)
-    scores = coughnet.score(cards.out, cards.out / "recordings.csv", out=cards.top / "score")
+    scores = coughnet.score(cards.out, own_tracks(cards.out), out=cards.top / "score")
     assert scores.summary["labelled"] == 5
 
 
@@ -188,10 +187,10 @@ def test_a_folder_that_may_hold_several_patients_is_named(cards, caplog, folders
     assert ("but has the subfolders 011" in caplog.text) == named == bool(caplog.text)
 
 
-def test_a_score_is_the_same_after_a_spreadsheet_saved_the_events(cards):
+def test_a_score_is_the_same_after_a_spreadsheet_saved_the_events(cards, own_tracks):
     cards.record(f"007/{NIGHT}")
     cards.count()
-    manifest = Path(cards.out, "recordings.csv")
+    manifest = own_tracks(cards.out)
     clean = coughnet.score(cards.out, manifest, out=cards.top / "a").table
     cards.table("events").to_csv(cards.out / "events.csv", sep=";", decimal=",", index=False)
     assert coughnet.score(cards.out, manifest, out=cards.top / "b").table.equals(clean)
