@@ -44,7 +44,7 @@ def with_intervals(estimates: pd.DataFrame) -> pd.DataFrame:
         values = estimates[[name, f"{name}_low", f"{name}_high"]].to_numpy(float).tolist()
         return [_with_interval(*row, digits) for row in values]
 
-    counts = estimates.filter(["missed", "wrongly_left_out", "partner_counted"])
+    counts = estimates.filter(["missed", "wrongly_left_out", "partner_counted", "never_scored"])
     answered = estimates.filter(like="heard_").sum(axis=1) > 0
     return estimates[["patient", "counted"]].assign(
         corrected=np.where(answered, texts("corrected", 0), "no answers"),
@@ -68,8 +68,8 @@ def write_estimate_report(folder: Path, estimate: Estimate) -> None:
         "'partner counted' are the partner's in the patient's count. 'Corrected' allows for both."
     )
     unscored = (
-        " 'Unscored' are the half seconds of sound in which the model proposed no cough. "
-        "estimates.csv gives the coughs among them as never_scored."
+        " 'Never scored' are the coughs among the unscored sounds: the half seconds of sound in "
+        "which the model proposed none."
     )
     blocks = [
         *map(page.notice, estimate.notices),
@@ -79,7 +79,8 @@ def write_estimate_report(folder: Path, estimate: Estimate) -> None:
             "the counted sounds that are coughs, not counting a partner's. 'Missed' is the number "
             "of the patient's coughs that the model scored but rejected. The 95% intervals are in "
             "brackets. With too few answers for an estimate, there is only an interval, or a dash."
-            + (whose if "left_out" in estimates else ""),
+            + (whose if "left_out" in estimates else "")
+            + (unscored if "unscored" in estimates else ""),
         ),
         page.heading("What this cannot show"),
         *map(page.paragraph, estimate.summary["limits"]),
@@ -87,7 +88,7 @@ def write_estimate_report(folder: Path, estimate: Estimate) -> None:
         page.table(
             estimates.filter(["patient", *groups, "partner", "unsure"]),
             "Unsure answers widen the intervals. To narrow them, review more items per patient, "
-            "or raise --random-share." + (unscored if "unscored" in estimates else ""),
+            "or raise --random-share.",
         ),
     ]
     page.write_page(folder / "report.html", "Precision and corrected counts", blocks)

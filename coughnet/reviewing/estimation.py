@@ -146,13 +146,14 @@ def _patient_estimates(
 
     # A small sample of the many unscored sounds leaves room for thousands of coughs among them.
     # That is worth saying only of a patient whom the model is not shown to hear.
-    poorly_heard = len(every) > 0 and (
-        (answers[UNSCORED]["answer"] == COUGH).any()
-        or total(rejected)[2] >= np.nan_to_num(total(counted + left_out)[0])
-    )
-    corrected = total(scored + unscored if poorly_heard else scored)
-    if not len(answers[UNSCORED]):  # Then they can only widen the interval.
-        corrected = total(scored)[0], *corrected[1:]
+    found = int((answers[UNSCORED]["answer"] == COUGH).sum())
+    poorly_heard = found > 0 or total(rejected)[2] >= np.nan_to_num(total(counted + left_out)[0])
+    corrected = among_scored = total(scored)
+    if poorly_heard and unscored:
+        value, low, high = total(scored + unscored)
+        # With one cough in a small sample, Jeffreys's lower end is too often above the truth.
+        low = low if found > 1 else among_scored[1] + found
+        corrected = value if len(answers[UNSCORED]) else among_scored[0], low, high
     row = {
         "counted": sum(size for size, _ in counted) + known,
         **_with_interval("precision", _precision(counted)),

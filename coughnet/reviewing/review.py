@@ -224,7 +224,7 @@ def select(
     for (patient, own), budget in zip(patients.items(), budgets, strict=True):
         rng, playable = generator(seed, "review", patient), own[askable[own.index]]
         scored = playable.dropna(subset="model_score")
-        size = max(round(random_share * budget), budget - len(scored))
+        size = round(random_share * budget) if len(scored) >= budget else budget
         # Unsure coughs are asked about anyway. Those drawn at random serve `estimate` as well.
         sample = random_sample(playable, size, (budget - size) // 3 if size else 0, rng)
         rest = scored[~known[scored.index] & ~scored.index.isin(sample.index)]

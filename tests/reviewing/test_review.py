@@ -81,6 +81,7 @@ def estimate_of(folder, proposed):
     sounds = sounds.assign(patient="a", path="a", label="", truth=np.where(begun, "cough", "other"))
     selection = select(ReviewPool(sounds, unscored={"a": len(starts)}), 100, 0.4, 0, [])
     items = selection.items.assign(answer=selection.items["truth"])
+    assert len(items) == 100
     return estimates(items, selection.strata, {}).iloc[0]
 
 
