@@ -219,7 +219,8 @@ def new_figure(
 
 def literal(text: str, most: int = 28) -> str:
     """Users' text as a plot label: shortened, never read as mathematics or hidden by a legend."""
-    short = text if len(text) <= most else f"{text[: most - 1]}…"
+    half = most // 2  # Ids differ at either end, so the middle goes.
+    short = text if len(text) <= most else f"{text[: half - 1]}…{text[-half:]}"
     return (" " if short.startswith("_") else "") + short.replace("$", r"\$")
 
 

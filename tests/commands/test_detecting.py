@@ -167,7 +167,7 @@ def test_count_and_detect_never_import_torch(counted, tmp_path):
     file, settings = str(counted[0]), {"compute.accelerator": "cpu"}
     count = f"coughnet.count({file!r}, out={str(tmp_path)!r}, settings={settings})\n"
     printed = run_without(
-        "pytorch_lightning sklearn",
+        "pytorch_lightning sklearn matplotlib",
         f"import coughnet\n{count}{count}coughnet.detect({file!r})\nprint('torch' in sys.modules)",
     )
     assert printed.strip() == "False"

@@ -103,6 +103,22 @@ def test_a_cohort_with_long_ids_gaps_and_short_nights_reads_on_a_phone(visit, co
     assert rate["x"] + rate["width"] < 390
 
 
+def test_a_failed_microphone_and_each_patients_model_are_shown(visit, count_of, tmp_path):
+    nights = [("a", 10, [5]), ("a", 11, None), ("b", 10, [5])]
+    summary = count_of(tmp_path, [(p, f"2026-01-{day} 23:00", 28800, at) for p, day, at in nights])
+    table = pd.read_csv(tmp_path / "nights.csv")
+    table.assign(model=["a/model.ckpt"] * 2 + ["shipped x"]).to_csv(
+        tmp_path / "nights.csv", index=False
+    )
+    models = {"method": "model", "model": "cnn", "operating_point": "even", "own_models": ["a"]}
+    write_count_report(tmp_path, summary | models | {"shipped_checkpoint": "x"}, False)
+    page = visit(tmp_path)
+    assert "their own model, and the others by the shipped x." in page.inner_text("body")
+    assert "a/model.ckpt" in page.locator("table").first.inner_text()
+    failed, sound = (page.locator(".chart").nth(at).inner_text() for at in (1, 3))
+    assert "✕" in failed and "may have failed" in failed and "may have failed" not in sound
+
+
 def test_a_validation_names_its_worst_patient_and_parts_its_errors(
     visit, edited, checkpoint, tmp_path
 ):
