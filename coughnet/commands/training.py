@@ -216,9 +216,9 @@ def validate(
     from coughnet.compute.workers import early_workers
 
     # This process and each worker take seconds to import Lightning, so they do it side by side.
-    gains = not (ray or "pytorch_lightning" in sys.modules or (run.finished and not run.overwrite))
+    no_gain = ray or "pytorch_lightning" in sys.modules or (run.finished and not run.overwrite)
     early = likely_workers(config.compute, len(patients) or config.protocol.folds, workers)
-    with early_workers(early if gains else 0, "coughnet.training.experiment") as started:
+    with early_workers(0 if no_gain else early, "coughnet.training.experiment") as started:
         from coughnet.data.cohort import read_groups
         from coughnet.training.experiment import Experiment
         from coughnet.training.trainer import CallbacksAndLogger

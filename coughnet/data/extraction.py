@@ -33,6 +33,7 @@ Produce = Callable[[Path, np.ndarray], Iterator[tuple[np.ndarray, Tensor]]]
 """Takes a file and its rows' positions, and yields chunks of positions with their waveforms."""
 
 Cut = Callable[[Path, np.ndarray, FrontEnd, int], Iterator[np.ndarray]]
+"""A function like `cut`."""
 
 _log = logging.getLogger(__name__)
 
@@ -153,7 +154,10 @@ def extract(
     threads: int | None = None,
     cut: Cut = cut,
 ) -> Examples:
-    """The features of every snippet, with `surround` samples either side, in the cohort's order."""
+    """The features of every snippet, with `surround` samples either side, in the cohort's order.
+
+    They are cached, unless `threads` is given: then so many threads compute them in memory.
+    """
     check_clip_length(cohort, frontend.duration_s)
     if not (surround or threads):
         _warn_of_bandwidth(cohort, frontend)

@@ -83,20 +83,20 @@ class CoughDataModule(LightningDataModule):
         self._model, self._opened = model, _Opened()
         self.fold: Any = None  # The `Fold` that `folds` made it for, if any.
         self._split: Split | None = None
-        self._config = self._resolved(model)
+        self._config = self._config_for(model)
         self._memory_share = 0.25
         self._task = Task(LogMel())
 
     @property
     def batch_size(self) -> int:
         """Examples per training batch. Lightning's tuner sets it too."""
-        return self._resolved(self._paired).training.batch_size
+        return self._config_for(self._paired).training.batch_size
 
     @batch_size.setter
     def batch_size(self, size: int) -> None:
         settings, extra, flags = self._changes
         self._changes = settings, extra, flags | {"batch_size": size}
-        self._config = self._resolved(self._paired)
+        self._config = self._config_for(self._paired)
 
     def folds(self) -> Iterator["CoughDataModule"]:
         """A data module for each fold of `lopo`: one per patient, or `protocol.folds` of them."""
@@ -105,7 +105,7 @@ class CoughDataModule(LightningDataModule):
                 "folds() tests every patient in turn, so it cannot keep those in leave_out apart. "
                 "Drop leave_out, and remove any patients for a final test from the manifest."
             )
-        config, rows = self._resolved(self._paired), self._source().cohort.rows
+        config, rows = self._config_for(self._paired), self._source().cohort.rows
         return map(
             self.for_fold, make_folds(rows, config.protocol, config.seed, self.known_patients())
         )
@@ -164,10 +164,10 @@ class CoughDataModule(LightningDataModule):
     def sources(self) -> Sources:
         """The checked data for the paired model, opened anew if that model needs other data."""
         model, opened = self._paired, self._opened
-        if self._resolved(model).model.get("sample_rate") == "native":
+        if self._config_for(model).model.get("sample_rate") == "native":
             lowest = int(self._source().cohort.rows["sample_rate"].min())
             model.use_sample_rate(min(lowest, _HIGHEST_NATIVE_RATE))
-        self._config = self._resolved(model)
+        self._config = self._config_for(model)
         self._task = task = _task_of(model)
         classes = [type(part) for part in task.frontend.modules()]  # A notebook redefines them.
         key = (self._config, frontend_state(task.frontend), classes, type(task))
@@ -196,7 +196,7 @@ class CoughDataModule(LightningDataModule):
         return self._opened.source
 
     def known_patients(self) -> list[str]:
-        """The manifest's patients whom the module's model already knows."""
+        """The manifest's patients whose id or audio the model has been trained on."""
         return self._provenance().knows(self._source().cohort.rows)
 
     def for_fold(self, fold: Fold) -> "CoughDataModule":
@@ -218,6 +218,7 @@ class CoughDataModule(LightningDataModule):
         return module
 
     def _placed(self, loader: AnyLoader) -> AnyLoader:
+        """Tell the loader its front end, and the Trainer's device and rank."""
         loader.frontend = self._task.frontend.identity
         if self.trainer is not None:
             loader.rank, loader.processes = self.trainer.global_rank, self.trainer.world_size
@@ -226,9 +227,11 @@ class CoughDataModule(LightningDataModule):
 
     @property
     def _paired(self) -> Any:
+        """The Trainer's model, or else the one that was given, if any."""
         return self._model if self.trainer is None else self.trainer.lightning_module
 
-    def _resolved(self, model: Any) -> Config:
+    def _config_for(self, model: Any) -> Config:
+        """The model's config, or else that of `cnn`, with this module's changes."""
         base = getattr(model, "run_config", None) or default_config("cnn")
         settings, extra, flags = self._changes
         return with_settings(

@@ -29,7 +29,7 @@ from coughnet.formats.paths import ID_PREFIX, audio_id_of
 from coughnet.formats.recordings import Recording, read_recordings
 from coughnet.formats.tables import read_table
 
-_RECIPE_REVISION = 4
+_RECIPE_REVISION = 4  # Raise it when `prepare` cuts differently, so that cached cuts are dropped.
 
 _log = logging.getLogger(__name__)
 
@@ -68,7 +68,10 @@ def open_manifest(path: StrPath, skip_bad: bool = False) -> Source:
 
 
 def open_source(extra: Extra, skip_bad: bool = False) -> Source:
-    """Open a manifest or a corpus, less the patients that it is to be `without`."""
+    """Open a manifest or a corpus, less the patients that it is to be `without`.
+
+    `extra` says where and how. The main manifest is opened as an `Extra` too.
+    """
     if extra.layout == "labelled" and extra.source.is_dir():
         source = Source(_prepared(extra, _files_below(extra.source)))
     elif extra.layout not in (None, "labelled"):

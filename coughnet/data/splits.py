@@ -125,18 +125,19 @@ def untested(
     Args:
         rows: The cohort's rows (`source` 0), then those of training-only manifests.
     """
-    own = rows["source"].to_numpy() == 0
+    main = rows["source"].to_numpy() == 0
     held = np.zeros(len(rows), bool)
-    held[: own.sum()] = holdout(rows[own], protocol, seed)
+    held[: main.sum()] = holdout(rows[main], protocol, seed)
     held[fold.test] = True
     free = ~held & ~belongs_to(rows, list(fold.patients), duration_s)
     free &= ~shares_audio(rows, rows.iloc[fold.test], duration_s)
     tested = tested_rows(rows, fold)
-    related, same = shares_recording(rows, tested), rows["recording"].isin(tested["recording"])
+    related = shares_recording(rows, tested)
+    same_samples = rows["recording"].isin(tested["recording"]).to_numpy()
     if not fold.patients:  # Here the rest of a test snippet's recording is meant to train.
-        return free & (own | same.to_numpy() | ~related)
+        return free & (main | same_samples | ~related)
     if rows["label"][free & ~related].nunique() < 2:  # As when one file holds all patients.
-        related &= ~(own & same.to_numpy())
+        related &= ~(main & same_samples)
     return free & ~related
 
 

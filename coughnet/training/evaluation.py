@@ -67,6 +67,8 @@ def score_model(
 class Validation:
     """The tested snippets with their scores, and the tables and metrics that follow from them.
 
+    This is the result of a test. It is not the validation split, which sets a model's thresholds.
+
     Attributes:
         cohort: The tested snippets, in the manifest's order, as are `scores` and `thresholds`.
         thresholds: For each snippet, the threshold of the model that scored it.

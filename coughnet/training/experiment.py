@@ -54,6 +54,8 @@ class Experiment:
     """A model and its data module, with every input checked before any training.
 
     Attributes:
+        added: The user's own callbacks and logger.
+        source: The manifest that is tested. `sources` has the training-only data too.
         identity: JSON-like values that stand for the settings and the data.
         facts: What `summary.json` says of the data.
     """
@@ -147,7 +149,11 @@ class Experiment:
         ray: str | None,
         started: Sequence[Slot],
     ) -> str:
-        """Run the unfinished folds, all or these patients'. Returns the run's id, for `gather`."""
+        """Run the unfinished folds, all or these patients'. Returns the run's id, for `gather`.
+
+        Args:
+            started: The worker processes that `early_workers` has started already.
+        """
         folds = self._folds_for(patients)
         with plan_jobs(self.config.compute, self.model, len(folds), workers, ray) as plan:
             dataset = self.data.dataset()
@@ -189,16 +195,17 @@ class Experiment:
     def _map_folds(
         self, run: RunFolder, todo: list[Fold], run_id: str, plan: Plan, started: Sequence[Slot]
     ) -> None:
+        """Have the plan's workers call `run_fold` for each of these folds."""
         run.reopen()
         plan.announce()
         home, config = run.path.resolve() / "folds", plan.applied_to(self.config)
         job = partial(FoldJob, run_id, type(self.model), config, self.added, plan.facts)
-        share = 0.25 / int(config.compute.workers_per_gpu)
+        memory_share = 0.25 / int(config.compute.workers_per_gpu)
         with track_jobs(f"{len(todo)} folds of {self.model.name}", len(todo), run.path) as progress:
             jobs = (
                 job(
                     home / fold.name,
-                    self.data.for_fold(fold).detached(share),
+                    self.data.for_fold(fold).detached(memory_share),
                     self._recordings(fold),
                     each,
                 )
@@ -218,10 +225,8 @@ class Experiment:
 
     def gather(self, run: RunFolder, run_id: str) -> Validation:
         """Join the scores of all finished folds, whichever call ran them."""
-        every, labels = (
-            [each.fold for each in self.data.folds()],
-            self.cohort.rows["label"].to_numpy(),
-        )
+        every = [each.fold for each in self.data.folds()]
+        labels = self.cohort.rows["label"].to_numpy()
         fold_by, seen = self.config.protocol.fold_by, self.data.known_patients()
         found = ((fold, read_fold(run.path / "folds" / fold.name, run_id)) for fold in every)
         done = [(fold, *stored) for fold, stored in found if stored]
@@ -291,7 +296,7 @@ def run_fold(job: FoldJob) -> None:
             "events": {patient: asdict(counts) for patient, counts in scored.events.items()},
         }
         write_json(scratch / "fold.json", facts)
-        remove(job.folder)
+        remove(job.folder)  # An outdated fold makes way for `scratch`.
 
 
 def read_fold(folder: Path, run_id: str) -> tuple[ModelScores, dict[str, Any]] | None:
