@@ -120,13 +120,13 @@ def count(
     if how == "isa" and (checkpoint or operating_point):
         raise InputError("--method isa uses no model. Drop --checkpoint and --operating-point.")
     zones = Zones.named(flags.get("timezone"), flags.get("recorder_timezone"))
-    found, passed_over = gather(run.path, sources, flags.get("patient"), flags.get("recorded_at"))
+    files, passed_over = gather(run.path, sources, flags.get("patient"), flags.get("recorded_at"))
     isa = Isa(**{name: flags[name] for name in for_isa if name in flags})
     options = DetectorOptions(how, flags.get("checkpoint"), flags.get("operating_point"), isa)
     with run.alone():
         summary: dict[str, Any] = {"method": how, "passed_over": passed_over}
         study = CountRun(run, options, zones, keep_snippets, flags)
-        summary |= study.count(found, compute, workers, ray)
+        summary |= study.count(files, compute, workers, ray)
         write_count_report(run.path, summary, clips)
         lines = [*_count_lines(summary), f"Report: {run.path / 'report.html'}"]
         return Result(run.path, run.finish(summary), "\n".join(lines))

@@ -39,20 +39,20 @@ class Finder(Protocol):
 
 @dataclass(frozen=True)
 class Scanner:
-    """Runs the gate and a finder over a recording."""
+    """Runs a finder over a recording, after the gate has marked where anything is heard."""
 
     finder: Finder
     threshold: float
 
     @property
     def margin_s(self) -> int:
-        """An even number, because the gate fits its predictor anew every two seconds."""
+        """The audio on either side of a segment. It is even, as the gate refits every 2 s."""
         return max(_MARGIN_S, 2 * math.ceil(self.finder.context_s / 2))
 
     def scan(
         self, blocks: Iterable[np.ndarray], segment_s: int = SEGMENT_S, mapper: Mapper = map
     ) -> Findings:
-        """`blocks` are mono, and at the finder's sample rate."""
+        """The findings in a recording, given as mono blocks at the finder's sample rate."""
         rate, found, gated = self.finder.sample_rate, Findings(), list[int]()
         pieces = segments(blocks, segment_s * rate, self.margin_s * rate)
         for part in mapper(self.scan_segment, pieces):

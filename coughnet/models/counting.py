@@ -20,7 +20,7 @@ CountingModel: TypeAlias = "ExportedModel | CoughModel"
 
 
 def open_for_counting(path: Path, device: str = "cpu") -> CountingModel:
-    """An exported file, and on a CPU the shipped detector, run without torch."""
+    """Open a model. An exported file, and on a CPU the shipped detector, run without torch."""
     if path.suffix == ".onnx":
         return ExportedModel(path)
     twin = path.with_suffix(".onnx")

@@ -37,6 +37,7 @@ class StudyFile:
     Attributes:
         recording: What is said of it: its file, name, patient and start time.
         path: Its file, relative to the study's folder.
+        content: The hash of the file's bytes, by which the study knows it.
         deleted: Whether its audio is gone, and only its snippets are left.
     """
 
@@ -209,10 +210,11 @@ def _record(file: CountedFile, kept: bool) -> FileRecord:
 
 
 def needing_signatures(files: Sequence[StudyFile], keeps_snippets: bool) -> set[str]:
-    """The hashes of the recordings that only their sound could tell from a copy.
+    """The hashes of the recordings that need a signature, by which their copies are recognised.
 
-    A signature costs about as much as counting a quiet night, so the others get none. With kept
-    snippets, the copy may come when the recording is gone.
+    Start times show copies too, and a signature costs about as much as counting a quiet night. So
+    only patients with an untimed file get them. A patient's only file needs one if snippets are
+    kept, since its copy may come when it is gone.
     """
     untimed = {file.recording.patient for file in files if not file.recording.recorded_at}
     counts = Counter(file.recording.patient for file in files)
@@ -268,7 +270,7 @@ def without_copies(files: Sequence[CountedFile]) -> tuple[list[CountedFile], lis
 
 
 def _copies(findings: Sequence[StoredFindings]) -> list[Copy]:
-    """The pairs that agree in their very coughs, which needs no signature, or in that."""
+    """The pairs of recordings that have exactly the same coughs, or whose signatures match."""
     copies, alike = [], defaultdict[str, list[int]](list)
     for at, each in enumerate(findings):
         if not each.silent:

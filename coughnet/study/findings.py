@@ -79,7 +79,7 @@ class StoredFindings:
 
     @property
     def signature_file(self) -> Path:
-        """Where the study keeps what it knows a copy of this recording by, if it has needed it."""
+        """The file of the signature by which copies are recognised. Not all recordings have one."""
         return self.file.with_name(self.content + SIGNATURE)
 
     def store_signature(self, signature: bytes) -> None:

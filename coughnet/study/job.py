@@ -33,7 +33,8 @@ class ModelMethod:
     """A model, and the `method` by which it counts: model, frames or seconds.
 
     Attributes:
-        output: That of a user's own class for a fixed sound, so that an edited one is opened anew.
+        output: For a user's own class, its output for a fixed sound. It only serves as a key, so
+            that `shared_model` opens an edited class anew.
     """
 
     checkpoint: Path
@@ -48,13 +49,13 @@ class CountJob:
 
     Attributes:
         cores: How many of its segments may be worked on at once.
-        sign: Whether to make its signature too, while a model reads it.
+        sign: Whether to make its signature too, by which a copy of it is recognised.
     """
 
     file: Path
     detector: ModelMethod | Isa
     compute: Compute
-    tally: JobProgress
+    progress: JobProgress
     cores: int = 1
     sign: bool = False
 
@@ -77,7 +78,7 @@ def plan_count(
 
 
 def count_recording(job: CountJob) -> Findings | AudioError:
-    """A broken file's error is returned, so that the batch goes on."""
+    """Find one recording's coughs. A broken file's error is returned, so the batch goes on."""
     try:
         with thread_limit(job.compute.threads or 1):
             if isinstance(job.detector, Isa):
@@ -93,14 +94,14 @@ def _scan(job: CountJob, how: ModelMethod) -> Findings:
     device, notes = job.compute.accelerator, Findings()
     # A GPU's memory is given back after each file.
     model = shared_model(how) if device == "cpu" else open_for_counting(how.checkpoint, device)
-    blocks_at = partial(_followed, job, notes)
+    blocks_at = partial(_read_blocks, job, notes)
     mapper = partial(map_on_threads, threads=job.cores)
     found = find_coughs(model, how.method, how.threshold, blocks_at, mapper)
     return replace(found, faults=notes.faults, muted=notes.muted, signature=notes.signature)
 
 
 def shared_model(how: ModelMethod) -> CountingModel:
-    """Opening a model takes longer than counting a file of a minute, so the last one is kept."""
+    """The model on the CPU. Opening is slower than counting a minute, so the last one is kept."""
     status = how.checkpoint.stat()
     return _last_model(how, status.st_mtime_ns, status.st_ino)
 
@@ -110,8 +111,8 @@ def _last_model(how: ModelMethod, *_version: int) -> CountingModel:
     return open_for_counting(how.checkpoint)
 
 
-def _followed(job: CountJob, notes: Findings, rate: int) -> Iterator[np.ndarray]:
-    """The recording's blocks. This moves the progress bar, and fills in the `notes`."""
+def _read_blocks(job: CountJob, notes: Findings, rate: int) -> Iterator[np.ndarray]:
+    """Stream the audio, move the progress bar, and put what reading shows into `notes`."""
     if notes.seconds:  # It is being read again, to tell whose the coughs are.
         yield from stream(job.file, rate)
         return
@@ -127,7 +128,7 @@ def _followed(job: CountJob, notes: Findings, rate: int) -> Iterator[np.ndarray]
         if job.sign:
             signer.add(block)
         if number % 256 == 255:
-            job.tally(min(done / total, 0.99))
+            job.progress(min(done / total, 0.99))
         yield block
     notes.seconds, notes.signature = done / rate, signer.finish() if job.sign else b""
 

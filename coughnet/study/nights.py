@@ -21,7 +21,7 @@ _FILES = ["files", "corrected_files", "deleted_files"]
 _PIECE = ["patient", "night", "hour", *_FILES, "gated", "hours", *_COUNTS]
 _COLUMNS = ["patient", "night", "hours", *_COUGHS, "coughs_per_hour", "gate_events"]
 _ROUNDING_HOURS = 0.05
-_UNCOUNTED = [SUSPECT, SILENT]
+_UNCOUNTED = [SUSPECT, SILENT]  # Such a night's counts are left empty.
 _DEAD_HOURS, _LEAST_EVENT_SHARE = 2.0, 0.1
 # A rate of events is judged only where chance cannot explain its fall.
 _JUDGED_HOURS, _JUDGED_EVENTS = 1.0, 50
@@ -30,8 +30,9 @@ _JUDGED_HOURS, _JUDGED_EVENTS = 1.0, 50
 def _pieces(counted: Sequence[FileCounts]) -> pd.DataFrame:
     """Cut the recordings at each full hour of the clock, and count in every piece.
 
-    No moment is in two pieces. The columns `_FILES` hold the number of the piece's file, so that a
-    night can count its distinct files.
+    Where files overlap, the earlier one counts. A file without a start time is in no night.
+    The columns `_FILES` hold the number of the piece's file, so that a night can count its
+    distinct files.
     """
     rows = []
     for number, one in enumerate(counted):
@@ -104,6 +105,7 @@ def _by_hour(pieces: pd.DataFrame) -> pd.DataFrame:
 
 
 def _statuses(nights: pd.DataFrame, by_hour: pd.DataFrame) -> np.ndarray:
+    """Each recorded night's status, by the rules under "Nights" in docs/study.md."""
     hours = nights["hours"].astype(float)
     usual = (
         hours.where(hours >= LEAST_HOURS - _ROUNDING_HOURS).groupby("patient").transform("median")

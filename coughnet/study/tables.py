@@ -50,7 +50,7 @@ def write_tables(
     """
     times = build_timeline(files, zones)
     counted = count_bouts(files, times)
-    totals = pd.DataFrame(map(_recording_row, counted)).astype({"events_per_night": "Int64"})
+    recordings = pd.DataFrame(map(_recording_row, counted)).astype({"events_per_night": "Int64"})
     nights, by_hour = night_tables(counted)
     bouts, corrected = _bouts_table(counted), sum(file.corrected for file in files)
     tables = {
@@ -58,7 +58,7 @@ def write_tables(
         "bouts.csv": bouts,
         "hourly.csv": _hourly_table(counted),
         "uncertain.csv": _uncertain_table(counted),
-        "recordings.csv": totals,
+        "recordings.csv": recordings,
         "nights.csv": nights,
         "night_hours.csv": by_hour,
     }
@@ -74,11 +74,11 @@ def write_tables(
         peaks = ((file.recording.name, file.findings.activation_peaks) for file in files)
         write_csv(folder / ACTIVATIONS_FILE, peak_table(peaks))
     else:
-        write_csv(folder / REQUIREMENTS, requirements_table(totals))
+        write_csv(folder / REQUIREMENTS, requirements_table(recordings))
     kept = {} if snippets is None else keep_snippets(folder, counted, snippets, replaced)
     minutes = summary_minutes(sum(len(file.findings.coughs) for file in files))
     return {
-        **table_totals(totals.drop(columns=unused, errors="ignore"), nights, bouts),
+        **table_totals(recordings.drop(columns=unused, errors="ignore"), nights, bouts),
         "keep_snippets": snippets,
         "snippets": None,
         **kept,
@@ -164,7 +164,7 @@ def _hourly_table(counted: Sequence[FileCounts]) -> pd.DataFrame:
 
 
 def requirements_table(recordings: pd.DataFrame) -> pd.DataFrame:
-    """A row per patient, from the `patient`, `hours` and `gate_events` of each recording."""
+    """`requirements.csv`: the specificity that each patient's rate of sound events calls for."""
     gated = recordings.dropna(subset="gate_events").astype({"gate_events": int})
     homes = gated.groupby("patient", sort=False, as_index=False)[["hours", "gate_events"]].sum()
     homes = homes[homes["hours"] > 0]

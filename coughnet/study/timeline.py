@@ -23,7 +23,7 @@ WHOSE_COUNTS = {"partner_coughs": PARTNER, "unsure_coughs": UNSURE}
 """If coughs are attributed. `COUNTS` leave out the partner's, and include the unsure ones."""
 
 BOUT_FIELDS = ("start", "end", "coughs", "peak_db", "energy")
-_START, _END, _SIZE, _PEAK, _ENERGY = range(5)
+_START, _END, _COUGHS, _PEAK, _ENERGY = range(5)  # All but `_COUGHS` index a cough's row too.
 _SLIVER_S = 1e-3
 LONGEST_PAUSE_DAYS = 365
 """A longer time without any recording is no run of missing nights, but likely a wrong clock."""
@@ -138,6 +138,7 @@ def _local_starts(
 
 
 def _slack_s(length_s: float) -> float:
+    """How far a file of this length may overlap another, and still count as following it."""
     return min(max(_SLACK_SHARE * length_s, _LEAST_SLACK_S), _MOST_SLACK_S)
 
 
@@ -213,13 +214,17 @@ class FileCounts:
         return np.array([0, *np.arange(HOUR_S - late, seconds - _SLIVER_S, HOUR_S), seconds])
 
     def tally(self, edges: np.ndarray) -> dict[str, list[int]]:
-        """Each of `COUNTS`, `WHOSE_COUNTS` and `gate_events` between each two edges."""
+        """Each of `COUNTS`, `WHOSE_COUNTS` and `gate_events` between each two edges.
+
+        The edges are seconds into the file. `gate_events` is the number of seconds in which the
+        gate heard any sound, a cough or not.
+        """
         onsets, gate = self.file.coughs[:, _START], self.file.findings.gate
         every = self.file.all_coughs
         begun = {
             "coughs": onsets,
             "bouts": self.bouts[:, _START],
-            "fits": self.bouts[self.bouts[:, _SIZE] > 1, _START],
+            "fits": self.bouts[self.bouts[:, _COUGHS] > 1, _START],
             # The usual "cough seconds": seconds in which at least one cough begins.
             "cough_seconds": np.unique(np.floor(onsets)),
             "gate_events": np.empty(0) if gate is None else np.flatnonzero(np.unpackbits(gate)),
@@ -277,14 +282,11 @@ def count_bouts(files: Sequence[CountedFile], timeline: Timeline) -> list[FileCo
             shift += files[where.follows].findings.seconds + where.gap_s
             last_bouts[at] = bout, shift
             if len(one.bouts) and one.bouts[0, _START] + shift - bout[_END] < BOUT_PAUSE_S:
-                rest, one.bouts, one.bout_of_cough = (
-                    one.bouts[0],
-                    one.bouts[1:],
-                    one.bout_of_cough - 1,
-                )
+                rest, one.bouts = one.bouts[0], one.bouts[1:]
+                one.bout_of_cough = one.bout_of_cough - 1
                 bout[_END] = round(rest[_END] + shift, 3)
                 bout[_PEAK] = np.maximum(bout[_PEAK], rest[_PEAK])
-                bout[[_SIZE, _ENERGY]] += rest[[_SIZE, _ENERGY]]
+                bout[[_COUGHS, _ENERGY]] += rest[[_COUGHS, _ENERGY]]
         if len(one.bouts):
             last_bouts[at] = one.bouts[-1], 0.0
     return counted
