@@ -74,9 +74,8 @@ def _cut_by_seeking(file: Path, starts: np.ndarray) -> list[np.ndarray] | None:
                     sound.seek(round(start * rate))
                     blocks.append(sound.read(round(SNIPPET_S * rate), "float32", always_2d=True))
                 # In the first pass, the mix learns which channels hold the sounds.
-                clips = map(
-                    np.ascontiguousarray, list(to_mono(blocks * 2, rate, []))[len(blocks) :]
-                )
+                mixed = list(to_mono(blocks * 2, rate, [], starts.max(initial=0)))
+                clips = map(np.ascontiguousarray, mixed[len(blocks) :])
                 return [padded(soxr.resample(clip, rate, RATE), 0, _SAMPLES) for clip in clips]
     return None
 

@@ -24,6 +24,8 @@ _LEAST_FLIPS_PER_S = 1000
 _CLEAR_SOUND, _STEADY_NOISE = 30.0, 2.0
 _DROWNING, _FAINTEST_BACKGROUND = 10.0, 1e-8
 _BLOCKS_TO_TRUST = 3
+# A call's other line often holds a steady tone, and checkpoints store the hashes of such clips.
+_STEREO_CLIP_S = 20.0
 
 _OFFSET_FRAME_S = 0.25
 _FRAMES_PER_SPAN = 32
@@ -34,9 +36,15 @@ _CUTOFF_HZ = 8.0
 _SETTLING_S = 0.02
 
 
-def to_mono(blocks: Iterable[np.ndarray], rate: int, notes: list[str]) -> Iterator[np.ndarray]:
-    """The mean of the useful channels of `(frames, channels)` blocks, inverting any that cancel."""
-    open_inputs = _OpenInputs()
+def to_mono(
+    blocks: Iterable[np.ndarray], rate: int, notes: list[str], start_s: float = 0.0
+) -> Iterator[np.ndarray]:
+    """The mean of the useful channels of `(frames, channels)` blocks, inverting any that cancel.
+
+    Args:
+        start_s: How far into their recording the blocks begin.
+    """
+    open_inputs = _OpenInputs(start_s)
     signs, heard, in_phase = np.ones(0, np.float32), False, False
     for block in blocks:
         if block.shape[1] > 1 and 0 < (coded := _time_code(block, rate)).sum() < len(coded):
@@ -110,9 +118,11 @@ class _OpenInputs:
 
     In a quiet room a microphone is steady too. So a channel is left out only from the first clear
     sound that it misses, until it has a sound itself. After a few sounds it is trusted for good.
+    The first `_STEREO_CLIP_S` of a stereo file always keep both channels.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, start_s: float) -> None:
+        self._start_s = start_s
         self._left_out, self._sounds = np.zeros(0, bool), np.zeros(0, int)
 
     def among(self, frames: np.ndarray) -> np.ndarray:
@@ -120,6 +130,8 @@ class _OpenInputs:
         channels, count, size = frames.shape
         if len(self._sounds) != channels:
             self._left_out, self._sounds = np.zeros(channels, bool), np.zeros(channels, int)
+        in_clip = channels == 2 and self._start_s < _STEREO_CLIP_S
+        self._start_s += count * _MIX_FRAME_S
         if not count or self._sounds.min() >= _BLOCKS_TO_TRUST:
             return self._left_out
         power = np.sort(np.einsum("cfi,cfi->cf", frames, frames) / size)
@@ -129,7 +141,8 @@ class _OpenInputs:
         self._sounds += clear
         self._left_out &= steady
         deaf = steady & (self._sounds < _BLOCKS_TO_TRUST)
-        if clear.any() and background[deaf].sum() > _DROWNING * background[clear].max():
+        drowned = clear.any() and background[deaf].sum() > _DROWNING * background[clear].max()
+        if drowned and not in_clip:
             self._left_out |= deaf
         return self._left_out
 

@@ -328,18 +328,19 @@ def test_time_code_on_one_channel_is_left_out(tmp_path):
     assert np.array_equal(samples, sound) and "time code on channel 2" in notes
 
 
-@pytest.mark.parametrize("inputs", [1, 3])
-def test_open_inputs_that_hiss_are_left_out_from_the_first_sound(tmp_path, inputs):
-    sound = bursts([1, 20], 24)
+@pytest.mark.parametrize(("inputs", "from_s"), [(1, 25), (3, 0)])
+def test_open_inputs_that_hiss_are_left_out_but_not_from_a_stereo_clip(tmp_path, inputs, from_s):
+    sound = bursts([1, 28, 38], 40)
     hiss = np.random.default_rng(2).normal(0, 0.03, (len(sound), inputs))
     soundfile.write(tmp_path / "a.wav", np.c_[hiss, sound], RATE, "FLOAT")
     samples, notes = decoded(tmp_path / "a.wav")
-    assert np.array_equal(samples, sound) and f"steady noise on {inputs} channel(s)" in notes
+    assert np.array_equal(samples[from_s * RATE :], sound[from_s * RATE :])
+    assert np.array_equal(samples, sound) == (inputs > 1) and f"noise on {inputs} channel" in notes
 
 
 @pytest.mark.parametrize(("gain", "noise"), [(0, 0), (0, 1e-4), (1, 0.01)])
 def test_a_dead_channel_or_a_noisier_microphone_stays_in_the_mix(tmp_path, gain, noise):
-    left = bursts([1, 20], 24)
+    left = bursts([28, 38], 40)
     right = gain * left + np.random.default_rng(2).normal(0, noise, len(left))
     both = np.stack([left, right], axis=1, dtype=np.float32)
     soundfile.write(tmp_path / "a.wav", both, RATE, "FLOAT")
