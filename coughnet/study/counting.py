@@ -235,6 +235,7 @@ class CountRun:
         ids, given = set(detectors.by_id), {file.content for file in files}
         others = [each for each in stored if each.detector not in ids]
         if detectors.personal:
+            self._require_folder_of_models(detectors)
             self._note_new_models(files, stored, detectors)
         elif not all(upgrade.is_leftover(f, given) for f in others) or 0 < len(others) == len(
             stored
@@ -250,6 +251,16 @@ class CountRun:
         self.findings = {(each.content, each.detector): each for each in stored}
         self._require_audio_for_new_models(files, detectors)
         return detectors
+
+    def _require_folder_of_models(self, detectors: Detectors) -> None:
+        """Refuse a folder without any patient's model, unless the study has used it before."""
+        given = _to_store(self.flags, self.folder).get("checkpoint")
+        if not detectors.summary["own_models"] and given != self.index.flags.get("checkpoint"):
+            raise InputError(
+                f"{self.options.checkpoint} holds no model of these patients "
+                f"({examples(list(detectors.by_patient))}). Give a checkpoint, a `lopo` folder, or "
+                "a folder with a `finetune` run for each patient."
+            )
 
     def _note_new_models(
         self, files: Sequence[StudyFile], stored: Sequence[StoredFindings], detectors: Detectors

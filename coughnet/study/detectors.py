@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from coughnet.common.errors import InputError, examples
+from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, shipped
 from coughnet.common.hashing import digest, file_sha256
 from coughnet.common.runs import is_run, read_summary
@@ -110,11 +110,6 @@ class DetectorOptions:
         own = {
             patient: paths.pop(folded(patient)) for patient in patients if folded(patient) in paths
         }
-        if not own:
-            raise InputError(
-                f"{folder} holds no model of these patients ({examples(patients)}). Give a "
-                "checkpoint, a `lopo` folder, or a folder with a `finetune` run for each patient."
-            )
         by_patient, parts = {}, []
         for patient, path in own.items():
             detector, model, point = self._open(path)

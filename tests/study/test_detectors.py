@@ -113,6 +113,8 @@ def test_each_patient_is_counted_by_their_own_model_or_the_shipped_one(cards, mo
         cards.count(checkpoint=models)
     with pytest.raises(coughnet.InputError, match="holds no model of these patients"):
         cards.count(checkpoint=cards.cards)
+    shutil.rmtree(models), models.mkdir()
+    assert cards.count(checkpoint=None)["new_models"] == ["007: shipped detector.ckpt"]
 
 
 def test_a_new_model_counts_all_of_its_patients_nights_or_none(cards, models, scanned):
