@@ -81,7 +81,7 @@ def read_reference(
     coughs = _single_coughs(track, unknown)
     first_s, last_s = recording.labelled_s
     if any(not first_s <= cough.start < last_s for cough in coughs):
-        track.doubts.append("coughs outside labelled_from and labelled_to are passed over")
+        track.doubts.append("Coughs outside labelled_from and labelled_to are passed over")
     outside = Event(0, first_s, ""), Event(last_s, math.inf, "")
     unknown += [span for span in outside if span.start < span.end]
     track.coughs, track.partner, track.others = (
@@ -110,24 +110,24 @@ def _single_coughs(track: Track, unknown: list[Event]) -> list[Event]:
         if has_fits and cough.end - cough.start > _LIKELY_FIT_S:
             unknown.append(cough)
             doubts.append(
-                "labels that span a whole fit say only that coughs lie in it, so they neither "
+                "Labels that span a whole fit say only that coughs lie in it, so they neither "
                 "train nor score. Give each cough a label of its own"
             )
         elif timeless and cough.start == 0 and cough.end <= POINT_COUGH_S:
             unknown.append(cough)
-            doubts.append("a cough from 0 to 0 s has no time, and is passed over. Give it its time")
+            doubts.append("A cough from 0 to 0 s has no time, and is passed over. Give it its time")
         elif (overlaps and apart_s <= _RATERS_WITHIN_S) or (
             last.end - last.start < _POINTS_WITHIN_S > cough.start - last.start and overlap_s == 0
         ):
             kept[-1] = replace(last, end=max(last.end, cough.end))
             doubts.append(
-                "coughs overlap, as when two people have labelled them, and each pair is taken as "
+                "Coughs overlap, as when two people have labelled them, and each pair is taken as "
                 "one. Keep one person's labels"
             )
         else:
             kept.append(cough)
     if sum(one.end > (other.start + other.end) / 2 for one, other in pairwise(kept)) > 1:
-        doubts.append("coughs overlap, which one person's cannot. Each is taken as a cough")
+        doubts.append("Coughs overlap, which one person's cannot. Each is taken as a cough")
     track.doubts += dict.fromkeys(doubts)
     return kept
 

@@ -210,16 +210,23 @@ def _scan_audio(
     return problems, faults
 
 
+def copied_files(cohort: Cohort) -> list[str]:
+    """A warning of the files whose audio another patient has too, if there are any."""
+    if not (shared := shared_between_patients(cohort.rows)).any():
+        return []
+    names = cohort.table["path"][shared] + " (" + cohort.rows["patient"][shared].astype(str) + ")"
+    heading = "These patients share a recording with another, as a copy or in part:"
+    cure = (
+        "When one is tested, none of that recording trains, unless nothing else would be left. If "
+        "they are one person, give them one id."
+    )
+    return [listed(heading, list(names.unique()), cure)]
+
+
 def contradictions(cohort: Cohort) -> Iterator[str]:
     """A warning for each way in which the rows would make a metric mean less than it seems to."""
     rows, names = cohort.rows, cohort.table["path"]
-    if (shared := shared_between_patients(rows)).any():
-        yield listed(
-            "These files are copies of another patient's, or share audio with one:",
-            list((names[shared] + " (" + rows["patient"][shared].astype(str) + ")").unique()),
-            "None trains while that patient is tested, unless nothing else would be left. If they "
-            "are of one person, give them one id.",
-        )
+    yield from copied_files(cohort)
     if (opposed := _in_both_classes(rows)).any():
         places = names[opposed] + rows["start"][opposed].map(" at {:g} s".format)
         heading = f"{opposed.sum()} cough(s) also stand as another sound, with the opposite label:"

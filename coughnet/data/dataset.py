@@ -1,5 +1,6 @@
 """All the data that a run may draw on, with features computed once for all its folds."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from coughnet.common.config import Config
 from coughnet.common.errors import InputError
 from coughnet.common.hashing import digest
 from coughnet.data.augment import Augmenter, mixed_in, require_untested
+from coughnet.data.cohort import copied_files
 from coughnet.data.copies import augmented_copies
 from coughnet.data.examples import Examples
 from coughnet.data.excerpts import Excerpt
@@ -22,6 +24,8 @@ from coughnet.data.tasks import Task
 from coughnet.formats.ids import warn_of_padding
 
 _LEAD_S = 0.1  # A dropped cough is unlabelled from this long before its onset.
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -131,6 +135,8 @@ class Sources:
         task.check(config, main)
         warn_of_frontend(frontend)
         self.sources = [main, *(open_source(extra, skip_bad) for extra in config.data.extra)]
+        for warning in copied_files(main.cohort):  # They train less, whatever the model is.
+            _log.warning(warning)
         for extra in self.sources[1:]:
             warn_of_padding(extra.cohort.patients, main.cohort.patients)
         self.augmenter = Augmenter(config.augment, frontend.sample_rate, frontend.samples)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from coughnet.audio.decode import AudioError
+from coughnet.audio.decode import AudioError, container_facts
 from coughnet.audio.stream import stream
 from coughnet.common.cache import cached
 from coughnet.common.errors import listed
@@ -20,7 +20,7 @@ from coughnet.common.hashing import digest, file_sha256
 from coughnet.compute.threads import map_on_threads
 from coughnet.data.cohort import Cohort, by_file, contradictions
 from coughnet.data.leakage.fingerprints import content_hash
-from coughnet.detection.scan import Scanner
+from coughnet.detection.scan import SEGMENT_S, Scanner
 from coughnet.formats.ids import doubtful_ids
 from coughnet.formats.labels.vocabulary import Track
 from coughnet.formats.recordings import Recording
@@ -49,7 +49,7 @@ def audit(cohort: Cohort | None, tracks: Sequence[tuple[Recording, Track]] = ())
     for recording, track in tracks:
         for doubt in track.doubts:
             by_doubt.setdefault(doubt, {})[str(recording.labels)] = None
-    warnings = [listed(f"In these label files, {d}:", list(files)) for d, files in by_doubt.items()]
+    warnings = [listed(f"{d}. The label files are:", list(files)) for d, files in by_doubt.items()]
     warnings += contradictions(cohort) if cohort else []
     warnings += _misfits(_of_tracks(tracks) if tracks or not cohort else _of_snippets(cohort))
     for warning in warnings:
@@ -125,8 +125,12 @@ def _listen(files: list[Path]) -> list[list[list[float]]]:
         scanner = Scanner(model.finder(), model.card.threshold()[1])
 
         def listen(file: Path) -> list[Sequence[float]]:
+            # A clip would otherwise be padded to a whole segment, which takes far longer.
+            segment_s = min(
+                2 + 2 * int((container_facts(file).seconds or SEGMENT_S) / 2), SEGMENT_S
+            )
             try:
-                found = scanner.scan(stream(file, model.sample_rate))
+                found = scanner.scan(stream(file, model.sample_rate), segment_s)
             except AudioError:  # A study can be scored after its audio has been deleted.
                 return []
             return [[cough.start for cough in found.coughs], found.gated_seconds or []]
