@@ -41,6 +41,9 @@ def study(folder, labels, names=("a.wav",), seconds=10):
     table.assign(name=names, threshold=0.5, hours=seconds / 3600).to_csv(
         folder / "recordings.csv", index=False
     )
+    hours = table[["path"]].assign(start=0, end=seconds, hour=0, clock="")
+    hours.to_csv(folder / "hourly.csv", index=False)
+    (folder / "summary.json").write_text('{"kind": "count", "format_version": 1, "method": "isa"}')
     found = [(name, at, at + 0.3) for name in names for at in ONSETS]
     pd.DataFrame(found, columns=["path", "start", "end"]).to_csv(folder / "events.csv", index=False)
 

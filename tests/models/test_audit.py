@@ -58,6 +58,11 @@ def test_labels_that_do_not_fit_are_named(monkeypatch, labels_of, fault, files):
     assert fault in warning and "".join(n for n in "0123" if f"{n}.wav" in warning) == files
 
 
+def test_labels_that_each_hold_several_coughs_are_named(monkeypatch):
+    (warning,) = warnings_for(monkeypatch, lambda n: coughs_of(n)[::2], length_s=9.2)
+    assert "several coughs" in warning
+
+
 def test_swapped_classes_are_named(monkeypatch):
     (warning,) = warnings_for(monkeypatch, lambda n: coughs_of(n + 9), coughs_of)
     assert "swapped" in warning

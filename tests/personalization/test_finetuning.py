@@ -82,6 +82,7 @@ def test_coughs_that_all_lie_in_the_test_night_name_the_cure(edited, checkpoint,
         manifest, patient="007", checkpoint=checkpoint, out=tmp_path
     ).message
     assert "no coughs to adapt on" in message and "(night2)" in message and "--sessions" in message
+    assert "Sessions learnt from: night1. Tested on: night2." in message
 
 
 def test_last_layer_tuning_changes_only_that(cohort, checkpoint, tmp_path):
