@@ -115,7 +115,7 @@ def open_cohort(path: StrPath, skip_bad: bool = False) -> Cohort:
 
 
 def survey(path: Path, skip_bad: bool = False) -> tuple[Cohort, dict[int, str], str]:
-    """Like `open_cohort`, but return the problems by row number, and their cure."""
+    """Read a manifest and decode its audio. Also return the problems by row, and their cure."""
     manifest = read_manifest(path)
     table = manifest.table
     rows = pd.DataFrame(

@@ -100,6 +100,7 @@ class RunDataset:
         return Split(nothing, nothing, self.plain.take(fold.test))
 
     def _capped_audio(self, fold: Fold, train: np.ndarray, validation: np.ndarray) -> list[Excerpt]:
+        """A frame detector's training audio, without the labels that the protocol's caps drop."""
         protocol, rows = self.config.protocol, self.rows
         if "onset" not in rows or not (protocol.cap_per_class or protocol.cap_per_patient):
             return self._audio(train)
@@ -120,7 +121,11 @@ class RunDataset:
 
 
 class Sources:
-    """A manifest with the training-only data that a config adds, all checked."""
+    """A manifest with the training-only data that a config adds, all checked.
+
+    Attributes:
+        sources: The manifest's, and then one for each of `data.extra`.
+    """
 
     def __init__(self, main: Source, config: Config, task: Task, skip_bad: bool) -> None:
         self.config, self.task, frontend = config, task, task.frontend

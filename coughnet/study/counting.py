@@ -130,6 +130,7 @@ class CountRun:
         flags: What `study_flags` gave, for the study to remember.
         findings: All that the folder holds, by content hash and detector id.
         skipped: A line for each recording that could not be counted.
+        to_sign: The hashes of the recordings that need a signature.
     """
 
     def __init__(
@@ -184,6 +185,7 @@ class CountRun:
         self.notices |= update_records(self.index, counted, dropped, self.corrections.texts)
         counted = list(self._with_tracks(counted, borrowed))
         self.notices["unused_tracks"] += saved_elsewhere(self.folder, counted)
+        # Less those that stay in the tables, these are the files whose snippets may go.
         replaced = {r.content for r in self.index.records if r.current or not r.kept}
         add_signatures(counted, self.to_sign)
         counted, self.notices["copies"] = without_copies(counted)
@@ -234,12 +236,11 @@ class CountRun:
         stored = upgrade.with_todays_ids(index, stored)
         ids, given = set(detectors.by_id), {file.content for file in files}
         others = [each for each in stored if each.detector not in ids]
+        only_others = 0 < len(others) == len(stored)
         if detectors.personal:
             self._require_folder_of_models(detectors)
             self._note_new_models(files, stored, detectors)
-        elif not all(upgrade.is_leftover(f, given) for f in others) or 0 < len(others) == len(
-            stored
-        ):
+        elif only_others or not all(upgrade.is_leftover(each, given) for each in others):
             raise InputError(
                 f"{self.folder} holds a run with another model, method or threshold. If you give "
                 "the same ones, then the checkpoint was trained again, or the model's code was "
@@ -332,10 +333,10 @@ class CountRun:
                 todo.setdefault((file.content, detector.id), (file, detector))
         self.index.unlisted |= {file.content: file.recording.patient for file, _ in todo.values()}
         # The shipped detector needs the least, so any other model decides where the jobs run.
-        usual = min(
+        neediest = min(
             (detector for _, detector in pairs), key=lambda d: d.name.startswith("shipped ")
         )
-        with plan_count(usual.finder, len(todo), compute, workers, ray) as plan:
+        with plan_count(neediest.finder, len(todo), compute, workers, ray) as plan:
             failures = self._count_new(list(todo.values()), plan)
         if todo:  # A person may have saved a track in the meantime.
             self.corrections.collect()

@@ -29,7 +29,7 @@ class Detector:
     """One way to find coughs: a checkpoint with a method and a threshold, or ISA's settings.
 
     Attributes:
-        finder: What `count_recording` runs.
+        finder: What `count_recording` runs. Unlike a `scan.Finder`, it holds no open model.
         id: What its findings are stored under. Studies hold these, so they must never change.
         output: For a model of a user's own class, its output for a fixed sound.
         name: What the tables call it.
@@ -60,6 +60,7 @@ class Detectors:
 
     @property
     def personal(self) -> bool:
+        """Whether they come from a folder of `finetune` runs."""
         return "own_models" in self.summary
 
 
