@@ -82,22 +82,23 @@ def test_early_workers_get_the_jobs_unless_each_needs_its_own_gpu(gpus, taken):
         assert not multiprocessing.active_children()
 
 
-def test_lopo_starts_its_workers_before_it_reads_and_they_end_with_it(tmp_path):
+def test_lopo_starts_its_workers_before_it_imports_torch_and_they_end_with_it(tmp_path):
     program = """
 import multiprocessing, sys
 import coughnet
-from coughnet.data import cohort
+from coughnet.compute import workers
 
-def read_groups(*_):
-    print(len(multiprocessing.active_children()), flush=True)
-    input()
+def paused(count, module, start=workers.early_workers):
+    with start(count, "wave"):  # A quicker one to import.
+        print(len(multiprocessing.active_children()), "torch" in sys.modules, flush=True)
+        input()
 
-cohort.read_groups = read_groups
+workers.early_workers = paused
 coughnet.lopo("none.csv", out=sys.argv[1], workers=3, patients=["a", "b"])
 """
     command = [sys.executable, "-c", program, tmp_path]
     with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, stderr=PIPE, text=True) as process:
-        assert process.stdout.readline() == "2\n"
+        assert process.stdout.readline() == "2 False\n"
         process.kill()
         process.communicate(timeout=60)  # The workers share its output, which ends when they do.
 
