@@ -12,6 +12,8 @@ from coughnet.common.errors import InputError
 from coughnet.compute.workers import has_nvidia_driver
 
 CPU = torch.device("cpu")
+MEMORY_SHARE = 0.25
+"""How much of a GPU's free memory may hold audio or features, for all its workers together."""
 
 RandomStates = dict[torch.device, Tensor]
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from coughnet.audio.onsets import envelope_db, sharpest_onset_s
 from coughnet.common.hashing import digest, generator
+from coughnet.compute.devices import MEMORY_SHARE
 from coughnet.data.audio import Clips, cuts
 from coughnet.data.augment import Augmenter
 from coughnet.data.cohort import Cohort
@@ -56,7 +57,7 @@ def augmented_copies(
         contexts, size = cut(file, starts[at], frontend, margin), -(-CHUNK // max(counts.max(), 1))
         for rows in (at[first : first + size] for first in range(0, len(at), size)):
             clips = Clips(list(islice(contexts, len(rows))))
-            clips.use_device(augmenter.device, 0.25, augmenter.longest)
+            clips.use_device(augmenter.device, MEMORY_SHARE, augmenter.longest)
             clip = np.repeat(np.arange(len(rows)), counts[rows])
             places = np.concatenate([firsts[row] + np.arange(counts[row]) for row in rows])
             rng = generator(seed, recordings[rows[0]], starts[rows[0]])

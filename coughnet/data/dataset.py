@@ -11,6 +11,7 @@ import torch
 from coughnet.common.config import Config
 from coughnet.common.errors import InputError
 from coughnet.common.hashing import digest
+from coughnet.compute.devices import MEMORY_SHARE
 from coughnet.data.augment import Augmenter, mixed_in, require_untested
 from coughnet.data.cohort import copied_files
 from coughnet.data.copies import augmented_copies
@@ -159,7 +160,7 @@ class Sources:
         rows, plain, copies, offset = [], [], [], 0
         excerpts: list[Excerpt] = []
         task, frontend, seed = self.task, self.task.frontend, self.config.seed
-        self.augmenter.use_device(device, 0.25)
+        self.augmenter.use_device(device, MEMORY_SHARE)
         copy_counts = task.copies(self.config)
         for number, (source, count) in enumerate(zip(self.sources, copy_counts, strict=True)):
             cohort = source.cohort

@@ -13,7 +13,7 @@ from coughnet.common.config import Config, default_config
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath, as_texts
 from coughnet.common.settings import Settings, with_settings
-from coughnet.compute.devices import resolve_compute
+from coughnet.compute.devices import MEMORY_SHARE, resolve_compute
 from coughnet.data.dataset import RunDataset, Sources, Split
 from coughnet.data.extraction import frontend_state
 from coughnet.data.leakage import weights
@@ -84,7 +84,7 @@ class CoughDataModule(LightningDataModule):
         self.fold: Any = None  # The `Fold` that `folds` made it for, if any.
         self._split: Split | None = None
         self._config = self._config_for(model)
-        self._memory_share = 0.25
+        self._memory_share = MEMORY_SHARE
         self._task = Task(LogMel())
 
     @property
@@ -123,7 +123,7 @@ class CoughDataModule(LightningDataModule):
         if stage == "fit":
             self._require_unseen()
         config, fold = self._config, self.fold
-        if fold is None or fold.patients:
+        if fold is None or fold.patients:  # The paired model may have another seed or protocol.
             fold = fold_without(cohort.rows, self.leave_out, config.protocol, config.seed)
         self._split = (
             dataset.split(fold) if stage in ("fit", "validate") else dataset.test_only(fold)

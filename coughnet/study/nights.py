@@ -131,12 +131,13 @@ def _longest_pause_hours(by_hour: pd.DataFrame) -> pd.Series:
 def _has_few_events(nights: pd.DataFrame, failed: pd.Series) -> pd.Series:
     """Which nights have far fewer sound events than their patient's usual rate gives.
 
-    Coughs are left out, so that a cure is no fault. The usual rate is the upper quartile, since a
-    microphone may be covered on most nights.
+    The usual rate leaves coughs out, so that a cure is no fault, while a night's own coughs show
+    that its microphone worked. It is the upper quartile, since that may be covered on most nights.
     """
     hours = nights["hours"].astype(float)
-    events = (nights["gate_events"] - nights["coughs"]).astype(float).clip(lower=0)
-    rates = (events / hours).where((hours >= LEAST_HOURS - _ROUNDING_HOURS) & ~failed)
+    events = nights["gate_events"].astype(float)
+    others = (events - nights["coughs"].astype(float)).clip(lower=0)
+    rates = (others / hours).where((hours >= LEAST_HOURS - _ROUNDING_HOURS) & ~failed)
     expected = rates.groupby("patient").transform("quantile", 0.75) * hours
     judged = (hours >= _JUDGED_HOURS) & (expected >= _JUDGED_EVENTS)
     return judged & (events < _LEAST_EVENT_SHARE * expected)

@@ -24,6 +24,7 @@ from coughnet.common.files import atomic, remove, write_json
 from coughnet.common.progress import JobProgress, track_jobs
 from coughnet.common.runs import RunFolder
 from coughnet.common.settings import save_config
+from coughnet.compute.devices import MEMORY_SHARE
 from coughnet.compute.plans import DeviceFacts, Plan, plan_jobs, plan_training
 from coughnet.compute.threads import thread_limit
 from coughnet.compute.workers import Slot
@@ -91,7 +92,7 @@ class Experiment:
         config, model, began = self.config, self.model, time.perf_counter()
         plan = plan_training(config.compute, model)
         fold = fold_without(self.cohort.rows, (), config.protocol, config.seed)
-        data, seen = self.data.for_fold(fold).detached(0.25), self.data.known_patients()
+        data, seen = self.data.for_fold(fold).detached(MEMORY_SHARE), self.data.known_patients()
         last_epoch = run.path / "progress.ckpt"
         callbacks, loggers = self.added.for_single_run(fold.name)
         # Training changes the attributes of these very objects, so only their classes can count.
@@ -200,7 +201,7 @@ class Experiment:
         plan.announce()
         home, config = run.path.resolve() / "folds", plan.applied_to(self.config)
         job = partial(FoldJob, run_id, type(self.model), config, self.added, plan.facts)
-        memory_share = 0.25 / int(config.compute.workers_per_gpu)
+        memory_share = MEMORY_SHARE / int(config.compute.workers_per_gpu)
         with track_jobs(f"{len(todo)} folds of {self.model.name}", len(todo), run.path) as progress:
             jobs = (
                 job(

@@ -20,7 +20,12 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from coughnet.common.errors import InputError, naming_full_gpu
 from coughnet.common.files import atomic
-from coughnet.compute.devices import random_states, resolve_for_trainer, restore_random_states
+from coughnet.compute.devices import (
+    MEMORY_SHARE,
+    random_states,
+    resolve_for_trainer,
+    restore_random_states,
+)
 from coughnet.compute.precision import repeatable
 from coughnet.data.loader import Loader
 from coughnet.data.module import CoughDataModule
@@ -205,7 +210,7 @@ def fit(
             enable_model_summary=False,
         )
         if isinstance(data, Loader):
-            data.use_device(trainer.strategy.root_device, 0.25)
+            data.use_device(trainer.strategy.root_device, MEMORY_SHARE)
         resumed = progress_file if progress_file and progress_file.exists() else None
         try:
             trainer.fit(model, data, ckpt_path=resumed, weights_only=True)

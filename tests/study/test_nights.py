@@ -174,3 +174,9 @@ def test_a_cure_in_a_quiet_room_is_no_fault(table, tmp_path):
     coughs = [at + 1 for at in every(20)]
     nights_of(tmp_path, [*[sorted(every(900) + coughs)] * 2, every(900)], coughs)
     assert table("nights", "status", "coughs") == [["full", 1440], ["full", 1440], ["full", 0]]
+
+
+def test_a_night_of_many_coughs_in_few_seconds_is_counted(table, tmp_path):
+    fits = [at + 1 for at in every(60)]
+    nights_of(tmp_path, [every(60), every(60), sorted(every(60) + fits)], sorted(3 * fits))
+    assert table("nights", "status", "coughs") == [["full", 0], ["full", 0], ["full", 1440]]
