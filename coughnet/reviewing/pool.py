@@ -21,8 +21,9 @@ from coughnet.formats.ids import require_patients
 from coughnet.formats.paths import AUDIO_ID, COUNT_FOLDER, ID_PREFIX, SNIPPETS_TABLE, local_path
 from coughnet.study.findings import FINDINGS, START, StoredFindings
 from coughnet.study.index import StudyIndex
+from coughnet.study.periods import findings_of, open_counted
 from coughnet.study.snippets import SNIPPET_S, sound_table, sounds_of
-from coughnet.study.upgrade import open_findings, open_index, open_recordings_table
+from coughnet.study.upgrade import open_index
 
 _COUNT_AGAIN = "Run `coughnet count` again with the same --out, which costs little."
 _MOST_UNSCORED = 300  # From one recording. A whole study's would not fit in memory.
@@ -70,7 +71,7 @@ def absolute(path: Path) -> str:
 def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
     """The counted, rejected and unscored sounds of a `count` run, for these patients or all."""
     summary, index = read_summary(folder, ["count"]), open_index(folder)
-    recordings = open_recordings_table(folder)
+    recordings = open_counted(folder)
     require_patients(patients, list(recordings["patient"].unique()), folder)
     if patients:
         recordings = recordings[recordings["patient"].isin(patients)]
@@ -82,9 +83,8 @@ def count_pool(folder: Path, patients: Sequence[str]) -> ReviewPool:
         )
     events = read_result_table(folder / "events.csv", ["start", "score"])
     by_isa, found = summary["method"] == "isa", (folder / FINDINGS).is_dir()
-    stems = {record.name: record.findings for record in index.records}
     rows = list(recordings[~recordings["corrected"]].itertuples())
-    stored = [_findings_of(folder, row, stems) if found else None for row in rows]
+    stored = [_findings_of(folder, row) if found else None for row in rows]
     parts, unscored = [], Counter[str]()
     for row, findings in zip(rows, stored, strict=True):
         if findings:
@@ -150,11 +150,9 @@ def some_unscored(starts: np.ndarray, findings: StoredFindings) -> pd.DataFrame:
     return pd.DataFrame(columns | {"stands_for": len(starts) / len(some)})
 
 
-def _findings_of(folder: Path, row: Any, stems: dict[str, str]) -> StoredFindings:
-    """The findings for a row of `recordings.csv`: as `stems` says, or named like its track."""
-    for findings in open_findings(folder, stems.get(row.name, Path(row.labels).stem)):
-        if row.audio_id in ("", ID_PREFIX + findings.content):
-            return findings
+def _findings_of(folder: Path, row: Any) -> StoredFindings:
+    if findings := findings_of(folder, row):
+        return findings
     raise InputError(f"The findings of {row.name} are missing from {folder}. {_COUNT_AGAIN}")
 
 
