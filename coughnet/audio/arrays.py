@@ -12,13 +12,14 @@ MOST_CHANNELS = 64
 SAMPLE_RATES = (1_000, 768_000)
 
 
-def require_rate(sample_rate: Any) -> None:
+def checked_rate(sample_rate: Any) -> float:
     low, high = SAMPLE_RATES
     if not (isinstance(sample_rate, Real) and low <= float(sample_rate) <= high):
         raise InputError(
             f"sample_rate is {sample_rate}. Give the rate of the audio in Hz, from {low:,} to "
             f"{high:,}, such as sample_rate=16000."
         )
+    return float(sample_rate)
 
 
 def as_frames(audio: Any, live: bool = False) -> np.ndarray:

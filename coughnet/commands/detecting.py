@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from coughnet.audio.arrays import as_frames, require_rate
+from coughnet.audio.arrays import as_frames, checked_rate
 from coughnet.common.errors import InputError
 from coughnet.common.files import StrPath
 from coughnet.detection.attribution import WHOSE_CODES
@@ -53,8 +53,9 @@ def detect(
     if isinstance(audio, str | os.PathLike):
         blocks_at = partial(stream, Path(audio), faults=faults)
     else:
-        require_rate(sample_rate)
-        blocks_at = partial(stream_array, as_frames(audio), sample_rate, faults=faults)
+        blocks_at = partial(
+            stream_array, as_frames(audio), checked_rate(sample_rate), faults=faults
+        )
     model = open_for_counting(checkpoint_path(checkpoint))
     _, threshold = model.card.threshold(operating_point)
     found = find_coughs(model, "model", threshold, blocks_at, map_on_threads)
@@ -95,7 +96,7 @@ class Monitor:
         *,
         operating_point: str | float | None = None,
     ) -> None:
-        require_rate(sample_rate)
+        rate = checked_rate(sample_rate)
         opened = open_for_counting(checkpoint_path(model))
         if isinstance(opened, ExportedModel):  # Its card would need pandas.
             _, threshold = opened.threshold(operating_point)
@@ -104,7 +105,7 @@ class Monitor:
             if opened.card.speakers:
                 _log.warning("A Monitor does not say whose a cough is, so a partner's count too.")
         scanner = Scanner(opened.finder(), threshold)
-        self._live: LiveScanner | None = LiveScanner(scanner, sample_rate or 0)
+        self._live: LiveScanner | None = LiveScanner(scanner, rate)
         self._channels = 0
 
     def feed(self, block: Any) -> list[Cough]:

@@ -113,7 +113,8 @@ def _of_snippets(cohort: Cohort) -> Iterator[_File]:
         if found:
             names = cohort.table["path"].iloc[at[0]], rows["patient"].iloc[at[0]]
             coughs, others = (spans[at[labels[at] == label]] for label in (1, 0))
-            yield _File(*names, coughs, others, _IN_SNIPPET_S, *map(np.array, found), False)
+            heard, sounding = map(np.array, found)
+            yield _File(*names, coughs, others, _IN_SNIPPET_S, heard, sounding, False)
 
 
 def _listen(files: list[Path]) -> list[list[list[float]]]:

@@ -57,6 +57,7 @@ class CoughModel(LightningModule):
     decides_frames: ClassVar[bool] = False
     fold_summary: ClassVar[Any] = None  # The class that sums up what `diagnose` gave in all folds.
     calibration: Tensor
+    _card: Card
 
     def __init_subclass__(cls) -> None:
         DEFINED_MODELS.add(getattr(cls, "name", ""))
@@ -159,15 +160,15 @@ class CoughModel(LightningModule):
             return torch.cat([each.float().cpu() for each in vectors]).numpy()
 
     def _snippet_features(self, waveforms: Tensor | np.ndarray) -> Iterator[Tensor]:
-        waveforms = torch.atleast_2d(torch.as_tensor(waveforms, dtype=torch.float32))
+        snippets = torch.atleast_2d(torch.as_tensor(waveforms, dtype=torch.float32))
         rate, samples = self.frontend.sample_rate, self.frontend.samples
-        if waveforms.ndim != 2 or waveforms.shape[1] != samples:
+        if snippets.ndim != 2 or snippets.shape[1] != samples:
             raise InputError(
                 f"The {self.name} model scores snippets of {samples} samples at {rate} Hz, as "
-                f"(batch, {samples}), but these have the shape {tuple(waveforms.shape)}. Resample "
+                f"(batch, {samples}), but these have the shape {tuple(snippets.shape)}. Resample "
                 "and cut them, or give audio of any length and rate to coughnet.detect."
             )
-        batches = waveforms.split(_SCORED_AT_ONCE)
+        batches = snippets.split(_SCORED_AT_ONCE)
         return (self.frontend(batch.to(self.device)) for batch in batches)
 
     def _pooled_vectors(self, vectors: Tensor, features: Tensor) -> Tensor:

@@ -88,8 +88,13 @@ class Card:
         if provenance == self.provenance:
             return self
         ids, files, audio, data = provenance
-        lists = {"trained_on": list(ids), "trained_files": list(files)}
-        return replace(self, trained_audio=audio, training_data=data, **lists)
+        return replace(
+            self,
+            trained_on=list(ids),
+            trained_files=list(files),
+            trained_audio=audio,
+            training_data=data,
+        )
 
     def unknown_if_nameless(self, may_have_learnt: bool) -> "Card":
         """A model that names no patient was trained without coughnet's loaders, or not at all."""

@@ -168,7 +168,7 @@ def picture(figure: "Figure", caption: str, save_as: Path) -> Block:
 
 def _fit_to_phone(figure: "Figure") -> None:
     """Make a figure narrow and stack its panels, so that its labels keep their size."""
-    panels = [axes for axes in figure.axes if axes.get_subplotspec()]  # Not its colour bars.
+    panels: list[Any] = [axes for axes in figure.axes if axes.get_subplotspec()]  # No colour bars.
     columns = panels[0].get_gridspec().ncols
     stacked = figure.add_gridspec(len(panels), 1)
     for place, axes in enumerate(panels if columns > 1 else ()):

@@ -42,7 +42,7 @@ def with_intervals(estimates: pd.DataFrame) -> pd.DataFrame:
 
     def texts(name: str, digits: int) -> list[str]:
         values = estimates[[name, f"{name}_low", f"{name}_high"]].to_numpy(float).tolist()
-        return [_with_interval(*row, digits) for row in values]
+        return [_with_interval(value, low, high, digits) for value, low, high in values]
 
     counts = estimates.filter(["missed", "wrongly_left_out", "partner_counted", "never_scored"])
     answered = estimates.filter(like="heard_").sum(axis=1) > 0

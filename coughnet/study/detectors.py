@@ -131,7 +131,7 @@ class DetectorOptions:
             parts.append(rest.summary)
             summary["shipped_checkpoint"] = rest.summary["shipped_checkpoint"]
         for key in ("model", "operating_point"):
-            summary[key] = " or ".join(dict.fromkeys(part[key] for part in parts))
+            summary[key] = " or ".join(dict.fromkeys(str(part[key]) for part in parts))
         for key in ("seen_in_training", "other_homes"):
             summary[key] = [patient for part in parts for patient in part.get(key, ())]
         return Detectors(by_patient, summary | {"unused_models": [*map(str, paths.values())]})

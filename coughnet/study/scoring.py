@@ -162,7 +162,7 @@ def score_count(
         summary["activations"] = by_activation.means
     other_labels = _other_labels(sounds, groups)
     summary["other_labels"] = other_labels.to_dict("records")
-    totals = summary["labelled"], summary["hours"]
+    totals: tuple[Any, Any] = summary["labelled"], summary["hours"]
     curve = threshold_table(np.sum(by_threshold, axis=0), *totals) if has_curve else None
     wrong = pd.DataFrame(errors, columns=ERROR_COLUMNS)
     return Scores(table, summary, subgroups, by_activation, other_labels, hourly, wrong, curve)

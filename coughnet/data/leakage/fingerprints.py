@@ -92,7 +92,8 @@ def scan_files(files: list[tuple[Path, np.ndarray]]) -> tuple[list[str], list[Sc
 
 def _restored(fields: dict[str, Any]) -> Scan:
     fields |= {name: np.array(fields[name], np.int64) for name in ("snippets", "landmarks")}
-    return Scan(**fields | {name: base64.b64decode(fields[name]) for name in _BINARY})
+    fields |= {name: base64.b64decode(fields[name]) for name in _BINARY}
+    return Scan(**fields)
 
 
 def content_hash(path: Path) -> str:
