@@ -1,4 +1,4 @@
-"""The shipped detector beside `detector-1`, on coughs and sounds that neither trained on."""
+"""The shipped detector beside `detector-2`, on coughs and sounds that neither trained on."""
 
 import argparse
 import logging
@@ -15,29 +15,39 @@ from scipy.stats import bootstrap, chi2
 import coughnet
 from coughnet.detection import gate
 from coughnet.detection.scan import Scanner
-from coughnet.metrics.events import concordance, match_counts, spans_of
+from coughnet.metrics.events import (
+    concordance,
+    match_counts,
+    match_overlaps,
+    spans_of,
+    taken_for_coughs,
+)
 from coughnet.models.paths import checkpoint_path
 from coughnet.report.page import COLOURS, new_figure
 
 HOMES = DATA / "homes"
 THRESHOLDS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+EQUAL_RATE = 15  # False coughs an hour in vocal bursts, at which models are compared.
 PARTS = ("development", "clips", "nights", "homes", "pretrained", "finetune")
 OF_COUNTS = ("precision", "recall", "f1", "bout_f1", "frame_f1", "concordance")
 OF_SNIPPETS = ("mean_auc", "worst_auc", "sensitivity_at_0.99")
 
 
-def tallies(model: coughnet.CoughModel, clips: list[Clip]) -> pd.DataFrame:
+def tallies(model: coughnet.CoughModel, clips: list[Clip], thresholds: list[float]) -> pd.DataFrame:
     """What `count` and `score` give, as a row per threshold and recording."""
     rows, default = [], model.card.threshold()[1]
     for clip in clips:
         seconds = 2 + len(clip.samples) // RATE // 2 * 2
         found = Scanner(model.finder(), default).scan([clip.samples], seconds)
         sounds = sorted(found.coughs + found.near_misses, key=lambda sound: sound.start)
-        for threshold in {*THRESHOLDS, default}:
+        for threshold in {*thresholds, default}:
             spans = spans_of(sound for sound in sounds if sound.score >= threshold)
+            taken = taken_for_coughs(clip.throat_clearings, clip.coughs, spans, 0.25)
             rows.append(
                 match_counts(clip.coughs, spans, 0.25)[0]
                 | {"clips": 1, "clips_found": len(spans) > 0, "hours": found.seconds / 3600}
+                | {"overlapped": len(match_overlaps(clip.coughs, spans))}
+                | {"clearings": len(taken), "clearings_counted": taken.sum()}
                 | {"threshold": threshold, "source": clip.source}
             )
     return pd.DataFrame(rows).groupby(["threshold", "source"]).sum()
@@ -52,8 +62,17 @@ def recall(table: pd.DataFrame) -> float:
     return table["onset_hits"].sum() / table["onset_true"].sum()
 
 
+def overlapped(table: pd.DataFrame) -> float:
+    """The share of labelled coughs that a counted one overlaps, for labels that start loosely."""
+    return table["overlapped"].sum() / table["onset_true"].sum()
+
+
 def clips_found(table: pd.DataFrame) -> float:
     return table["clips_found"].sum() / table["clips"].sum()
+
+
+def clearings_counted(table: pd.DataFrame) -> float:
+    return table["clearings_counted"].sum() / table["clearings"].sum()
 
 
 def agreement(table: pd.DataFrame) -> float:
@@ -61,7 +80,7 @@ def agreement(table: pd.DataFrame) -> float:
 
 
 def with_interval(figure, table: pd.DataFrame) -> str:
-    """With a 95% bootstrap interval over recordings."""
+    """With a 95% bootstrap interval over recordings, or over speakers in the meetings."""
     options = {"n_resamples": 1000, "vectorized": False, "method": "percentile", "random_state": 0}
     again = bootstrap([np.arange(len(table))], lambda rows: figure(table.iloc[rows]), **options)
     return "{:.3f} ({:.2f} to {:.2f})".format(figure(table), *again.confidence_interval)
@@ -74,20 +93,36 @@ def false_rate(table: pd.DataFrame) -> str:
     return f"{count / hours:.1f} ({low:.1f} to {high:.1f}); {count} in {hours * 60:.1f} min"
 
 
+def threshold_for_rate(model: coughnet.CoughModel, clips: list[Clip]) -> float:
+    """The threshold at which these cough-free clips give `EQUAL_RATE` false coughs an hour."""
+    scores = np.sort(np.concatenate([model.candidates(clip.samples)[:, 2] for clip in clips]))
+    allowed = int(EQUAL_RATE * sum(len(clip.samples) for clip in clips) / RATE / 3600)
+    return float(scores[-allowed - 1 :][:2].mean())
+
+
 class Measured:
     """A model's tallies of every set of a part."""
 
     def __init__(self, path: Path, part: Part) -> None:
         self.model = coughnet.load_model(path)
         self.default = self.model.card.threshold()[1]
-        self.labelled, self.holding_coughs, self.cough_free = (
-            {name: tallies(self.model, clips) for name, clips in sets.items()}
-            for sets in (part.labelled, part.holding_coughs, part.cough_free)
+        self.equal = threshold_for_rate(self.model, part.cough_free["vocal bursts"])
+        thresholds = [*THRESHOLDS, self.equal]
+        self.spontaneous, self.labelled, self.holding_coughs, self.cough_free = (
+            {name: tallies(self.model, clips, thresholds) for name, clips in sets.items()}
+            for sets in (part.spontaneous, part.labelled, part.holding_coughs, part.cough_free)
         )
 
-    def at_default(self) -> dict[str, str]:
-        at, near = self.default, self.labelled["near"].loc[self.default]
-        rows = {
+    def rows(self, at: float) -> dict[str, str]:
+        """The metrics at one threshold."""
+        near, rows = self.labelled["near"].loc[at], {"Threshold": f"{at:.3f}"}
+        for where, table in self.spontaneous.items():
+            rows[f"Spontaneous coughs found, {where}"] = with_interval(overlapped, table.loc[at])
+            rows[f"The same by onset, {where}"] = with_interval(recall, table.loc[at])
+            rows[f"Throat clearings counted, {where}"] = with_interval(
+                clearings_counted, table.loc[at]
+            )
+        rows |= {
             "Coughs counted": f"{near['onset_found'].sum()} for {near['onset_true'].sum()}",
             "Concordance": with_interval(agreement, near),
             "Frame F1": with_interval(lambda table: f1(table, "frame"), near),
@@ -106,7 +141,9 @@ class Measured:
             f"{name}, {where}": table.groupby("threshold").apply(figure)
             for name, figure, sets in (
                 ("F1", f1, self.labelled),
+                ("found", overlapped, self.spontaneous),
                 ("found", recall, self.labelled),
+                ("throat", clearings_counted, self.spontaneous),
                 ("clips", clips_found, self.holding_coughs),
             )
             for where, table in sets.items()
@@ -132,9 +169,24 @@ def gate_losses(measured: Measured, part: Part) -> None:
         )
 
 
+def gain(one: Measured, other: Measured) -> str:
+    """The difference in spontaneous coughs found at an equal false rate, paired by speaker."""
+    own, theirs = (each.spontaneous["meetings"].loc[each.equal] for each in (one, other))
+    return with_interval(
+        overlapped, own.assign(overlapped=own["overlapped"] - theirs["overlapped"])
+    )
+
+
 def compare(models: dict[str, Path], part: Part) -> dict[str, Measured]:
     measured = {name: Measured(path, part) for name, path in models.items()}
-    print(pd.DataFrame({name: each.at_default() for name, each in measured.items()}).to_string())
+    for point in ("default", "equal"):
+        rows = {name: each.rows(getattr(each, point)) for name, each in measured.items()}
+        print(f"\nAt the {point} threshold\n{pd.DataFrame(rows).to_string()}")
+    *others, last = measured
+    for name in others:
+        print(
+            f"Spontaneous coughs found, {name} less {last}:", gain(measured[name], measured[last])
+        )
     for name, each in measured.items():
         print(f"\n{name}\n{each.by_threshold().round(3).to_string()}")
         gate_losses(each, part)
@@ -146,12 +198,12 @@ def plot_curves(measured: dict[str, Measured], path: Path) -> None:
     for colour, (name, each) in zip(COLOURS, measured.items(), strict=False):
         table = each.by_threshold()
         rates = table["false"] / table["hours"]
-        for where, style in zip(each.labelled, ("-", "--", ":"), strict=True):
+        for where, style in (("meetings", "-"), ("near", "--"), ("muffled", ":")):
             curve = 100 * table[f"found, {where}"]
             axes.plot(rates, curve, style, marker=".", color=colour, label=f"{name}, {where}")
             axes.plot(rates[each.default], curve[each.default], "o", color=colour, markersize=9)
     axes.set_xlabel(f"False coughs an hour, in {table['hours'].max():.1f} hours of other sounds")
-    axes.set(ylabel="Hand-labelled coughs found (%)", ylim=(50, 101), xlim=(0, None))
+    axes.set(ylabel="Hand-labelled coughs found (%)", ylim=(40, 101), xlim=(0, None))
     axes.legend(loc="lower right", title="Large dots are the default thresholds")
     figure.savefig(path, dpi=110)
 
@@ -207,9 +259,9 @@ def finetune(name: str, checkpoint: Path, folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS[1:])
     parser.add_argument(
-        "--checkpoints", nargs="+", default=["detector", "detector-1"], help="frame detectors"
+        "--checkpoints", nargs="+", default=["detector", "detector-2"], help="frame detectors"
     )
     parser.add_argument("--nights", type=int, default=12)
     parser.add_argument("--plot", type=Path, default=Path("docs/found-and-false.png"))

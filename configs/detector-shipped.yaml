@@ -1,8 +1,9 @@
-# The recipe of the shipped weights: `detector-1`, trained on with harsher augmentation, and with
-# public corpora added to your manifest. docs/model-card.md says which, and how they are laid out.
+# The recipe of the shipped weights: `detector-2`, trained on with spontaneous coughs, vocal bursts
+# and other public corpora added to your manifest.
+# docs/model-card.md says which, and how they are laid out.
 base: detector
 protocol:
-  validation_fraction: 0.06  # As for detector-1, which therefore kept nearly the same files aside.
+  validation_fraction: 0.06  # As for the earlier weights, which kept nearly the same files aside.
 augment:
   muffle: 0.35
   reverb: 0.75
@@ -12,13 +13,23 @@ augment:
 crops:
   per_epoch: 12800
   label_every: 12
+  overlap: 0.45
   sound_weights: {sneezing: 10, laughing: 8, crying_baby: 8, dog: 3, snoring: 2, breathing: 2}
 training:
-  start_from: detector-1
-  epochs: 72
+  start_from: detector-2
+  guard: false  # The validation part is too small to judge. benchmarks/detector.py does that.
+  epochs: 40
   learning_rate: 0.003
 data:
   extra:
+    - source: ${COUGHNET_SHARED:-../shared}/data/meetings/train.csv
+      id_prefix: meetings-
+      weight: 1.5
+    - source: ${COUGHNET_SHARED:-../shared}/data/bursts/train
+      layout: clips
+      label: other
+      id_prefix: bursts-
+      weight: 2.0
     - source: ${COUGHNET_SHARED:-../shared}/data/coswara
       layout: coswara
       without: ["${COUGHNET_SHARED:-../shared}/data/homes/recordings.csv"]

@@ -23,11 +23,11 @@ RATE = 16000
 
 @pytest.fixture(scope="module")
 def sound(scenes):
-    """Half a minute of int16 audio, whose last cough is cut off by its end."""
+    """About half a minute of int16 audio, whose fifth cough is cut off by its end."""
     samples, rate = soundfile.read(scenes.parent / "audio" / "sim01-night1.flac")
     samples = (soxr.resample(samples, rate, RATE).clip(-0.9, 0.9) * 2**15).astype(np.int16)
     starts = coughnet.detect(samples, RATE)["start"]
-    return samples[: round((starts[starts > 25].min() + 0.25) * RATE)]
+    return samples[: round((starts.iloc[4] + 0.25) * RATE)]
 
 
 @pytest.fixture(scope="module")

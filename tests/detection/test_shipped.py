@@ -35,10 +35,12 @@ def test_it_counts_each_three_phase_cough_once(tmp_path):
     assert (events["end"] - events["start"]).between(0.25, 0.5).all()
 
 
-def test_the_earlier_detector_is_kept_and_found_by_name(tmp_path, monkeypatch):
+def test_the_earlier_detectors_are_kept_and_found_by_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     digest = hashlib.sha256(checkpoint_path("detector-1").read_bytes()).hexdigest()
     assert digest == "d395b2cb9daf34eedcb09dcc85f414bbaf890c6c8598e11a86e841b65cedfd49"
+    digest = hashlib.sha256(checkpoint_path("detector-2").read_bytes()).hexdigest()
+    assert digest == "dddb58815885940d6a466c8750f313eac72f2931004e00637ec8fad86c020eb2"
     started = coughnet.new_model("pretrained", settings={"training.start_from": "detector-1"})
     assert started.output.weight.equal(coughnet.load_model("detector-1").output.weight)
     with pytest.raises(coughnet.InputError, match="detector-1"):
