@@ -118,7 +118,7 @@ def small(edited):
 @pytest.mark.parametrize("name", ["cnn", "detector"])
 def test_every_key_acts_on_every_model_or_a_warning_says_why_not(name, small, tmp_path, caplog):
     soundfile.write(sound := tmp_path / "a.wav", burst(), 8000)
-    changes = {"copies": 3, "snr_db": (0, 1), "rooms": sound, "backgrounds": sound}
+    changes = {"copies": 3, "clipping": 0.9, "snr_db": (0, 1), "rooms": sound, "backgrounds": sound}
     usual = {"copies": 2} if name == "cnn" else {}
     before = first_batch(small, name, usual)
     for key in Augment.model_fields:
