@@ -197,7 +197,7 @@ class CoughDataModule(LightningDataModule):
 
     def known_patients(self) -> list[str]:
         """The manifest's patients whose id or audio the model has been trained on."""
-        return self._provenance().knows(self._source().cohort.rows)
+        return _provenance_of(self._model).knows(self._source().cohort.rows)
 
     def for_fold(self, fold: Fold) -> "CoughDataModule":
         """A data module for this fold, which shares the checked data with this one."""
@@ -252,16 +252,17 @@ class CoughDataModule(LightningDataModule):
             )
         return torch.device("cpu")
 
-    def _provenance(self) -> Provenance:
-        return Provenance() if self._paired is None else weights.provenance_of(self._paired)
-
     def _require_unseen(self) -> None:
         rows = self._source().cohort.rows
-        self._provenance().require_unseen(rows[rows["patient"].isin(self.leave_out)])
+        _provenance_of(self._paired).require_unseen(rows[rows["patient"].isin(self.leave_out)])
 
     @property
     def _is_detached(self) -> bool:
         return self._split is not None and self._opened.source is None
+
+
+def _provenance_of(model: LightningModule | None) -> Provenance:
+    return Provenance() if model is None else weights.provenance_of(model)
 
 
 def _task_of(model: Any) -> Task:

@@ -114,6 +114,7 @@ class FrameDetector(CoughModel):
 
     def forward(self, features: Tensor) -> Tensor:
         """A snippet's logit is that of the likeliest cough in its first half, as `count` scores."""
+        _ = self.step_grid  # Working it out runs the layers, which a caller's hooks would see last.
         return self.snippet_logit(self._checked_logits(features))
 
     def snippet_logit(self, outputs: Tensor) -> Tensor:

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
-import torch
 
 import coughnet
 from coughnet.detection.scan import Scanner
+from coughnet.detection.snippets import SecondsFinder
 from coughnet.study.activations import ActivationScores, activation_metrics
 from coughnet.study.tables import requirements_table
 
@@ -23,24 +23,16 @@ def bursts(seconds, onsets, seed=1):
 class LoudFirstHalf:
     """Stands in for a faultless snippet classifier."""
 
-    frontend, marks_onsets = coughnet.LogMel(), False
-
-    def context_s(self):
-        return 1
-
-    def eval(self):
-        return self
-
     def score(self, waveforms):
         self.scored = getattr(self, "scored", 0) + len(waveforms)
-        return (waveforms[:, :4000].abs().amax(1) > 0.1).to(torch.float64).numpy()
+        return (np.abs(waveforms[:, :4000]).max(1) > 0.1).astype(float)
 
 
 @pytest.mark.parametrize("segment_s", [4, 60])
 def test_the_papers_method_counts_each_gated_half_second_once(segment_s):
     model = LoudFirstHalf()
     sound = bursts(20, [3.7, 4.1, 9.05, 9.3, 15.6])
-    found = Scanner(model.finder("seconds"), 0.5).scan([sound], segment_s)
+    found = Scanner(SecondsFinder(8000, 1, model.score), 0.5).scan([sound], segment_s)
     # The coughs at 9.05 and 9.3 s begin in the same half second.
     assert [int(cough.start * 2) / 2 for cough in found.coughs] == [3.5, 4, 9, 15.5]
     assert found.coughs[-1].start == pytest.approx(15.6, abs=0.03) and model.scored == 4

@@ -92,6 +92,7 @@ def test_corrected_tracks_go_back_through_prepare_into_finetune(scenes, checkpoi
         )
     with pytest.raises(coughnet.InputError, match="added or corrected"):
         coughnet.count(nights, checkpoint=checkpoint, out=first.out, overwrite=True, **options)
+    coughnet.count(nights, checkpoint=checkpoint, out=first.out, **options)
     manifest = coughnet.prepare("labelled", first.out / "recordings.csv", out=tmp_path / "own.csv")
     assert manifest.summary["coughs"] == 32
     own = coughnet.finetune(

@@ -21,7 +21,7 @@ def tuned(manifest, checkpoint, out, settings=None, **options):
 
 def same_weights(first, second):
     first, second = (coughnet.load_model(path).state_dict() for path in (first, second))
-    return {name: torch.equal(first[name], second[name]) for name in first}
+    return {name: torch.equal(first[name], second[name]) for name in first if name != "card"}
 
 
 def flip(table, session):

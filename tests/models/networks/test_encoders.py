@@ -77,7 +77,7 @@ def test_it_trains_its_later_layers_and_then_needs_no_other_file(folder, edited,
     )
     assert type(model).load_from_checkpoint(path).hparams == model.hparams
     session = onnxruntime.InferenceSession(coughnet.export(path, out=tmp_path / "m.onnx").out)
-    (scores,) = session.run(None, {"waveform": waveforms.numpy()})
+    (scores,) = session.run(["probability"], {"waveform": waveforms.numpy()})
     assert np.allclose(scores, coughnet.load_model(path).score(waveforms), atol=1e-4)
 
 
