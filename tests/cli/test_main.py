@@ -11,7 +11,8 @@ from coughnet.cli.main import main
 from coughnet.cli.parser import parse
 from coughnet.training import experiment
 
-COMMANDS = [name for name in coughnet.__all__ if name.islower() and not name.endswith("_model")]
+_FUNCTIONS = ("detect", "load_model", "new_model", "save_model")
+COMMANDS = [name for name in coughnet.__all__ if name.islower() and name not in _FUNCTIONS]
 
 
 def test_help_and_mistakes_answer_without_torch():
