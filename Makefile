@@ -10,7 +10,7 @@ LOWEST := .venv-lowest
 LOWEST_TESTS := tests/audio tests/formats tests/features tests/models/classical/test_models.py \
 	tests/training/test_lopo.py::test_the_result_files \
 	tests/training/test_train.py::test_early_stopping_keeps_the_best_epoch \
-	tests/personalization/test_finetune.py::test_personalize_gives_every_patient_a_clear_outcome \
+	tests/personalization/test_cohort.py::test_personalize_gives_every_patient_a_clear_outcome \
 	tests/study/test_counting.py tests/compute/test_fake_gpu.py
 
 NEWEST := .venv-newest
