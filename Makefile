@@ -42,9 +42,10 @@ test-lowest:
 
 # The audio tests on conda-forge's newest Python, which gets newer decoders than an older one does.
 # They run without torch, whose download would take longer than all the rest.
+# Nor do they need onnxruntime, whose wheels for a new Python come late.
 test-newest:
 	micromamba create --quiet --yes --prefix ./$(NEWEST) --channel conda-forge python pip
-	$(PYTHON) .ci/lowest.py | cut -d= -f1 | grep -Ev 'torch|tensorboard' > $(NEWEST)/names.txt
+	$(PYTHON) .ci/lowest.py | cut -d= -f1 | grep -Ev 'torch|tensorboard|onnxruntime' > $(NEWEST)/names.txt
 	$(NEWEST)/bin/pip install --quiet --no-compile --requirement $(NEWEST)/names.txt hypothesis pytest
 	$(NEWEST)/bin/python -m pytest -q --noconftest --hypothesis-profile ci tests/audio \
 		-k "not ($(NEWEST_LEFT_OUT))"
