@@ -25,7 +25,7 @@ from coughnet.formats.ids import doubtful_ids
 from coughnet.formats.labels.vocabulary import Track
 from coughnet.formats.recordings import Recording
 from coughnet.metrics.events import begin_within, spans_of
-from coughnet.models.exported import ExportedModel
+from coughnet.models.exported import ExportedModel, has_runtime
 from coughnet.models.paths import checkpoint_path
 
 _CACHE_REVISION = 1
@@ -51,7 +51,11 @@ def audit(cohort: Cohort | None, tracks: Sequence[tuple[Recording, Track]] = ())
             by_doubt.setdefault(doubt, {})[str(recording.labels)] = None
     warnings = [listed(f"{d}. The label files are:", list(files)) for d, files in by_doubt.items()]
     warnings += contradictions(cohort) if cohort else []
-    warnings += _misfits(_of_tracks(tracks) if tracks or not cohort else _of_snippets(cohort))
+    if has_runtime():
+        found = _of_tracks(tracks) if tracks or not cohort else _of_snippets(cohort)
+        warnings += _misfits(found)
+    else:
+        warnings.append("The labels were not checked against the audio, which needs onnxruntime.")
     for warning in warnings:
         _log.warning(warning)
     patients = cohort.patients if cohort else list({each.patient: 0 for each, _ in tracks})

@@ -10,7 +10,7 @@ from coughnet.common.hashing import file_sha256
 from coughnet.detection import attribution
 from coughnet.detection.findings import Findings
 from coughnet.detection.scan import Mapper, Scanner
-from coughnet.models.exported import ExportedModel
+from coughnet.models.exported import ExportedModel, has_runtime
 from coughnet.models.paths import checkpoint_path
 
 if TYPE_CHECKING:
@@ -24,7 +24,8 @@ def open_for_counting(path: Path, device: str = "cpu") -> CountingModel:
     if path.suffix == ".onnx":
         return ExportedModel(path)
     twin = path.with_suffix(".onnx")
-    if device == "cpu" and path.resolve() == checkpoint_path(None).resolve() and twin.exists():
+    is_default = path.resolve() == checkpoint_path(None).resolve()
+    if device == "cpu" and is_default and twin.exists() and has_runtime():
         exported = ExportedModel(twin)
         if exported.metadata["checkpoint_sha256"] == file_sha256(path):
             return exported

@@ -2,12 +2,13 @@
 
 import functools
 import json
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coughnet.common.errors import InputError
+from coughnet.common.errors import InputError, import_extra
 from coughnet.common.text import read_bytes
 from coughnet.detection.scan import Finder
 from coughnet.detection.snippets import snippet_finder
@@ -24,6 +25,11 @@ VERSION = 2
 _SCORED_AT_ONCE = 128
 
 
+def has_runtime() -> bool:
+    """Whether onnxruntime is installed, which it cannot be on a Python that is too new for it."""
+    return find_spec("onnxruntime") is not None
+
+
 class ExportedModel:
     """Counts as the `CoughModel` does that it was exported from.
 
@@ -32,8 +38,7 @@ class ExportedModel:
     """
 
     def __init__(self, path: Path) -> None:
-        import onnxruntime
-
+        onnxruntime = import_extra("onnxruntime", "onnx")
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1  # The callers share a recording's segments among threads.
         options.enable_mem_pattern = False  # It would keep a plan for every length that it meets.

@@ -173,6 +173,15 @@ def test_count_and_detect_never_import_torch(counted, tmp_path):
     assert printed.strip() == "False"
 
 
+def test_without_onnxruntime_the_shipped_detector_runs_in_torch(
+    counted, scenes, monkeypatch, caplog
+):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    assert_same(coughnet.detect(counted[0]), counted[1])
+    coughnet.check(scenes)
+    assert "not checked against the audio" in caplog.text
+
+
 def test_an_int8_file_is_smaller_and_is_counted_and_scored_like_any_other(counted, tmp_path):
     file = coughnet.export(out=tmp_path / "small.onnx", int8=True).out
     assert file.stat().st_size < 0.6 * checkpoint_path(None).with_suffix(".onnx").stat().st_size
