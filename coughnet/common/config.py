@@ -265,6 +265,10 @@ class Finetune(Section):
     gap_s: NonNegative = 2.0
 
 
+ON_CPU = {"accelerator": "cpu", "devices": 1, "precision": "32-true"}
+"""The `compute` settings of work that can only run on one CPU, in float32."""
+
+
 class Compute(Section):
     """Where and how the work runs.
 

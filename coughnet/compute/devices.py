@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from coughnet.common.config import Compute
+from coughnet.common.config import ON_CPU, Compute
 from coughnet.common.errors import InputError
 from coughnet.compute.workers import has_nvidia_driver
 
@@ -107,9 +107,7 @@ def resolve_compute(compute: Compute, model: nn.Module | None, trains: bool = Tr
     kind = _device_type(compute)
     compute = compute.model_copy(update={"workers_per_gpu": workers_per_gpu(compute, model)})
     if model is None or not is_network(model):
-        return compute.model_copy(
-            update={"accelerator": "cpu", "devices": 1, "precision": "32-true"}
-        )
+        return compute.model_copy(update=ON_CPU)
     present = _gpu_count(kind)
     if present and compute.devices != "auto" and compute.devices > present:
         raise InputError(

@@ -13,7 +13,7 @@ from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from coughnet.common.config import Compute, Config
+from coughnet.common.config import ON_CPU, Compute, Config
 from coughnet.common.errors import InputError, naming_full_gpu
 from coughnet.compute.workers import Workers, has_nvidia_driver, ray_connection
 
@@ -149,7 +149,7 @@ def plan_on_cpu(compute: Compute, jobs: int, workers: int | None) -> Plan:
     """The plan for jobs that score without torch, and without holding the GIL."""
     _require_workers(workers)
     count = max(min(workers or Workers().cores_each(compute.threads), jobs), 1)
-    on_cpu = compute.model_copy(update={"accelerator": "cpu", "devices": 1, "precision": "32-true"})
+    on_cpu = compute.model_copy(update=ON_CPU)
     return Plan(Workers(count, threaded=count <= _MOST_THREADED), on_cpu, _processor_name())
 
 
