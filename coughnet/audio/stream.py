@@ -37,9 +37,10 @@ def stream(
 
 
 def stream_array(
-    frames: np.ndarray, own_rate: float, sample_rate: int, faults: list[str]
+    frames: np.ndarray, own_rate: float, sample_rate: int, faults: list[str] | None = None
 ) -> Iterator[np.ndarray]:
     """What `stream` gives for a file that holds these `(frames, channels)` at `own_rate`."""
+    faults = [] if faults is None else faults
     blocks = (frames[first : first + BLOCK_FRAMES] for first in range(0, len(frames), BLOCK_FRAMES))
     mono = without_offset(to_mono(blocks, round(own_rate), faults), round(own_rate), faults)
     return _resampled(mono, own_rate, sample_rate)

@@ -14,7 +14,7 @@ from coughnet.common.files import StrPath
 from coughnet.detection.attribution import WHOSE_CODES
 from coughnet.detection.live import LiveScanner
 from coughnet.detection.scan import Scanner
-from coughnet.models.counting import find_coughs, open_for_counting
+from coughnet.models.counting import open_for_counting, with_whose
 from coughnet.models.exported import ExportedModel
 from coughnet.models.paths import checkpoint_path
 
@@ -51,15 +51,16 @@ def detect(
 
     faults: list[str] = []
     if isinstance(audio, str | os.PathLike):
-        blocks_at = partial(stream, Path(audio), faults=faults)
+        blocks_at = partial(stream, Path(audio))
     else:
-        blocks_at = partial(
-            stream_array, as_frames(audio), checked_rate(sample_rate), faults=faults
-        )
+        blocks_at = partial(stream_array, as_frames(audio), checked_rate(sample_rate))
     model = open_for_counting(checkpoint_path(checkpoint))
     _, threshold = model.card.threshold(operating_point)
-    found = find_coughs(model, "model", threshold, blocks_at, map_on_threads)
-    for fault in dict.fromkeys(faults):
+    finder = model.finder("model")
+    blocks = blocks_at(finder.sample_rate, faults=faults)
+    found = Scanner(finder, threshold).scan(blocks, mapper=map_on_threads)
+    found = with_whose(found, model, blocks_at)
+    for fault in faults:
         _log.warning("The audio %s.", fault)
     rows = [(cough.start, cough.end, cough.score) for cough in found.coughs]
     table = pd.DataFrame(rows, columns=["start", "end", "score"], dtype=float)

@@ -1,4 +1,4 @@
-"""Open a model to count with, in whichever runtime suits it, and run it over a recording."""
+"""Open a model to count with, in whichever runtime suits it, and ask it whose the coughs are."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -9,7 +9,6 @@ import numpy as np
 from coughnet.common.hashing import file_sha256
 from coughnet.detection import attribution
 from coughnet.detection.findings import Findings
-from coughnet.detection.scan import Mapper, Scanner
 from coughnet.models.exported import ExportedModel, has_runtime
 from coughnet.models.paths import checkpoint_path
 
@@ -42,20 +41,14 @@ def open_for_counting(path: Path, device: str = "cpu") -> CountingModel:
     return model.to(device)
 
 
-def find_coughs(
-    model: CountingModel,
-    method: str,
-    threshold: float,
-    blocks_at: Callable[[int], Iterable[np.ndarray]],
-    mapper: Mapper = map,
+def with_whose(
+    found: Findings, model: CountingModel, blocks_at: Callable[[int], Iterable[np.ndarray]]
 ) -> Findings:
-    """The coughs of one recording, with whose each is if the model can tell.
+    """The findings with whose each cough is, if the model can tell.
 
     Args:
-        blocks_at: Reads the recording at a given sample rate.
+        blocks_at: Reads the recording once more, at a given sample rate.
     """
-    finder = model.finder(method)
-    found = Scanner(finder, threshold).scan(blocks_at(finder.sample_rate), mapper=mapper)
     if not model.card.speakers:
         return found
 

@@ -333,9 +333,7 @@ class CountRun:
                 todo.setdefault((file.content, detector.id), (file, detector))
         self.index.unlisted |= {file.content: file.recording.patient for file, _ in todo.values()}
         # The shipped detector needs the least, so any other model decides where the jobs run.
-        neediest = min(
-            (detector for _, detector in pairs), key=lambda d: d.name.startswith("shipped ")
-        )
+        neediest = min((detector for _, detector in pairs), key=lambda each: each.by_default)
         with plan_count(neediest.finder, len(todo), compute, workers, ray) as plan:
             failures = self._count_new(list(todo.values()), plan)
         if todo:  # A person may have saved a track in the meantime.

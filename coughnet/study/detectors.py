@@ -33,6 +33,7 @@ class Detector:
         id: What its findings are stored under. Studies hold these, so they must never change.
         output: For a model of a user's own class, its output for a fixed sound.
         name: What the tables call it.
+        by_default: Whether it is a shipped one that counts for want of any other.
     """
 
     finder: ModelMethod | Isa
@@ -40,6 +41,7 @@ class Detector:
     id: str
     output: list[float] | None = None
     name: str = "isa"
+    by_default: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ class DetectorOptions:
         for path in dict.fromkeys(paths.values()):
             detector, model, point = self._open(path)
             name = path.relative_to(source).as_posix() if source.is_dir() else path.name
-            detectors[path] = replace(detector, name=f"shipped {name}" if by_default else name)
+            name = f"shipped {name}" if by_default else name
+            detectors[path] = replace(detector, name=name, by_default=by_default)
             own = [patient for patient in paths if paths[patient] == path]
             seen += model.card.warn_if_seen(own)
             if speakers := model.card.speakers:

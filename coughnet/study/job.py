@@ -21,7 +21,8 @@ from coughnet.compute.threads import map_on_threads, thread_limit
 from coughnet.data.leakage.signatures import Signer
 from coughnet.detection.findings import Findings
 from coughnet.detection.isa import SUMMARY_CLIP_S, Isa
-from coughnet.models.counting import CountingModel, find_coughs, open_for_counting
+from coughnet.detection.scan import Scanner
+from coughnet.models.counting import CountingModel, open_for_counting, with_whose
 from coughnet.models.exported import ExportedModel
 
 CLIP_RATE = 16000
@@ -94,9 +95,10 @@ def _scan(job: CountJob, how: ModelMethod) -> Findings:
     device, notes = job.compute.accelerator, Findings()
     # A GPU's memory is given back after each file.
     model = shared_model(how) if device == "cpu" else open_for_counting(how.checkpoint, device)
-    blocks_at = partial(_read_blocks, job, notes)
-    mapper = partial(map_on_threads, threads=job.cores)
-    found = find_coughs(model, how.method, how.threshold, blocks_at, mapper)
+    finder, mapper = model.finder(how.method), partial(map_on_threads, threads=job.cores)
+    blocks = _read_blocks(job, notes, finder.sample_rate)
+    found = Scanner(finder, how.threshold).scan(blocks, mapper=mapper)
+    found = with_whose(found, model, partial(stream, job.file))
     return replace(found, faults=notes.faults, muted=notes.muted, signature=notes.signature)
 
 
@@ -113,9 +115,6 @@ def _last_model(how: ModelMethod, *_version: int) -> CountingModel:
 
 def _read_blocks(job: CountJob, notes: Findings, rate: int) -> Iterator[np.ndarray]:
     """Stream the audio, move the progress bar, and put what reading shows into `notes`."""
-    if notes.seconds:  # It is being read again, to tell whose the coughs are.
-        yield from stream(job.file, rate)
-        return
     facts = container_facts(job.file)
     total, done, signer = (facts.seconds or np.inf) * rate, 0, Signer(rate)
     if facts.sample_rate and facts.sample_rate < rate:
@@ -130,7 +129,7 @@ def _read_blocks(job: CountJob, notes: Findings, rate: int) -> Iterator[np.ndarr
         if number % 256 == 255:
             job.progress(min(done / total, 0.99))
         yield block
-    notes.seconds, notes.signature = done / rate, signer.finish() if job.sign else b""
+    notes.signature = signer.finish() if job.sign else b""
 
 
 def clips(file: Path, onsets: list[float]) -> Iterator[np.ndarray]:

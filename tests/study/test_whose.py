@@ -56,6 +56,13 @@ def home(cards):
     return cards
 
 
+def test_detect_says_whose_each_cough_is_in_a_file_and_in_an_array(tmp_path):
+    checkpoint = attributing(PLAIN, tmp_path / "home.ckpt")
+    soundfile.write(tmp_path / "night.wav", night(), RATE)
+    for audio in ([tmp_path / "night.wav"], [night(), RATE]):
+        assert list(coughnet.detect(*audio, checkpoint=checkpoint)["whose"]) == SAID
+
+
 def test_the_counts_leave_out_the_partners_coughs_and_keep_the_unsure(home):
     summary = home.count()
     assert list(home.table("events")["whose"]) == SAID
