@@ -55,7 +55,8 @@ class _Messages(logging.Handler):
 def _show(result: Result) -> None:
     if result.table is not None and result.shown and len(result.table):
         style = {"float_format": "{:.3f}".format, "na_rep": "-", "max_rows": _MOST_ROWS}
-        _say(result.table[list(result.shown)].to_string(index=False, **style))
+        text = result.table[list(result.shown)].to_string(index=False, **style)
+        _say(text.replace("<NA>", "   -"))  # `na_rep` passes over a missing whole number.
     _say(result.message)
 
 

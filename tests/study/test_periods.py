@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import coughnet
+from coughnet.cli.main import main
 from coughnet.common.runs import RunFolder
 
 HOUR = 3600
@@ -46,6 +47,13 @@ def test_periods_cross_files_and_nights_and_may_be_empty(tallied, caplog):
         "r,2026-03-14 23:00,2026-03-15 07:00",
     ) == [[2, 5, 4, 5], [0.5, 2, 1, 1], [0, None, None, None], [1, 0, 0, 0], [0, None, None, None]]
     assert "no timed recording of these patients:\n  r" in caplog.text
+
+
+def test_the_command_shows_a_dash_for_a_period_without_audio(tallied, tmp_path, capsys):
+    tallied([("p", "2026-03-14 23:00", HOUR, [10])], "p,2026-03-15 08:00,2026-03-15 20:00")
+    paths = [str(tmp_path / name) for name in ("study", "periods.csv", "shown.csv")]
+    assert main(["tally", *paths[:2], "--out", paths[2]]) == 0
+    assert capsys.readouterr().out.splitlines()[1].split()[-3:] == ["-"] * 3
 
 
 def test_overlaps_silent_nights_and_a_partners_coughs_are_left_out(tallied):
