@@ -6,14 +6,17 @@ from typing import Annotated
 import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
+from torch.nn import functional as F
 from torch.nn.utils import fuse_conv_bn_eval
 
 from coughnet.common.config import Fraction, Positive, SampleRate
+from coughnet.common.errors import InputError
 from coughnet.compute.precision import full_precision
 from coughnet.features.logmel import LogMel, running_maximum
 from coughnet.models.frames import FrameDetector
 
 _REFERENCE_S = 1.0
+_MEAN_FRAMES = 128  # A power of two.
 _FLOOR = 1e-6
 
 
@@ -39,23 +42,39 @@ def _block(
     return _Block(conv, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
+def running_mean(levels: Tensor) -> Tensor:
+    """Each band's mean over the `_MEAN_FRAMES` around each frame of `(batch, bands, frames)`.
+
+    Sums of doubling length give it. Average pooling takes onnxruntime three times as long as the
+    whole network, and a cumulative sum's rounding would depend on where the audio was cut.
+    """
+    with_counts = torch.cat([levels, torch.ones_like(levels[:, :1])], 1)
+    sums, length = F.pad(with_counts, (_MEAN_FRAMES // 2, _MEAN_FRAMES // 2 - 1)), 1
+    while length < _MEAN_FRAMES:
+        sums, length = sums[..., length:] + sums[..., :-length], 2 * length
+    return sums[:, :-1] / sums[:, -1:]
+
+
 class Detector(FrameDetector):
-    """Four convolutions over bands and time, then dilated residual ones over time.
+    """Convolutions over bands and time, then dilated residual ones over time.
 
     A step is two frames. The input is relative to the loudest moment within a second, so the
-    recording level does not count.
+    recording level does not count. The config `detector-shipped` has the shipped file's settings.
 
     Args:
-        channels: The widths of the four blocks over bands and time.
+        channels: The widths of the blocks over bands and time.
+        band_strides: One for each of those blocks: by how much it divides the number of bands.
         width: The width of the blocks over time.
         dilations: One for each of those blocks. Their sum is how many steps it hears either way.
+        contrast: Adds a second input: how far each band lies above its own mean over the 128
+            frames around it. A microphone's colouring and a steady noise cancel out in that.
     """
 
     name = "detector"
 
     def __init__(
         self,
-        channels: tuple[PositiveInt, PositiveInt, PositiveInt, PositiveInt] = (16, 32, 32, 48),
+        channels: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (16, 32, 32, 48),
         width: PositiveInt = 96,
         dilations: tuple[Annotated[int, Field(ge=1, le=64)], ...] = (1, 2, 4, 8, 16, 1),
         dropout: Fraction = 0.1,
@@ -63,33 +82,45 @@ class Detector(FrameDetector):
         bands: PositiveInt = 20,
         window_s: Positive = 0.02,
         hop_s: Positive = 0.01,
+        band_strides: tuple[PositiveInt, ...] = (1, 2, 1, 2),
+        contrast: bool = False,
     ) -> None:
         super().__init__(
             LogMel(sample_rate=sample_rate, bands=bands, window_s=window_s, hop_s=hop_s)
         )
         self.save_hyperparameters()
-        first, second, third, fourth = channels
+        if len(band_strides) != len(channels):
+            raise InputError(
+                f"model.channels has {len(channels)} block(s), but model.band_strides has "
+                f"{len(band_strides)}. Give one stride for each block."
+            )
+        kernels = [max(2 * stride - 1, 3) for stride in band_strides]  # So that no band is skipped.
+        bands_left = math.ceil(bands / math.prod(band_strides))
         self.spectral = nn.Sequential(
-            _block(1, first, (3, 5), stride=(1, 2)),
-            _block(first, second, stride=(2, 1)),
-            _block(second, third),
-            _block(third, fourth, stride=(2, 1)),
-            _block(fourth, width, (math.ceil(bands / 4), 1), padded_bands=False),
+            _block(1 + contrast, channels[0], (kernels[0], 5), (band_strides[0], 2)),
+            *(
+                _block(channels[at - 1], channels[at], (kernels[at], 3), (band_strides[at], 1))
+                for at in range(1, len(channels))
+            ),
+            _block(channels[-1], width, (bands_left, 1), padded_bands=False),
             nn.Dropout2d(dropout),
         )
         self.temporal = nn.ModuleList(_block(width, width, (1, 3), dilation=d) for d in dilations)
         self.output = nn.Linear(width, 2)
         nn.init.constant_(self.output.bias, -3.0)
         self.to(memory_format=torch.channels_last)
-        self._reference = round(_REFERENCE_S / hop_s)
-        self.reach_s = _REFERENCE_S + window_s + 2 * hop_s * (sum(dilations) + 5)
+        self._reference, self._contrast = round(_REFERENCE_S / hop_s), contrast
+        frames = 2 * (sum(dilations) + len(channels) + 1) + contrast * _MEAN_FRAMES // 2
+        self.reach_s = _REFERENCE_S + window_s + hop_s * frames
         self._shortest_s = 2 * window_s
 
     def frame_logits(self, mels: Tensor) -> Tensor:
         loudest = running_maximum(mels, self._reference)
         relative = ((mels.transpose(1, 2) - loudest).exp() + _FLOOR).log()
-        scaled = ((relative + 7) / 3.5).contiguous()
-        maps = self.spectral(scaled.unsqueeze(3).permute(0, 3, 1, 2))
+        inputs = [(relative + 7) / 3.5]
+        if self._contrast:
+            inputs.append((relative - running_mean(relative)) / 2.5)
+        maps = self.spectral(torch.stack(inputs, 3).permute(0, 3, 1, 2))
         for block in self.temporal:
             maps = maps + block(maps)
         with full_precision(mels.device):
