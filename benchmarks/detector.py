@@ -26,7 +26,7 @@ from coughnet.models.paths import checkpoint_path
 from coughnet.report.page import COLOURS, new_figure
 
 HOMES = DATA / "homes"
-THRESHOLDS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+THRESHOLDS = (0.3, 0.4, 0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.9, 0.95)
 EQUAL_RATE = 15  # False coughs an hour in vocal bursts, at which models are compared.
 PARTS = ("development", "clips", "nights", "homes", "pretrained", "finetune")
 OF_COUNTS = ("precision", "recall", "f1", "bout_f1", "frame_f1", "concordance")
@@ -148,6 +148,8 @@ class Measured:
             )
             for where, table in sets.items()
         }
+        for name, table in self.cough_free.items():
+            columns[f"false, {name}"] = table.groupby("threshold")["onset_found"].sum()
         false = pd.concat(self.cough_free.values()).groupby("threshold").sum()
         return pd.DataFrame(columns).assign(false=false["onset_found"], hours=false["hours"])
 

@@ -21,6 +21,7 @@ from scipy.signal import butter, fftconvolve, sosfilt
 import coughnet
 from coughnet.audio.acoustics import loudest_rms
 from coughnet.audio.stream import read
+from coughnet.data.sources import open_source
 from coughnet.formats.labels.vocabulary import read_track
 from coughnet.metrics.events import spans_of
 
@@ -73,8 +74,8 @@ def restricted() -> pd.DataFrame:
     return esc50().query("not trains and category != 'coughing'")
 
 
-def household() -> pd.DataFrame:
-    table = restricted()
+def household(table: pd.DataFrame) -> pd.DataFrame:
+    """The clips of a part of ESC-50 that are no laughs, sneezes or cries."""
     return table[~table["category"].isin([*VOCAL, "crying_baby"])]
 
 
@@ -169,7 +170,7 @@ def test_part() -> Part:
     groups = {
         "vocal bursts": audio_in(DATA / "bursts" / "test"),
         "speech": audio_in(DATA / "voices" / "test"),
-        "household sounds": household()["file"],
+        "household sounds": household(table)["file"],
         "music": audio_in(DATA / "music" / "test"),
         "crying": audio_in(DATA / "cries"),
         "laughs": laughs + audio_in(CONFUSABLES / "laughs"),
@@ -202,11 +203,26 @@ def development_people() -> tuple[pd.DataFrame, pd.DataFrame, list[Path]]:
     )
 
 
+def development_sounds(folder: str) -> pd.DataFrame:
+    """The `file` and `patient` of their cough-free clips in one of the recipe's corpora."""
+    extras = coughnet.new_model("detector-shipped").run_config.data.extra
+    (extra,) = (each for each in extras if each.source.resolve() == (DATA / folder).resolve())
+    rows = open_source(extra.model_copy(update={"id_prefix": ""}), skip_bad=True).cohort.rows
+    rows = rows[rows["patient"].map(in_development).astype(bool) & (rows["label"] == 0)]
+    return rows[["file", "patient"]].drop_duplicates()
+
+
 def development_part() -> Part:
     meetings, coughvid, bursts = development_people()
-    files = [file for folder in bursts for file in audio_in(folder)]
+    names = [Path(file).name for file in development_sounds("esc50")["file"]]
+    groups = {
+        "vocal bursts": [file for folder in bursts for file in audio_in(folder)],
+        "speech": map(Path, development_sounds("voices/train")["file"]),
+        "household sounds": household(esc50().set_index("filename").loc[names])["file"],
+    }
     voluntary_sets = voluntary(coughvid, esc50().query("trains"))
-    return Part(by_microphone(meetings), voluntary_sets, {}, {"vocal bursts": unlabelled(files)})
+    cough_free = {name: unlabelled(files) for name, files in groups.items()}
+    return Part(by_microphone(meetings), voluntary_sets, {}, cough_free)
 
 
 def write_development_recipe(folder: Path) -> None:
@@ -216,7 +232,8 @@ def write_development_recipe(folder: Path) -> None:
     table = pd.read_csv(COUGHVID.with_name("train.csv")).drop(index=coughvid.index)
     table[["path", "labels"]] = table[["path", "labels"]].map(COUGHVID.resolve().parent.joinpath)
     table.to_csv(folder / "train.csv", index=False)
-    people = pd.Series([*meetings["patient"], *(each.name for each in bursts)], name="patient")
+    rows = pd.concat([meetings, development_sounds("voices/train"), development_sounds("esc50")])
+    people = pd.Series([*rows["patient"], *(each.name for each in bursts)], name="patient")
     people.drop_duplicates().to_csv(folder / "people.csv", index=False)
     extras = coughnet.new_model("detector-shipped").run_config.model_dump(mode="json")["data"]
     for extra in extras["extra"]:
@@ -233,7 +250,7 @@ def room_tone(path: Path) -> Path:
 
 def nights(folder: Path, count: int) -> Path:
     """Nights of the `night` design, in which about a fifth of the other sounds are talk."""
-    sounds, talk = household(), audio_in(DATA / "voices" / "test")[::5]
+    sounds, talk = household(restricted()), audio_in(DATA / "voices" / "test")[::5]
     others = folder / "others.csv"
     rows = [(file, kind) for file, kind in zip(sounds["file"], sounds["category"], strict=True)]
     rows += [(file, f"talk {file.parent.name}") for file in talk]

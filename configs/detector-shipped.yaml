@@ -1,25 +1,34 @@
-# The recipe of the shipped weights: `detector-2`, trained on with spontaneous coughs, vocal bursts
-# and other public corpora added to your manifest.
+# The recipe of the shipped weights: a larger `detector` from random weights, with spontaneous
+# coughs, vocal bursts and other public corpora added to your manifest.
 # docs/model-card.md says which, and how they are laid out.
 base: detector
+model:
+  name: detector
+  bands: 40
+  window_s: 0.032
+  contrast: true
+  channels: [32, 48]
+  band_strides: [4, 2]
+  width: 128
+  dilations: [1, 2, 4, 8, 16, 1, 2]
 protocol:
-  validation_fraction: 0.06  # As for the earlier weights, which kept nearly the same files aside.
+  validation_fraction: 0.06
 augment:
   muffle: 0.35
   reverb: 0.75
   snr_db: [2, 60]
+  gain_control: 0.3
   rooms: ${COUGHNET_SHARED:-../shared}/data/rooms
   backgrounds: ${COUGHNET_SHARED:-../shared}/data/noise
 crops:
   per_epoch: 12800
-  label_every: 12
+  label_every: 5
   overlap: 0.45
   sound_weights: {sneezing: 10, laughing: 8, crying_baby: 8, dog: 3, snoring: 2, breathing: 2}
 training:
-  start_from: detector-2
-  guard: false  # The validation part is too small to judge. benchmarks/detector.py does that.
-  epochs: 40
-  learning_rate: 0.003
+  epochs: 56
+  batch_size: 64
+  operating_point: 0.7  # Chosen on the development part; see docs/figures.md.
 data:
   extra:
     - source: ${COUGHNET_SHARED:-../shared}/data/meetings/train.csv
@@ -49,7 +58,7 @@ data:
       label: other
       id_prefix: voices-  # Its folders have language codes, which a patient's initials could equal.
       others_per_clip: 1
-      weight: 0.7
+      weight: 1.2
     - {source: "${COUGHNET_SHARED:-../shared}/data/words", layout: clips, label: other, weight: 0.7}
     - {source: "${COUGHNET_SHARED:-../shared}/data/music/train", layout: clips, label: other, weight: 0.5}
     - {source: "${COUGHNET_SHARED:-../shared}/data/noise", layout: clips, label: other, weight: 0.3}

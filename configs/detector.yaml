@@ -1,4 +1,4 @@
-# The detector, trained from scratch on your manifest alone. It learns best from recordings with
+# A small detector, trained from scratch on your manifest alone. It learns best from recordings with
 # label tracks. Most cohorts do better with `pretrained`, which starts from the shipped weights.
 model:
   name: detector

@@ -193,7 +193,7 @@ def _quantise(graph: Any) -> None:
     """Store each convolution's weights as int8, with a scale for each filter.
 
     The arithmetic stays in float32, since quantising the activations ruins the scores. Filters of
-    one input channel stay too: they are the spectrogram's, or the few of the first layer.
+    one input channel stay too: they are the spectrogram's, or the few of a first layer.
     """
     onnx = import_extra("onnx", "onnx")
     names = {node.input[1] for node in graph.node if node.op_type == "Conv"}

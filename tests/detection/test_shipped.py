@@ -19,6 +19,11 @@ from coughnet.simulation.takes import _Person
 
 BRIEFLY = {"crops.per_epoch": 16, "training.batch_size": 8}
 FROZEN = "detector-1"  # For tests that rest on particular scores, which a new default would change.
+EARLIER = {
+    "detector-1": "d395b2cb9daf34eedcb09dcc85f414bbaf890c6c8598e11a86e841b65cedfd49",
+    "detector-2": "dddb58815885940d6a466c8750f313eac72f2931004e00637ec8fad86c020eb2",
+    "detector-3": "466e93748f04c5a44c8e40241f7cd8f176a8797929a5ad6b81b88eb41b9b7188",
+}
 
 
 def test_it_counts_each_three_phase_cough_once(tmp_path):
@@ -37,16 +42,22 @@ def test_it_counts_each_three_phase_cough_once(tmp_path):
 
 def test_the_earlier_detectors_are_kept_and_found_by_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    digest = hashlib.sha256(checkpoint_path("detector-1").read_bytes()).hexdigest()
-    assert digest == "d395b2cb9daf34eedcb09dcc85f414bbaf890c6c8598e11a86e841b65cedfd49"
-    digest = hashlib.sha256(checkpoint_path("detector-2").read_bytes()).hexdigest()
-    assert digest == "dddb58815885940d6a466c8750f313eac72f2931004e00637ec8fad86c020eb2"
+    for name, digest in EARLIER.items():
+        assert hashlib.sha256(checkpoint_path(name).read_bytes()).hexdigest() == digest
     started = coughnet.new_model("pretrained", settings={"training.start_from": "detector-1"})
     assert started.output.weight.equal(coughnet.load_model("detector-1").output.weight)
     with pytest.raises(coughnet.InputError, match="detector-1"):
         coughnet.load_model("runs/detector-1")
     (tmp_path / "detector-1").write_bytes(checkpoint_path("generic").read_bytes())
     assert coughnet.load_model("detector-1").name == "generic"
+
+
+def test_its_recipe_describes_it_and_needs_no_earlier_weights():
+    recipe, shipped = coughnet.new_model("detector-shipped"), coughnet.load_model()
+    assert recipe.run_config.training.start_from is None
+    for section in ("model", "crops", "training"):
+        assert getattr(recipe.run_config, section) == getattr(shipped.run_config, section)
+    assert shipped.card.threshold()[1] == recipe.run_config.training.operating_point
 
 
 def test_it_takes_no_short_id_for_someone_it_has_heard():

@@ -41,7 +41,7 @@ def test_a_checkpoint_knows_its_patients_but_not_by_name(checkpoint):
 
 def test_the_shipped_model_is_small_and_free_of_restricted_audio():
     model = coughnet.load_model()
-    assert model.size() <= 250_000 and checkpoint_path(None).stat().st_size < 2_000_000
+    assert model.size() <= 500_000 and checkpoint_path(None).stat().st_size < 3_000_000
     sources = {extra["source"]: extra for extra in model.card.config["data"]["extra"]}
     assert sources["esc50"]["licences"] == ["CC0", "CC-BY"] and "homes" not in sources
     assert sources["esc50"]["folds"] == [1, 2, 3]

@@ -185,7 +185,7 @@ def takes_plain_loaders(case):
     assert model.card.operating_points == case.fitted().card.operating_points
     waveforms = torch.randn(3, 8000) / 10
     for inputs in (model.frontend(waveforms), waveforms):
-        scores = torch.cat(trainer.predict(model, DataLoader(inputs, 2)))
+        scores = torch.cat(trainer.predict(model, DataLoader(inputs, batch_size=2)))
         assert np.allclose(scores, model.score(waveforms), atol=1e-5)
     with pytest.raises(coughnet.InputError, match="one loader"):
         case.trainer().fit(case.model(), {"a": loaders[1], "b": loaders[1]})
