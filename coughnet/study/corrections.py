@@ -202,18 +202,20 @@ def stray_tracks(index: StudyIndex) -> list[Path]:
 def saved_elsewhere(folder: Path, files: Sequence[CountedFile]) -> list[str]:
     """A line for each edited track that was exported beside its recording, or above `labels/`.
 
-    It is told from a person's own labels by a cough with the very times that the model gave.
+    It is told from a person's own labels by coughs with the very times that the model gave. A few
+    hundred labels have one such by chance, so it must be over a tenth of the shorter list.
     """
     lines = []
     for file in files:
         audio, track = file.recording.file, folder / file.labels
-        names = {f"{audio.stem}.txt", track.name}
+        names, found = {f"{audio.stem}.txt", track.name}, _spans(file.findings.coughs)
         for other in sorted(home / name for home in {audio.parent, folder} for name in names):
             if other != file.recording.labels and other.is_file():
                 with suppress(InputError):
                     events = read_labels(other)
                     spans = {(round(each.start, 3), round(each.end, 3)) for each in events}
-                    if spans & _spans(file.findings.coughs) and events != read_labels(track):
+                    copied = len(spans & found) > min(len(spans), len(found)) / 10
+                    if copied and events != read_labels(track):
                         lines.append(f"{other} looks like a correction of {track}")
     return lines
 

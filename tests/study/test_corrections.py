@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 import soundfile
 
@@ -223,6 +224,15 @@ def test_one_that_is_exported_to_another_folder_is_named(cards, place):
     assert str(file) in cards.count()["unused_tracks"][0]
     cards.track("007/a.wav").write_text(edited)
     assert cards.count()["unused_tracks"] == []
+
+
+def test_own_labels_that_share_one_cough_by_chance_are_no_correction(cards):
+    audio = cards.record("007/a.wav", samples=np.concatenate([cards.sound(4, n) for n in range(3)]))
+    cards.count()
+    same = cards.track("007/a.wav").read_text().splitlines(keepends=True)[0]
+    own = [f"{start + 0.013}\t{start + 0.3}\tcough\n" for start in cards.table("events")["start"]]
+    audio.with_suffix(".txt").write_text("".join([same, *own[1:]]))
+    assert len(own) == 12 and cards.count()["unused_tracks"] == []
 
 
 def test_only_a_cough_that_stayed_in_place_keeps_the_models_score(counted):
